@@ -21,12 +21,26 @@ enum Seen {
 
 fuzz_target!(|input: &[u8]| {
     let [limit, read_size, bytes @ ..] = input else { return };
-    let limit = usize::from(*limit) * 4;
-    assert_eq!(decode(bytes, usize::from(*read_size) + 1, limit), decode(bytes, usize::MAX, limit));
+    let (limit, read_size) = (usize::from(*limit) * 4, usize::from(*read_size) + 1);
+    let [open, closing] = [false, true].map(|is_closing| {
+        let seen = decode(bytes, usize::MAX, limit, is_closing);
+        assert_eq!(decode(bytes, read_size, limit, is_closing), seen);
+        seen
+    });
+    // A closing socket differs only in that it skips what is too large, and goes on.
+    let too_large = Seen::Refused(Close::TooLarge);
+    assert!(!closing.contains(&too_large));
+    match open.iter().position(|seen| *seen == too_large) {
+        Some(at) => assert!(closing.starts_with(&open[..at])),
+        None => assert_eq!(closing, open),
+    }
 });
 
-fn decode(bytes: &[u8], read_size: usize, limit: usize) -> Vec<Seen> {
+fn decode(bytes: &[u8], read_size: usize, limit: usize, is_closing: bool) -> Vec<Seen> {
     let (mut decoder, mut buffer, mut seen) = (Decoder::default(), Vec::new(), Vec::new());
+    if is_closing {
+        decoder.discard_large_messages();
+    }
     for read in bytes.chunks(read_size) {
         buffer.extend_from_slice(read);
         let mut input = &mut buffer[..];

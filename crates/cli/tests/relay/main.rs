@@ -5,6 +5,7 @@ mod bad_input;
 mod deployment;
 mod ends;
 mod formats;
+mod last_words;
 mod modes;
 mod node_faults;
 mod rooms;

@@ -20,7 +20,7 @@ impl Node {
     }
 
     /// Whether the store has the room's latest secret: it lost nothing lately, and no rotation can be stuck on the
-    /// node that has the Mac's socket.
+    /// node that has, or last had, the Mac's socket.
     pub async fn is_sure_of_secret(&self, mac: Option<(NodeId, SocketId)>) -> bool {
         let asked_at = self.fleet.now();
         let Some((holder, socket)) = mac.filter(|(holder, _)| *holder != self.fleet.id) else {

@@ -20,7 +20,7 @@ pub struct Fleet {
     pub id: NodeId,
     /// Sockets that backpressure has lately kept from being read.
     pub held_up: Mutex<HashSet<SocketId>>,
-    /// Sockets whose rotation has been sent to the store, and not confirmed.
+    /// Sockets with a rotation that the store has not confirmed.
     pub rotating: Mutex<HashSet<SocketId>>,
     /// No other node can share the store, and it cannot lose data under a running node.
     alone: bool,

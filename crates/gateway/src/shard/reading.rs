@@ -56,6 +56,17 @@ impl Shard {
                 }
                 break;
             };
+            // Last words must not prolong the closing handshake.
+            if !client.socket.is_open()
+                && let Event::Message(message) = &event
+            {
+                if !client.has_dead_key()
+                    && let Ok(Ok(Inbound::Register(register))) = interpret(message)
+                {
+                    self.board.receive_last_words(socket, *register, &mut self.wires);
+                }
+                continue;
+            }
             client.heard_at = self.wires.uptime;
             match event {
                 Event::SignOfLife => {}

@@ -26,13 +26,6 @@ pub(super) async fn make(node: &Arc<Node>, call: &StoreCall) -> Answer {
             Request::Register { by: Applicant { account: Some(account), socket, .. }, .. } => {
                 register(node, call, account, socket).await
             }
-            Request::Rotate { by, .. } => {
-                // It stays listed through failures. This node's lease may get through before the retry does.
-                node.fleet.rotating.lock().insert(by.socket);
-                let decision = decide(node, call).await?;
-                node.fleet.rotating.lock().remove(&by.socket);
-                Ok(Answer::Decided(decision))
-            }
             _ => decide(node, call).await.map(Answer::Decided),
         }
     };

@@ -36,7 +36,7 @@ impl Shard {
         }
         // Only a process that is about to end must wait for closing handshakes.
         let has_sockets = vacating.close == Close::Draining && !self.wires.clients.is_empty();
-        if let Some(vacating) = self.vacating.take_if(|_| self.board.room_count() == 0 && !has_sockets) {
+        if let Some(vacating) = self.vacating.take_if(|_| !has_sockets && self.board.is_vacant()) {
             let _ = vacating.done.send(());
         }
     }

@@ -119,10 +119,28 @@ impl Outside for Wires {
                 let _span = tracing::info_span!("close", code, reason).entered();
                 tracing::debug!(%room, code, reason, "closing a socket");
                 metrics().closed(code);
-                client.socket.close(close, pool);
+                if client.permit.is_seated() {
+                    // A rotation may cross this close.
+                    client.socket.close_but_listen(close, pool);
+                } else {
+                    client.socket.close(close, pool);
+                }
                 client.wind_down(uptime);
             }
         });
+    }
+
+    fn is_listening(&self, to: SocketId) -> bool {
+        self.clients.get(&to).is_some_and(|client| client.socket.is_listening())
+    }
+
+    fn set_rotating(&mut self, socket: SocketId, is_rotating: bool) {
+        let mut rotating = self.node.fleet.rotating.lock();
+        if is_rotating {
+            rotating.insert(socket);
+        } else {
+            rotating.remove(&socket);
+        }
     }
 
     fn resume(&mut self, socket: SocketId) {

@@ -4,7 +4,7 @@ use super::frame::Header;
 use fastwebsockets::{CloseCode, OpCode, unmask};
 use std::borrow::Cow;
 use std::mem;
-use tofu_relay_protocol::Close;
+use tofu_relay_protocol::{Close, MAX_UNSEATED_MESSAGE_BYTES};
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Message<'a> {
@@ -31,14 +31,24 @@ pub enum Decoded<'a> {
 #[derive(Debug, Default)]
 pub struct Decoder {
     unfinished: Option<Box<Unfinished>>,
-    discarding: bool,
+    wanted: Wanted,
+}
+
+/// Which messages come out. The others are skipped without being kept.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
+enum Wanted {
+    #[default]
+    All,
+    Small,
+    None,
 }
 
 /// A message that spans frames or reads.
 #[derive(Debug)]
 struct Unfinished {
     binary: bool,
-    data: Vec<u8>,
+    /// `None` while it is being skipped.
+    data: Option<Vec<u8>>,
     /// Its latest frame, whose `payload_len` counts down and whose mask turns as bytes arrive.
     frame: Header,
 }
@@ -50,15 +60,17 @@ impl Decoder {
     /// After [`Close::TooLarge`], decoding can go on, though only control frames come out.
     #[inline]
     pub fn next<'a>(&mut self, input: &mut &'a mut [u8], limit: usize) -> Result<Option<Decoded<'a>>, Close> {
+        let limit = if self.wanted == Wanted::Small { limit.min(MAX_UNSEATED_MESSAGE_BYTES) } else { limit };
+        let is_wanted = self.wanted != Wanted::None;
         loop {
             if let Some(unfinished) = &mut self.unfinished {
-                if !unfinished.absorb(input, self.discarding) {
+                if !unfinished.absorb(input) {
                     return Ok(None);
                 }
                 if let Some(done) = self.unfinished.take_if(|unfinished| unfinished.frame.fin)
-                    && !self.discarding
+                    && let Some(data) = done.data
                 {
-                    return Ok(Some(Decoded::Message(Message { binary: done.binary, data: done.data.into() })));
+                    return Ok(Some(Decoded::Message(Message { binary: done.binary, data: data.into() })));
                 }
             }
 
@@ -71,20 +83,20 @@ impl Decoder {
                 (OpCode::Continuation, Some(unfinished)) => unfinished.frame = header,
                 (OpCode::Text | OpCode::Binary, None) => {
                     let binary = header.opcode == OpCode::Binary;
-                    if is_whole && header.fin && header.payload_len <= limit as u64 && !self.discarding {
+                    if is_whole && header.fin && header.payload_len <= limit as u64 && is_wanted {
                         return Ok(Some(Decoded::Message(Message {
                             binary,
                             data: take_payload(input, header).into(),
                         })));
                     }
-                    self.unfinished = Some(Box::new(Unfinished { binary, data: Vec::new(), frame: header }));
+                    self.unfinished =
+                        Some(Box::new(Unfinished { binary, data: is_wanted.then(Vec::new), frame: header }));
                 }
                 _ => return Err(Close::BrokenFraming),
             }
             take(input, header.len);
 
-            let so_far = self.unfinished.as_ref().map_or(0, |unfinished| unfinished.data.len());
-            if !self.discarding && header.payload_len > limit.saturating_sub(so_far) as u64 {
+            if self.skip_if_over(limit) && self.wanted == Wanted::All {
                 self.discard_messages();
                 return Err(Close::TooLarge);
             }
@@ -93,10 +105,28 @@ impl Decoder {
 
     /// From now on, messages are skipped without being kept.
     pub fn discard_messages(&mut self) {
-        self.discarding = true;
+        self.wanted = Wanted::None;
         if let Some(unfinished) = &mut self.unfinished {
-            unfinished.data = Vec::new();
+            unfinished.data = None;
         }
+    }
+
+    /// From now on, a message over [`MAX_UNSEATED_MESSAGE_BYTES`] is skipped without being kept, and is no fault.
+    pub fn discard_large_messages(&mut self) {
+        if self.wanted == Wanted::All {
+            self.wanted = Wanted::Small;
+            self.skip_if_over(MAX_UNSEATED_MESSAGE_BYTES);
+        }
+    }
+
+    pub fn gives_messages(&self) -> bool {
+        self.wanted != Wanted::None
+    }
+
+    /// Gives up the unfinished message if its latest frame takes it over `limit`, and says whether it did.
+    fn skip_if_over(&mut self, limit: usize) -> bool {
+        let Some(Unfinished { data, frame, .. }) = self.unfinished.as_deref_mut() else { return false };
+        data.take_if(|data| frame.payload_len.saturating_add(data.len() as u64) > limit as u64).is_some()
     }
 
     pub fn is_mid_message(&self) -> bool {
@@ -104,17 +134,17 @@ impl Decoder {
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.unfinished.as_ref().map_or(0, |unfinished| unfinished.data.capacity())
+        self.unfinished.as_ref().and_then(|unfinished| unfinished.data.as_ref()).map_or(0, Vec::capacity)
     }
 }
 
 impl Unfinished {
     /// Takes what `input` has of the current frame, and says whether that frame is complete.
-    fn absorb(&mut self, input: &mut &mut [u8], discarding: bool) -> bool {
+    fn absorb(&mut self, input: &mut &mut [u8]) -> bool {
         let piece = take(input, self.frame.payload_len.min(input.len() as u64) as usize);
-        if !discarding {
+        if let Some(data) = &mut self.data {
             unmask(piece, self.frame.mask);
-            self.data.extend_from_slice(piece);
+            data.extend_from_slice(piece);
         }
         self.frame.mask.rotate_left(piece.len() % 4);
         self.frame.payload_len -= piece.len() as u64;

@@ -176,10 +176,22 @@ impl WebSocket {
 
     /// Begins the closing handshake, behind all that is queued.
     pub fn close(&mut self, close: Close, pool: &mut BufferPool) {
+        self.close_but_listen(close, pool);
+        self.decoder.discard_messages();
+    }
+
+    /// Like [`close`](Self::close), but the small messages that the client sends before its own Close still come out.
+    pub fn close_but_listen(&mut self, close: Close, pool: &mut BufferPool) {
         if self.is_open() {
             self.send(OpCode::Close, &[&close.code().to_be_bytes(), close.reason().as_bytes()].concat(), pool);
-            self.enter(Phase::AwaitingClose);
+            self.phase = Phase::AwaitingClose;
+            self.decoder.discard_large_messages();
         }
+    }
+
+    /// Whether a message may still come out.
+    pub fn is_listening(&self) -> bool {
+        self.decoder.gives_messages()
     }
 
     fn enter(&mut self, phase: Phase) {

@@ -19,10 +19,10 @@ use slab::Slab;
 use std::collections::VecDeque;
 use std::mem;
 use std::time::Duration;
-use tofu_relay_protocol::{Close, Inbound, Invalid, LeaveReason, RoomId};
+use tofu_relay_protocol::{Close, Inbound, Invalid, LeaveReason, Register, RoomId};
 use tofu_relay_store::{NodeId, RoomState, SocketId};
 
-/// How often [`Switchboard::tick`] is due while the switchboard [`needs_tick`](Switchboard::needs_tick).
+/// How often [`Switchboard::tick`] is due.
 pub const TICK: Duration = Duration::from_millis(100);
 /// Leaves and rereads wait while this many calls are in flight.
 const PACED_CALLS: usize = 64;
@@ -96,6 +96,14 @@ impl Switchboard {
         Handled { forwarded: None, pause }
     }
 
+    /// A `register_room` that crossed [`Outside::close`]. A Mac sends its rotation only once, so it must still count.
+    pub fn receive_last_words(&mut self, from: SocketId, register: Register, out: &mut impl Outside) {
+        if let Some(&key) = self.by_socket.get(&from) {
+            self.rooms[key].receive_last_words(from, register, &mut Env { node: self.node, roster: &self.roster, out });
+            self.settle(key, out);
+        }
+    }
+
     /// The socket has closed, other than by [`Outside::close`].
     pub fn depart(&mut self, socket: SocketId, reason: LeaveReason, out: &mut impl Outside) {
         if let Some(&key) = self.by_socket.get(&socket) {
@@ -156,6 +164,7 @@ impl Switchboard {
         }
     }
 
+    /// Whether a tick could do anything. If not, the switchboard is at rest.
     pub fn needs_tick(&self) -> bool {
         !self.to_tick.is_empty() || !self.to_call.is_empty() || self.store_is_failing
     }
@@ -218,9 +227,14 @@ impl Switchboard {
         self.rooms.iter().map(|(_, room)| room.id.clone()).collect()
     }
 
-    /// Rooms stay until their seats are empty in the store.
+    /// Rooms stay until their seats are empty in the store, and their Macs can say no more.
     pub fn room_count(&self) -> usize {
         self.rooms.len()
+    }
+
+    /// Whether every socket has been closed, every seat emptied and every rotation stored.
+    pub fn is_vacant(&self) -> bool {
+        self.rooms.iter().all(|(_, room)| room.is_vacant())
     }
 
     /// The bytes that each link holds, by its socket.

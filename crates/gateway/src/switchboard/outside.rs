@@ -22,12 +22,18 @@ pub trait Outside {
     /// Bytes queued for a socket. When a large backlog shrinks, the switchboard must be told that it has `drained`.
     fn backlog(&self, of: SocketId) -> usize;
     fn close(&mut self, socket: SocketId, close: Close);
+    /// Whether a socket that was closed may yet bring last words for `Switchboard::receive_last_words`.
+    fn is_listening(&self, _to: SocketId) -> bool {
+        false
+    }
+    /// Whether this socket has made a rotation that the store has not confirmed.
+    fn set_rotating(&mut self, _socket: SocketId, _is_rotating: bool) {}
     /// Reads a paused socket again.
     fn resume(&mut self, socket: SocketId);
     /// Every call must get exactly one [`Answer`].
     fn call(&mut self, call: StoreCall);
-    /// Finds out whether the store has the latest secret of the room whose Mac is on that node and socket. The answer
-    /// goes to `Switchboard::resolve_doubt`.
+    /// Finds out whether the store has the latest secret of the room whose Mac last sat on that node and socket.
+    /// The answer goes to `Switchboard::resolve_doubt`.
     fn look_into_secret(&mut self, applicant: SocketId, mac: Option<(NodeId, SocketId)>);
     fn publish(&mut self, to: NodeId, segment: Segment<&[u8]>);
     fn note(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note<'_>);

@@ -25,6 +25,8 @@ pub struct Client {
     pub is_open: bool,
     pub hung_up: bool,
     pub closed_with: Option<Close>,
+    /// It has sent a rotation that crosses the relay's close, and that has not arrived yet.
+    pub has_last_words: bool,
     pub is_seated: bool,
     pub turn: u32,
     pub secret: Option<SecretHash>,
@@ -55,6 +57,7 @@ impl Client {
             is_open: true,
             hung_up: false,
             closed_with: None,
+            has_last_words: false,
             is_seated: false,
             turn: 0,
             secret: None,

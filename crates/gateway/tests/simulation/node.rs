@@ -72,6 +72,10 @@ impl Outside for Surroundings {
         }
     }
 
+    fn is_listening(&self, to: SocketId) -> bool {
+        self.clients[to.0 as usize].has_last_words
+    }
+
     fn resume(&mut self, socket: SocketId) {
         self.clients[socket.0 as usize].is_paused = false;
     }

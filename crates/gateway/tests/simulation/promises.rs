@@ -42,7 +42,7 @@ impl World<'_> {
         let has_successor = sittings.iter().skip_while(|it| it.0 != client.number).any(|it| it.0 != client.number);
         match close {
             Close::Replaced if has_successor => {}
-            Close::Undecided | Close::JoinRefused | Close::TooManyRefusals => {}
+            Close::Draining | Close::Undecided | Close::JoinRefused | Close::TooManyRefusals => {}
             Close::PathDown => {
                 panic!("the payloads of socket {} never arrived, though no outage was long", client.number)
             }
@@ -77,10 +77,12 @@ impl World<'_> {
                 if let Some(other) = other {
                     assert_eq!(client.received, other.sent, "some payloads for socket {number} never arrived");
                 }
-                if role == Role::Mac && !self.has_lost_data {
-                    let stored = state.room.as_ref().map(|room| room.secret.digest);
-                    assert!(stored == client.secret.map(|it| it.digest()), "the rotation of socket {number} was lost");
-                }
+            }
+            // The latest Mac's last secret is stored, whether it still sits, hung up or was closed.
+            let latest_mac = state.seat(Role::Mac).map(|seat| &self.outside.clients[seat.socket.0 as usize]);
+            if let Some(mac) = latest_mac.filter(|mac| self.boards[mac.node].is_some() && !self.has_lost_data) {
+                let stored = state.room.as_ref().map(|room| room.secret.digest);
+                assert!(stored == mac.secret.map(|it| it.digest()), "the rotation of socket {} was lost", mac.number);
             }
         }
         for client in self.outside.clients.iter().filter(|client| client.is_open) {

@@ -7,7 +7,7 @@ use rand::{RngExt, SeedableRng};
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 use tofu_relay_gateway::switchboard::{Answer, Decision, Roster, StoreCall, Switchboard, TICK, Visitor, envelope};
-use tofu_relay_protocol::{Inbound, LeaveReason, Role, RoomId, SecretHash};
+use tofu_relay_protocol::{Close, Inbound, LeaveReason, Role, RoomId, SecretHash};
 use tofu_relay_store::engine::{Sandbox, Snapshot};
 use tofu_relay_store::notice::Notice;
 use tofu_relay_store::rooms::{Caller, Outcome, Request};
@@ -34,6 +34,7 @@ enum Event {
     Answer { node: usize, room: RoomId, answer: Answer },
     Message { node: usize, message: Vec<u8> },
     DoubtResolved { node: usize, applicant: SocketId, is_sure: bool },
+    LastWords { number: usize, secret: SecretHash },
     CatchUp { node: usize },
     Bury { node: usize },
 }
@@ -131,16 +132,14 @@ impl<'a> World<'a> {
         let Client { role, is_seated, ref room, .. } = self.outside.clients[number];
         let act = match choice {
             ..14 => Act::HangUp,
-            14..20 if role == Role::Mac && is_seated => {
-                self.secrets.push(SecretHash::of(&self.secrets.len().to_string()));
-                Act::Rotate { secret: *self.secrets.last().unwrap() }
-            }
+            14..20 if role == Role::Mac && is_seated => Act::Rotate { secret: self.new_secret() },
             14..20 => Act::Sit { secret: self.current_secret(&room.clone()) },
             20..24 => Act::Heartbeat,
             24..32 => return self.read(number),
             32 if self.boards.iter().flatten().count() == NODES => return self.kill(self.outside.clients[number].node),
             33..36 if self.may_lose_data => return self.snapshot = self.store.snapshot(),
             36..39 if self.may_lose_data => return self.turn_back(),
+            39..42 if role == Role::Mac && is_seated => return self.drain_across_a_rotation(number),
             _ => {
                 let burst = (0..self.rng.random_range(1..4))
                     .map(|_| Act::Send { padding: self.rng.random_range(0..self.padding) });
@@ -148,6 +147,20 @@ impl<'a> World<'a> {
             }
         };
         self.outside.clients[number].to_do.push_back(act);
+    }
+
+    fn new_secret(&mut self) -> SecretHash {
+        self.secrets.push(SecretHash::of(&self.secrets.len().to_string()));
+        *self.secrets.last().unwrap()
+    }
+
+    fn drain_across_a_rotation(&mut self, number: usize) {
+        let (delay, secret) = (self.delay(), self.new_secret());
+        self.schedule(delay, Event::LastWords { number, secret });
+        let client = &mut self.outside.clients[number];
+        client.has_last_words = true;
+        let (node, room) = (client.node, client.room.clone());
+        self.on(node, |board, outside| board.dismiss(&room, Close::Draining, outside));
     }
 
     fn current_secret(&mut self, room: &RoomId) -> SecretHash {
@@ -272,6 +285,13 @@ impl<'a> World<'a> {
             }
             Event::DoubtResolved { node, applicant, is_sure } => {
                 self.on(node, |board, outside| board.resolve_doubt(applicant, is_sure, outside))
+            }
+            Event::LastWords { number, secret } => {
+                let client = &mut self.outside.clients[number];
+                let Inbound::Register(register) = client.application(secret) else { unreachable!("it is a Mac") };
+                client.has_last_words = false;
+                let (node, socket) = (client.node, SocketId(number as u64));
+                self.on(node, |board, outside| board.receive_last_words(socket, *register, outside))
             }
             Event::CatchUp { node } => self.on(node, |board, outside| board.catch_up(outside)),
             Event::Bury { node } => {

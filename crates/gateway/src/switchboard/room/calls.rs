@@ -194,7 +194,9 @@ impl Room {
     fn conclude<O: Outside>(&mut self, by: Applicant, decision: Decision, version: Timestamp, env: &mut Env<O>) {
         let Some(at) = self.position(by.socket) else { return };
         let Decision { verdict, mac_email, ios_email, .. } = decision;
-        self.members[at].rotation.take_if(|rotation| applicant(rotation) == Some(by));
+        if self.members[at].rotation.take_if(|rotation| applicant(rotation) == Some(by)).is_some() {
+            env.out.set_rotating(by.socket, false);
+        }
         self.seat_if_named(at, env);
         if verdict.outcome == Outcome::Seated && version > self.known.version() {
             // The store lost something meanwhile. The same request, sent again, puts it back.
@@ -204,7 +206,8 @@ impl Room {
         let Some(waiting) = waiting.filter(|waiting| applicant(&waiting.request) == Some(by)) else { return };
         if verdict.outcome == Outcome::Unsure {
             waiting.doubt = Doubt::BeingLookedInto;
-            return env.out.look_into_secret(by.socket, self.known.holder(Role::Mac).map(|it| (it.node, it.socket)));
+            // An emptied seat counts too: its Mac's rotation may have crossed the close.
+            return env.out.look_into_secret(by.socket, self.known.seat(Role::Mac).map(|it| (it.node, it.socket)));
         }
         let is_join = matches!(waiting.request, Request::Join { .. });
         self.members[at].waiting = None;

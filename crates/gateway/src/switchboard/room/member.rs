@@ -5,7 +5,7 @@ use crate::switchboard::envelope::Pair;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Digest, LeaveReason, Role};
 use tofu_relay_store::rooms::{Applicant, Request};
-use tofu_relay_store::{AccountId, NodeId, Seat, SocketId, Timestamp};
+use tofu_relay_store::{AccountId, NodeId, RoomState, Seat, SocketId, Timestamp};
 
 const REFUSALS_BEFORE_CLOSE: usize = 20;
 const REFUSAL_MEMORY: Duration = Duration::from_secs(60);
@@ -90,6 +90,15 @@ impl Member {
 
     pub fn is_named_in(&self, seat: &Seat, node: NodeId) -> bool {
         seat.node == node && seat.socket == self.socket
+    }
+
+    pub fn has_left(&self) -> bool {
+        self.departure.is_some() && self.seating.is_none() && self.rotation.is_none()
+    }
+
+    /// A seat goes on naming its holder after it is emptied, until another sits down.
+    pub fn is_latest_mac(&self, known: &RoomState, node: NodeId) -> bool {
+        known.seat(Role::Mac).is_some_and(|seat| self.is_named_in(seat, node))
     }
 
     #[inline]

@@ -6,7 +6,7 @@ use crate::switchboard::link::WINDOW_BYTES;
 use crate::switchboard::{Handled, Note, Outside, Path};
 use std::time::Duration;
 use tofu_relay_protocol::{
-    AccountMatch, Close, ErrorCode, Inbound, Invalid, Join, MAX_DELIVERED_BATCH_BYTES, Register, Role, RoomId,
+    AccountMatch, Close, ErrorCode, Inbound, Invalid, Join, KeyText, MAX_DELIVERED_BATCH_BYTES, Register, Role, RoomId,
     ServerMessage, split_batch,
 };
 use tofu_relay_store::rooms::{Request, Standing, TokenOffer};
@@ -84,28 +84,47 @@ impl Room {
             self.note(at, Note::Refused("guest"), out);
             return self.dismiss(at, Close::GuestMayNotRegister, out);
         }
-        let member = &mut self.members[at];
-        let (by, secret) = (member.next_application(), register.secret_hash.digest());
-        let expires = register.pairing_token_expires_at.map(Timestamp::from_unix_seconds);
-        let token = register.pairing_token_hash.map(|hash| TokenOffer { digest: hash.digest(), expires });
-        let public_key = register.keys.public_key.clone();
-
-        let request = if member.seating.is_none() {
-            Request::Register { by, keys: register.keys, secret, token }
-        } else if self.known.room.as_ref().is_some_and(|room| room.pin != public_key) {
+        let is_seated = self.members[at].seating.is_some();
+        if is_seated && self.is_pinned_key(&register.keys.public_key) {
+            return self.rotate(at, register, out);
+        }
+        let (by, secret, token) =
+            (self.members[at].next_application(), register.secret_hash.digest(), offer(&register));
+        let request = if is_seated {
             // It will be refused, but the store keeps the count of refusals.
-            Request::Rotate { by, public_key, secret, token }
+            Request::Rotate { by, public_key: register.keys.public_key, secret, token }
         } else {
-            // It stands in for a rotation that is not stored yet, so it carries that one's token on.
-            let earlier_token = match member.rotation.as_deref() {
-                Some(Request::Rotate { token, .. }) => *token,
-                _ => None,
-            };
-            let token = token.or(earlier_token);
-            member.rotation = Some(Box::new(Request::Rotate { by, public_key, secret, token }));
-            return;
+            Request::Register { by, keys: register.keys, secret, token }
         };
         self.wait_for(at, request, DECISION_PATIENCE, out);
+    }
+
+    /// Takes a closed Mac's rotation. Anything else is dropped, since no refusal could reach it.
+    pub fn receive_last_words<O: Outside>(&mut self, from: SocketId, register: Register, env: &mut Env<O>) {
+        if let Some(at) = self.position(from)
+            && self.members[at].is_latest_mac(&self.known, env.node)
+            && register.room_id == self.id
+            && self.is_pinned_key(&register.keys.public_key)
+        {
+            self.rotate(at, register, env.out);
+        }
+    }
+
+    fn is_pinned_key(&self, key: &KeyText) -> bool {
+        self.known.room.as_ref().is_none_or(|room| room.pin == *key)
+    }
+
+    fn rotate(&mut self, at: usize, register: Register, out: &mut impl Outside) {
+        let member = &mut self.members[at];
+        // It stands in for a rotation that is not stored yet, so it carries that one's token on.
+        let earlier_token = match member.rotation.as_deref() {
+            Some(Request::Rotate { token, .. }) => *token,
+            _ => None,
+        };
+        let (by, secret, token) =
+            (member.next_application(), register.secret_hash.digest(), offer(&register).or(earlier_token));
+        member.rotation = Some(Box::new(Request::Rotate { by, public_key: register.keys.public_key, secret, token }));
+        out.set_rotating(member.socket, true);
     }
 
     fn join(&mut self, at: usize, join: Join, out: &mut impl Outside) {
@@ -175,4 +194,9 @@ impl Room {
             self.dismiss(at, close, out);
         }
     }
+}
+
+fn offer(register: &Register) -> Option<TokenOffer> {
+    let expires = register.pairing_token_expires_at.map(Timestamp::from_unix_seconds);
+    register.pairing_token_hash.map(|hash| TokenOffer { digest: hash.digest(), expires })
 }

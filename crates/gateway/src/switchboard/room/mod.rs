@@ -95,6 +95,11 @@ impl Room {
         self.members.is_empty() && self.calls.is_idle()
     }
 
+    /// At most a closed Mac is still listened to.
+    pub fn is_vacant(&self) -> bool {
+        self.members.iter().all(Member::has_left) && self.calls.is_idle() && !self.queued.for_call
+    }
+
     #[inline]
     fn position(&self, socket: SocketId) -> Option<usize> {
         self.members.iter().position(|member| member.socket == socket)

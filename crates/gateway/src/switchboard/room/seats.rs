@@ -30,10 +30,14 @@ impl Room {
                 self.members[at].paused = false;
             }
         }
-        self.members.retain(|member| {
+        self.members.retain_mut(|member| {
             let seat = member.seating.as_ref().and_then(|seating| self.known.holder(seating.role));
             let holds_seat = seat.is_some_and(|seat| member.is_named_in(seat, env.node));
-            let stays = member.departure.is_none() || member.rotation.is_some() || holds_seat;
+            if member.departure.is_none() || member.rotation.is_some() || holds_seat {
+                return true;
+            }
+            member.seating = None;
+            let stays = member.is_latest_mac(&self.known, env.node) && env.out.is_listening(member.socket);
             if !stays {
                 release(member.socket);
             }
