@@ -57,7 +57,7 @@ impl Gateway {
         metrics().set_limits(config.max_sockets as u64, config.max_buffered_bytes as u64);
 
         let node = Arc::new(Node {
-            fleet: Fleet::new(store.engine().is_embedded()),
+            fleet: Fleet::new(store.engine()),
             ledger: Ledger::new(config.tiers.clone()),
             shards: Shards::new(config.shards),
             capacity: Capacity::new(config.max_sockets, config.max_buffered_bytes),
@@ -75,6 +75,7 @@ impl Gateway {
         let mut tasks = JoinSet::new();
         shard::spawn_all(&node, &mut tasks);
         tasks.spawn(fleet::keep_lease(node.clone(), fleet::first_lease(&node).await?));
+        tasks.spawn(fleet::keep_marks(node.clone(), fleet::first_marks(&node).await));
         tasks.spawn(accounts::keep_ledger(node.clone()));
         let ready = async {
             while node.fleet.unreadiness().is_some() {

@@ -1,10 +1,7 @@
 -- A node's sign of life. It also buries nodes whose lease ran out, and notices a store that lost data.
 
 local LEASE = 8 * SECOND
-local LONGEST_GAP = 2.5 * SECOND
 local GRAVE_LIFE = DAY
--- For this long after a loss, an unknown key may be a good one that was lost.
-local DOUBT_WHEN_EMPTIED, DOUBT_WHEN_TURNED_BACK = DAY, 10 * MINUTE
 
 local fleet = unpacked(redis.call('GET', KEYS[1]))
 if not fleet then
@@ -20,7 +17,7 @@ local has_last_renewal = mine ~= nil and mine.renewed >= (args.confirmed or 0)
 
 -- Only a caller that has had the store for a while may judge: an outage must not count against a lease. Nor must one
 -- that this very call has waited out, nor renewals that the store has lost.
-local may_judge = args.steady and has_last_renewal and now - (args.confirmed or 0) < LONGEST_GAP
+local may_judge = args.steady and has_last_renewal and now - (args.confirmed or 0) < args.longest_gap
 
 local others = {}
 for _, node in ipairs(fleet.nodes) do
@@ -32,10 +29,10 @@ end
 
 local reply = { now = now, dead = mine ~= nil and mine.dead and not args.revive, lost = false }
 if args.confirmed and not has_last_renewal then
-  if fleet.born > args.confirmed then
-    reply.lost, fleet.doubt_until = true, now + DOUBT_WHEN_EMPTIED
-  elseif mine or now - args.confirmed < GRAVE_LIFE then
-    reply.lost, fleet.doubt_until = true, math.max(fleet.doubt_until, now + DOUBT_WHEN_TURNED_BACK)
+  local was_emptied = fleet.born > args.confirmed
+  if was_emptied or mine or now - args.confirmed < GRAVE_LIFE then
+    reply.lost = true
+    raise_doubt(fleet, was_emptied and 'emptied' or 'turned_back')
   else
     reply.dead = not args.revive
   end

@@ -3,6 +3,10 @@
 use crate::notice::AccountNotice;
 use crate::{Call, FORMAT, NodeId, SocketId, Timestamp, keys};
 use serde::{Deserialize, Serialize};
+use std::time::Duration;
+
+/// A longer time between two renewals counts as an outage, whatever caused it.
+pub const LONGEST_GAP: Duration = Duration::from_millis(2500);
 
 /// What a node says of itself.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,8 +54,25 @@ pub struct Lease {
 
 pub fn renew_lease(report: &NodeReport, renewal: Renewal) -> Call<Lease> {
     let Renewal { confirmed, steady, alone, revive, retire } = renewal;
-    let args = args!(report, confirmed, steady, alone, revive, retire, format: FORMAT);
-    Call::new(script!("renew_lease", flags = "allow-oom"), vec![keys::fleet(), keys::format()], args)
+    let args = args!(report, confirmed, steady, alone, revive, retire, format: FORMAT, longest_gap: LONGEST_GAP.as_micros() as u64);
+    Call::new(script!("renew_lease", flags = "allow-oom", libs = ["doubt"]), vec![keys::fleet(), keys::format()], args)
+}
+
+/// The later is the graver.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Loss {
+    TurnedBack,
+    Emptied,
+}
+
+/// Marks the primary that holds `tag` with `number`. It has lost data if it lacks the `confirmed` number.
+pub fn renew_mark(tag: &str, node: NodeId, number: u64, confirmed: Option<u64>) -> Call<Option<Loss>> {
+    Call::new(script!("renew_mark", flags = "allow-oom"), vec![keys::mark(tag, node)], args!(number, confirmed))
+}
+
+pub fn report_loss(loss: Loss) -> Call<()> {
+    Call::new(script!("report_loss", flags = "allow-oom", libs = ["doubt"]), vec![keys::fleet()], args!(loss))
 }
 
 pub fn announce(notice: AccountNotice) -> Call<()> {

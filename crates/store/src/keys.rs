@@ -19,6 +19,10 @@ pub(crate) fn account_index() -> String {
     "tr:{fleet}:accounts".to_owned()
 }
 
+pub(crate) fn mark(tag: &str, node: NodeId) -> String {
+    format!("tr:mark:{{{tag}}}:{node}")
+}
+
 pub(crate) fn room(id: &RoomId) -> String {
     format!("tr:room:{{{id}}}")
 }

@@ -5,7 +5,7 @@ use crate::ends::{Room, Traffic, introduced, talk, token};
 use serde_json::json;
 use std::time::Duration;
 use tofu_relay_protocol::Role;
-use tofu_relay_testkit::{RedisServer, eventually};
+use tofu_relay_testkit::{RedisCluster, RedisServer, eventually};
 
 async fn wait_until_key_works(relay: &Relay, room: &Room) {
     let works = || async {
@@ -41,6 +41,40 @@ async fn an_emptied_store_gets_its_live_rooms_back() {
     let mut mac = room.mac(relay.b()).await;
     old.closed(4001).await;
     introduced(&mut mac, &mut phone).await;
+}
+
+/// Two nodes on a cluster, a room, and a primary that holds the room and its account but no lease.
+async fn room_apart_from_the_leases(cluster: &RedisCluster) -> (Relay, Room, &RedisServer) {
+    let relay = Relay::on(&[&cluster.url(), &cluster.url()], &[]);
+    let room = relay.room().await;
+    let account = cluster.servers.iter().flat_map(|it| it.query::<Vec<String>>(&["KEYS", "tr:account:*"])).next();
+    let apart = (cluster.owner_of("fleet") + 1) % cluster.servers.len();
+    for key in [&account.unwrap(), &room.id] {
+        while cluster.owner_of(key) != apart {
+            cluster.move_slot_of(key);
+        }
+    }
+    (relay, room, &cluster.servers[apart])
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_emptied_primary_of_a_cluster_blames_no_key() {
+    let cluster = RedisCluster::start();
+    let (relay, room, primary) = room_apart_from_the_leases(&cluster).await;
+    primary.command(&["FLUSHALL"]);
+    assert_eq!(room.status_of_upgrade(relay.a(), Role::Mac).await, 503);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_emptied_primary_of_a_cluster_gets_its_live_rooms_back() {
+    let cluster = RedisCluster::start();
+    let (relay, room, primary) = room_apart_from_the_leases(&cluster).await;
+    let _idle = room.pair(relay.a(), relay.b()).await;
+    primary.command(&["FLUSHALL"]);
+
+    relay.wait_for_audit("restoration", &room, 1).await;
+    wait_until_key_works(&relay, &room).await;
+    room.refuses_an_impostor(relay.b()).await;
 }
 
 #[tokio::test]

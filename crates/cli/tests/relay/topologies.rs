@@ -94,5 +94,7 @@ async fn rooms_on_cluster_and_while_its_slots_move() {
     inboxes.iter().for_each(|inbox| cluster.move_slot_of(inbox));
     rooms.iter().for_each(|(room, _)| cluster.move_slot_of(&room.id));
     cluster.move_slot_of("fleet");
+    cluster.move_occupied_slots();
     all_is_well(&relay, rooms).await;
+    assert!(relay.nodes.iter().all(|node| !node.log().contains("lost_data=true")), "a move is no loss");
 }

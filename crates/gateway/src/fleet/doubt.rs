@@ -1,8 +1,7 @@
 //! Before a credential is called wrong: could the fault be ours?
 
 use crate::node::Node;
-use std::time::{Duration, Instant};
-use tofu_relay_store::engine::CALL_TIMEOUT;
+use std::time::Duration;
 use tofu_relay_store::notice::Notice;
 use tofu_relay_store::{NodeId, SocketId};
 use tokio::time::{sleep, timeout};
@@ -44,13 +43,11 @@ impl Node {
         timeout(HOLDER_PATIENCE, verdict).await.unwrap_or(false)
     }
 
-    /// Waits for a renewal, which shows whether the store has lost data.
+    /// Waits for a renewal of the marks and then of the lease, which shows whether the store has lost data.
     async fn has_steady_store(&self) -> bool {
         let fleet = &self.fleet;
-        let (asked, mut renewed) = (Instant::now(), fleet.renewed.subscribe());
-        if !fleet.alone && !fleet.is_wary() {
-            fleet.renew_now();
-            if timeout(CALL_TIMEOUT, renewed.wait_for(|began| *began >= asked)).await.is_err() {
+        for rounds in fleet.marking.iter().chain((!fleet.alone).then_some(&fleet.renewing)) {
+            if fleet.is_wary() || !rounds.succeeds_afresh().await {
                 return false;
             }
         }

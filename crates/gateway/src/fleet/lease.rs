@@ -1,7 +1,7 @@
 //! Renews this node's lease, and acts on what each renewal shows: dead nodes, lost data, and its own death.
 
-use super::WARY_FOR;
 use super::doubt::MOST_HELD_UP;
+use super::{RENEWAL_INTERVAL, WARY_FOR};
 use crate::node::Node;
 use crate::shard::Command;
 use crate::switchboard::{PATH_PATIENCE, Roster};
@@ -9,20 +9,14 @@ use crate::telemetry::metrics;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::Close;
-use tofu_relay_store::fleet::{self, Lease, NodeReport, Renewal};
+use tofu_relay_store::fleet::{self, LONGEST_GAP, Lease, NodeReport, Renewal};
 use tofu_relay_store::{StoreError, Timestamp};
 use tokio::task::JoinHandle;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
-/// The lease lasts 8 s (`renew_lease.lua`).
-const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 /// Nobody watches the lease of a node on the embedded store, and each renewal is a write to disk.
 const LONE_RENEWAL_INTERVAL: Duration = Duration::from_secs(30);
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
-/// Bad credentials ask for renewals, so a flood of them must not set the pace.
-const SHORTEST_INTERVAL: Duration = Duration::from_millis(20);
-/// A longer time between two renewals counts as an outage, whatever caused it.
-const LONGEST_GAP: Duration = Duration::from_millis(2500);
 /// How long a node must have had the store before it takes another for dead: time for the others to regain it too.
 const STEADY_AFTER: Duration = Duration::from_secs(5);
 /// A node that is this late when another starts is about to be taken for dead.
@@ -62,8 +56,7 @@ pub async fn keep_lease(node: Arc<Node>, mut keeper: Keeper) {
             (true, true) => LONE_RENEWAL_INTERVAL,
             (false, _) => RETRY_INTERVAL,
         };
-        sleep(SHORTEST_INTERVAL).await;
-        let _ = timeout(interval - SHORTEST_INTERVAL, node.fleet.renewal_wanted.notified()).await;
+        node.fleet.renewing.wait_for_turn(interval).await;
         if let Err(error) = keeper.renew(&node).await
             && std::mem::replace(&mut node.fleet.state.lock().reachable, false)
         {
@@ -139,7 +132,7 @@ impl Keeper {
         let is_complete = self.confirmed.is_none() || self.steady_since.elapsed() >= STEADY_AFTER;
         (self.confirmed, self.breaks) = (Some(lease.now), breaks);
         self.record(node, &lease, regained, is_complete);
-        node.fleet.renewed.send_replace(began);
+        node.fleet.renewing.finish(began);
 
         if regained || self.reread_at.elapsed() >= REREAD_INTERVAL {
             self.reread_at = Instant::now();

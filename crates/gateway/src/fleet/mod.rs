@@ -2,17 +2,23 @@
 
 mod doubt;
 mod lease;
+mod marks;
+mod rounds;
 
 pub use lease::{first_lease, keep_lease, publish_health, retire};
+pub use marks::{first_marks, keep_marks};
 
 use crate::switchboard::Roster;
 use parking_lot::Mutex;
+use rounds::Rounds;
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
+use tofu_relay_store::engine::Engine;
 use tofu_relay_store::fleet::NodeReport;
 use tofu_relay_store::{NodeId, Seat, SocketId, Timestamp};
-use tokio::sync::{Notify, watch};
 
+/// The lease lasts 8 s (`renew_lease.lua`).
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 /// For this long after a node regains the store, another may still be storing a rotation or putting a room back.
 const WARY_FOR: Duration = Duration::from_secs(10);
 
@@ -26,9 +32,9 @@ pub struct Fleet {
     alone: bool,
     started: Timestamp,
     state: Mutex<State>,
-    renewal_wanted: Notify,
-    /// When the latest finished renewal began.
-    renewed: watch::Sender<Instant>,
+    renewing: Rounds,
+    /// Only on a cluster.
+    marking: Option<Rounds>,
 }
 
 struct State {
@@ -47,7 +53,7 @@ struct State {
 }
 
 impl Fleet {
-    pub fn new(alone: bool) -> Self {
+    pub fn new(engine: &Engine) -> Self {
         let (started, now) = (Timestamp::now(), Instant::now());
         let state = State {
             reachable: false,
@@ -61,14 +67,13 @@ impl Fleet {
             nodes: Vec::new(),
             roster: Roster::default(),
         };
-        let (state, renewed) = (Mutex::new(state), watch::Sender::new(now));
         Self {
             id: NodeId::random(),
-            alone,
+            alone: engine.is_embedded(),
             started,
-            state,
-            renewal_wanted: Notify::new(),
-            renewed,
+            state: Mutex::new(state),
+            renewing: Rounds::new(),
+            marking: (!engine.primary_tags().is_empty()).then(Rounds::new),
             held_up: Mutex::default(),
             rotating: Mutex::default(),
         }
@@ -126,7 +131,7 @@ impl Fleet {
     }
 
     pub fn renew_now(&self) {
-        self.renewal_wanted.notify_one();
+        self.renewing.ask();
     }
 
     /// Whether the seat's node has died, though the store still shows the seat.

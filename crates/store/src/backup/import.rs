@@ -54,7 +54,7 @@ pub async fn import(store: &Store, batch: &Batch) -> Result<Vec<Effect>, StoreEr
     stream::iter(merges).buffered(RECORDS_AT_ONCE).try_collect().await
 }
 
-/// Ends the time after a loss of data in which an unknown key gets 503 (`renew_lease.lua`).
+/// Ends the time after a loss of data in which an unknown key gets 503 (`lib/doubt.lua`).
 pub fn lift_doubt() -> Call<()> {
     Call::new(script!("lift_doubt", flags = "allow-oom"), vec![keys::fleet()], args!())
 }

@@ -135,6 +135,14 @@ impl Engine {
         }
     }
 
+    /// On a cluster, a hash tag that each primary holds. Otherwise none. A tag stays the same while no slot moves.
+    pub fn primary_tags(&self) -> Vec<String> {
+        match &self.0 {
+            Kind::Embedded(_) => Vec::new(),
+            Kind::Redis(engine) => engine.primary_tags(),
+        }
+    }
+
     /// Settings of the store that could lose pins, a line each.
     pub async fn warnings(&self) -> Vec<String> {
         match &self.0 {

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use tofu_relay_store::engine::Heard;
+use tofu_relay_store::fleet::{Loss, renew_mark};
+use tofu_relay_store::{NodeId, Store};
 use tofu_relay_testkit::{RedisCluster, RedisServer, SecureRedis, eventually};
 
 use crate::setup::assert_refused;
@@ -146,4 +148,28 @@ async fn a_cluster_that_is_down_is_unavailable_until_it_is_back() {
     eventually("the cluster is back", || async { set(&engine, &key, "v").await.is_ok() }).await;
     ear.expect_to_hear_soon(&engine).await;
     assert_eq!(ear.next().await, Some(Heard::Alive));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn a_mark_on_each_primary_shows_what_that_one_has_lost() {
+    let cluster = RedisCluster::start_with(RedisServer::builder().args(["--enable-debug-command", "local"]));
+    let store = Store::open(connect(&cluster.url()).await).await.unwrap();
+    let tags = store.engine().primary_tags();
+    assert_eq!(Vec::from_iter(tags.iter().map(|tag| cluster.owner_of(tag))), [0, 1, 2]);
+    let renew = async |number, confirmed| {
+        let mut losses = Vec::new();
+        for tag in &tags {
+            losses.push(store.run(&renew_mark(tag, NodeId(1), number, confirmed)).await.unwrap());
+        }
+        losses
+    };
+
+    assert_eq!(renew(1, None).await, [None; 3]);
+    cluster.servers[1].command(&["SAVE"]);
+    assert_eq!(renew(3, Some(1)).await, [None; 3]);
+    assert_eq!(renew(2, Some(1)).await, [None; 3], "a call that runs late");
+    cluster.servers[1].command(&["DEBUG", "RELOAD", "NOSAVE"]);
+    cluster.servers[2].command(&["FLUSHALL"]);
+    assert_eq!(renew(4, Some(3)).await, [None, Some(Loss::TurnedBack), Some(Loss::Emptied)]);
+    assert_eq!(renew(5, Some(4)).await, [None; 3]);
 }

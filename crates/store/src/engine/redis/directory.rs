@@ -1,7 +1,8 @@
 //! Which server is the primary for each key and channel, as last learnt.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -12,6 +13,18 @@ use super::url::Address;
 use crate::engine::hash_tag;
 
 const SLOTS: u16 = 16384;
+
+/// For each slot, the least number whose digits hash to it.
+static TAGS: LazyLock<Vec<u32>> = LazyLock::new(|| {
+    let mut tags = BTreeMap::new();
+    for number in 0_u32.. {
+        tags.entry(slot_of(&number.to_string())).or_insert(number);
+        if tags.len() == usize::from(SLOTS) {
+            break;
+        }
+    }
+    tags.into_values().collect()
+});
 
 /// Ranges of slots and their primaries. Never empty.
 pub type Layout = Vec<(RangeInclusive<u16>, Address)>;
@@ -44,13 +57,21 @@ impl Directory {
         if let [(_, only)] = &routes[..] {
             return only.clone();
         }
-        let slot = crc16::State::<crc16::XMODEM>::calculate(hash_tag(key).as_bytes()) % SLOTS;
+        let slot = slot_of(key);
         routes[routes.partition_point(|(slots, _)| *slots.start() <= slot).saturating_sub(1)].1.clone()
     }
 
     /// In order of address.
     pub fn primaries(&self) -> Vec<Arc<Server>> {
         primaries(&self.routes.borrow())
+    }
+
+    /// For each primary, a hash tag in its lowest slot.
+    pub fn primary_tags(&self) -> Vec<String> {
+        let mut seen = BTreeSet::new();
+        let routes = self.routes.borrow();
+        let lowest = routes.iter().filter(|(_, server)| seen.insert(&server.address));
+        lowest.filter_map(|(slots, _)| TAGS.get(usize::from(*slots.start()))).map(u32::to_string).collect()
     }
 
     pub fn server_at(&self, address: Address) -> Arc<Server> {
@@ -88,6 +109,10 @@ impl Directory {
             true
         });
     }
+}
+
+fn slot_of(key: &str) -> u16 {
+    crc16::State::<crc16::XMODEM>::calculate(hash_tag(key).as_bytes()) % SLOTS
 }
 
 fn primaries(routes: &Routes) -> Vec<Arc<Server>> {

@@ -125,6 +125,10 @@ impl Redis {
         self.directory.shared.spawn(subscriber::supervise(self.directory.clone(), channel.into(), listener))
     }
 
+    pub fn primary_tags(&self) -> Vec<String> {
+        if self.directory.shared.is_cluster { self.directory.primary_tags() } else { Vec::new() }
+    }
+
     pub fn breaks(&self) -> u64 {
         self.directory.shared.breaks.load(Ordering::SeqCst)
     }
