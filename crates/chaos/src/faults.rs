@@ -66,8 +66,6 @@ impl Fault {
             _ => self.hit_the_store(cluster, length).await,
         }
         sleep(SETTLING_TIME).await;
-        // Not sooner: a node that wakes as dead closes its sockets, and does not read what crosses that close.
-        rooms.resume_rotating();
     }
 
     async fn hit_the_store(self, cluster: &mut Cluster, length: Duration) {
@@ -131,9 +129,6 @@ impl Fault {
     }
 
     async fn hit_a_node(self, cluster: &mut Cluster, rooms: &Rooms, length: Duration, rng: &mut SmallRng) {
-        if self != NodeDrained {
-            rooms.stop_rotating().await;
-        }
         let number = rng.random_range(0..cluster.nodes.len());
         let node = &mut cluster.nodes[number];
         match self {
@@ -148,7 +143,10 @@ impl Fault {
                 node.restart();
             }
             _ => {
+                rooms.stop_rotating().await;
                 node.kill();
+                sleep(SETTLING_TIME).await;
+                rooms.resume_rotating();
                 sleep(length).await;
                 node.restart();
             }
