@@ -3,8 +3,12 @@
 local MARK_LIFE = DAY
 
 local found = tonumber(redis.call('GET', KEYS[1]))
--- A call that timed out may run after a later one.
-redis.call('SET', KEYS[1], int(math.max(found or 0, args.number)), 'PX', millis(MARK_LIFE))
+-- It must rise even when its slot has moved to a server whose clock is behind.
+local reply = { at = math.max(now, (found or 0) + 1, (args.confirmed or 0) + 1) }
+redis.call('SET', KEYS[1], int(reply.at), 'PXAT', millis(reply.at + MARK_LIFE))
 
-if not args.confirmed or (found and found >= args.confirmed) then return cmsgpack.pack(nil) end
-return cmsgpack.pack(found and 'turned_back' or 'emptied')
+local should_be_there = args.confirmed and now < args.confirmed + MARK_LIFE - MINUTE
+if should_be_there and (found or 0) < args.confirmed then
+  reply.loss = found and 'turned_back' or 'emptied'
+end
+return cmsgpack.pack(reply)

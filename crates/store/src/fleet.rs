@@ -66,9 +66,15 @@ pub enum Loss {
     Emptied,
 }
 
-/// Marks the primary that holds `tag` with `number`. It has lost data if it lacks the `confirmed` number.
-pub fn renew_mark(tag: &str, node: NodeId, number: u64, confirmed: Option<u64>) -> Call<Option<Loss>> {
-    Call::new(script!("renew_mark", flags = "allow-oom"), vec![keys::mark(tag, node)], args!(number, confirmed))
+#[derive(Debug, Clone, Copy, Deserialize)]
+pub struct Mark {
+    pub at: Timestamp,
+    pub loss: Option<Loss>,
+}
+
+/// Marks the primary that holds `tag`. It has lost data if it lacks the mark that it `confirmed` last.
+pub fn renew_mark(tag: &str, node: NodeId, confirmed: Option<Timestamp>) -> Call<Mark> {
+    Call::new(script!("renew_mark", flags = "allow-oom"), vec![keys::mark(tag, node)], args!(confirmed))
 }
 
 pub fn report_loss(loss: Loss) -> Call<()> {

@@ -1,7 +1,7 @@
 //! A store that is emptied or turned back under open sockets.
 
 use crate::deployment::Relay;
-use crate::ends::{Room, Traffic, introduced, talk, token};
+use crate::ends::{Room, Traffic, hash, introduced, talk, token};
 use serde_json::json;
 use std::time::Duration;
 use tofu_relay_protocol::Role;
@@ -16,13 +16,17 @@ async fn wait_until_key_works(relay: &Relay, room: &Room) {
     eventually("the key works again", works).await;
 }
 
-/// Without breaking a connection, as behind a proxy that hides a failover. Only the lost leases can show it.
-async fn turn_back_to_last_save(redis: &RedisServer) {
+async fn wait_for_renewals(redis: &RedisServer) {
     let leases = || redis.query::<Vec<u8>>(&["GET", "tr:{fleet}:nodes"]);
     for _ in 0..4 {
         let before = leases();
         eventually("a lease is renewed", || async { leases() != before }).await;
     }
+}
+
+/// Without breaking a connection, as behind a proxy that hides a failover. Only the lost leases can show it.
+async fn turn_back_to_last_save(redis: &RedisServer) {
+    wait_for_renewals(redis).await;
     redis.command(&["DEBUG", "RELOAD", "NOSAVE"]);
 }
 
@@ -75,6 +79,40 @@ async fn one_emptied_primary_of_a_cluster_gets_its_live_rooms_back() {
     relay.wait_for_audit("restoration", &room, 1).await;
     wait_until_key_works(&relay, &room).await;
     room.refuses_an_impostor(relay.b()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_primary_that_is_turned_back_is_noticed_while_a_graver_loss_is_still_in_doubt() {
+    let cluster = RedisCluster::start_with(RedisServer::builder().args(["--enable-debug-command", "local"]));
+    let (relay, mut room, primary) = room_apart_from_the_leases(&cluster).await;
+    let with_leases = &cluster.servers[cluster.owner_of("fleet")];
+    let mut mac = room.mac(relay.a()).await;
+    primary.command(&["FLUSHALL"]);
+    relay.wait_for_audit("restoration", &room, 1).await;
+    wait_for_renewals(with_leases).await;
+
+    primary.command(&["SAVE"]);
+    room.rotate(&mut mac).await;
+    relay.wait_for_audit("rotation", &room, 1).await;
+    wait_for_renewals(with_leases).await;
+    primary.command(&["DEBUG", "RELOAD", "NOSAVE"]);
+    relay.wait_for_audit("restoration", &room, 2).await;
+    wait_until_key_works(&relay, &room).await;
+    room.mac(relay.b()).await;
+}
+
+#[tokio::test]
+async fn a_node_that_starts_after_a_loss_does_not_yet_call_a_secret_wrong() {
+    let (redis, relay) = Relay::two_nodes(&[]);
+    let room = relay.room().await;
+    let _mac = room.mac(relay.a()).await;
+    redis.command(&["SAVE"]);
+    turn_back_to_last_save(&redis).await;
+    // By now the others have reported the loss, so the newcomer hears no news of it.
+    wait_for_renewals(&redis).await;
+
+    let newcomer = Relay::on(&[&redis.url()], &[]);
+    room.register(newcomer.a(), json!({ "secret_hash": hash("rotated") })).await.closed(1013).await;
 }
 
 #[tokio::test]

@@ -128,10 +128,12 @@ impl Keeper {
             tracing::warn!(lost_data, "regained the store");
             self.steady_since = Instant::now();
         }
+        // The loss may be so recent that the others are still putting rooms back.
+        let starts_in_doubt = self.confirmed.is_none() && !alone && lease.doubt_until > lease.now;
         // After an outage, a missing node may only be slower to come back.
         let is_complete = self.confirmed.is_none() || self.steady_since.elapsed() >= STEADY_AFTER;
         (self.confirmed, self.breaks) = (Some(lease.now), breaks);
-        self.record(node, &lease, regained, is_complete);
+        self.record(node, &lease, regained || starts_in_doubt, is_complete);
         node.fleet.renewing.finish(began);
 
         if regained || self.reread_at.elapsed() >= REREAD_INTERVAL {
@@ -151,7 +153,7 @@ impl Keeper {
         Ok(lease)
     }
 
-    fn record(&self, node: &Node, lease: &Lease, regained: bool, is_complete: bool) {
+    fn record(&self, node: &Node, lease: &Lease, turns_wary: bool, is_complete: bool) {
         let mut state = node.fleet.state.lock();
         let mut live: Vec<_> = lease.nodes.iter().map(|node| node.id).chain([node.fleet.id]).collect();
         if node.fleet.alone {
@@ -164,7 +166,7 @@ impl Keeper {
         live.sort_unstable();
         live.dedup();
         state.roster = Roster { live, ..state.roster };
-        if regained {
+        if turns_wary {
             state.wary_until = Instant::now() + WARY_FOR;
         }
         (state.reachable, state.dead, state.doubt_until) = (true, lease.dead, lease.doubt_until);

@@ -1,5 +1,5 @@
 //! Notices that one primary of a cluster has lost data. The lease shows that only for the primary that holds it, so
-//! the node also keeps a numbered mark on each.
+//! the node also keeps a mark on each.
 
 use super::RENEWAL_INTERVAL;
 use crate::node::Node;
@@ -7,14 +7,14 @@ use futures_util::future::join_all;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
+use tofu_relay_store::Timestamp;
 use tofu_relay_store::fleet::{self, Loss};
 
 /// Its rounds are apart from the lease's, so that a silent primary cannot make this node look dead.
 #[derive(Default)]
 pub struct Marks {
-    round: u64,
-    /// The last round that each primary acknowledged, by a hash tag that it holds.
-    confirmed: HashMap<String, u64>,
+    /// The last mark that each primary acknowledged, by a hash tag that it holds.
+    confirmed: HashMap<String, Timestamp>,
     unreported: Option<Loss>,
 }
 
@@ -42,16 +42,15 @@ impl Marks {
         let current = node.store.engine().primary_tags();
         // When slots move, a primary may get a new tag. Until that is marked, only its old one can show a loss.
         let tags: HashSet<_> = current.iter().chain(self.confirmed.keys()).cloned().collect();
-        self.round += 1;
         let renew = async |tag: &String| {
-            node.run(&fleet::renew_mark(tag, node.fleet.id, self.round, self.confirmed.get(tag).copied())).await
+            node.run(&fleet::renew_mark(tag, node.fleet.id, self.confirmed.get(tag).copied())).await
         };
         let replies = join_all(tags.iter().map(renew)).await;
 
         let is_complete = replies.iter().all(Result::is_ok);
-        for (tag, loss) in tags.into_iter().zip(replies).filter_map(|(tag, reply)| Some((tag, reply.ok()?))) {
-            self.confirmed.insert(tag, self.round);
-            self.unreported = self.unreported.max(loss);
+        for (tag, mark) in tags.into_iter().zip(replies).filter_map(|(tag, reply)| Some((tag, reply.ok()?))) {
+            self.confirmed.insert(tag, mark.at);
+            self.unreported = self.unreported.max(mark.loss);
         }
         if is_complete {
             self.confirmed.retain(|tag, _| current.contains(tag));

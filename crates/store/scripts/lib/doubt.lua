@@ -3,6 +3,7 @@
 local DOUBT_AFTER = { emptied = DAY, turned_back = 10 * MINUTE }
 
 local function raise_doubt(fleet, loss)
-  fleet.doubt_until = math.max(fleet.doubt_until, now + DOUBT_AFTER[loss])
+  -- It always rises, because that is how nodes learn of the loss.
+  fleet.doubt_until = math.max(fleet.doubt_until + 1, now + DOUBT_AFTER[loss])
 end
 

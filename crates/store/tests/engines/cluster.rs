@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use tofu_relay_store::engine::Heard;
 use tofu_relay_store::fleet::{Loss, renew_mark};
-use tofu_relay_store::{NodeId, Store};
+use tofu_relay_store::{NodeId, Store, Timestamp};
 use tofu_relay_testkit::{RedisCluster, RedisServer, SecureRedis, eventually};
 
 use crate::setup::assert_refused;
@@ -156,20 +156,25 @@ async fn a_mark_on_each_primary_shows_what_that_one_has_lost() {
     let store = Store::open(connect(&cluster.url()).await).await.unwrap();
     let tags = store.engine().primary_tags();
     assert_eq!(Vec::from_iter(tags.iter().map(|tag| cluster.owner_of(tag))), [0, 1, 2]);
-    let renew = async |number, confirmed| {
+    let mut confirmed = [None; 3];
+    let mut renew_all = async || {
         let mut losses = Vec::new();
-        for tag in &tags {
-            losses.push(store.run(&renew_mark(tag, NodeId(1), number, confirmed)).await.unwrap());
+        for (tag, confirmed) in tags.iter().zip(&mut confirmed) {
+            let mark = store.run(&renew_mark(tag, NodeId(1), *confirmed)).await.unwrap();
+            *confirmed = Some(mark.at);
+            losses.push(mark.loss);
         }
         losses
     };
 
-    assert_eq!(renew(1, None).await, [None; 3]);
+    assert_eq!(renew_all().await, [None; 3]);
     cluster.servers[1].command(&["SAVE"]);
-    assert_eq!(renew(3, Some(1)).await, [None; 3]);
-    assert_eq!(renew(2, Some(1)).await, [None; 3], "a call that runs late");
+    assert_eq!(renew_all().await, [None; 3]);
     cluster.servers[1].command(&["DEBUG", "RELOAD", "NOSAVE"]);
     cluster.servers[2].command(&["FLUSHALL"]);
-    assert_eq!(renew(4, Some(3)).await, [None, Some(Loss::TurnedBack), Some(Loss::Emptied)]);
-    assert_eq!(renew(5, Some(4)).await, [None; 3]);
+    assert_eq!(renew_all().await, [None, Some(Loss::TurnedBack), Some(Loss::Emptied)]);
+    assert_eq!(renew_all().await, [None; 3]);
+
+    let long_expired = store.run(&renew_mark(&tags[0], NodeId(2), Some(Timestamp(1)))).await.unwrap();
+    assert_eq!(long_expired.loss, None);
 }
