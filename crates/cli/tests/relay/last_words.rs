@@ -69,6 +69,36 @@ async fn until_it_is_stored_its_secret_is_not_called_wrong_elsewhere() {
 }
 
 #[tokio::test]
+async fn it_puts_back_a_room_that_the_store_has_lost() {
+    let (redis, mut relay) = Relay::two_nodes(&[]);
+    let mut room = relay.room().await;
+    let mut mac = drained_mac(&relay, &room).await;
+    redis.command(&["DEL", &format!("tr:room:{{{}}}", room.id)]);
+    room.rotate(&mut mac).await;
+    mac.closed(1001).await;
+
+    assert!(relay.nodes[0].wait().success());
+    assert_eq!(relay.audited("rotation", &room), 1);
+    room.refuses_an_impostor(relay.b()).await;
+    room.mac(relay.b()).await;
+}
+
+#[tokio::test]
+async fn only_the_first_16_count() {
+    let (_redis, mut relay) = Relay::two_nodes(&[]);
+    let mut room = relay.room().await;
+    let mut mac = drained_mac(&relay, &room).await;
+    for _ in 0..16 {
+        room.rotate(&mut mac).await;
+    }
+    room.clone().rotate(&mut mac).await;
+    mac.closed(1001).await;
+
+    assert!(relay.nodes[0].wait().success());
+    room.mac(relay.b()).await;
+}
+
+#[tokio::test]
 async fn it_does_not_count_once_another_mac_has_sat_down() {
     let (_redis, mut relay) = Relay::two_nodes(&[]);
     let room = relay.room().await;

@@ -1,7 +1,9 @@
 //! One simulated socket: what it has yet to send, and what it has been told.
 
 use std::collections::VecDeque;
-use tofu_relay_protocol::{Close, Inbound, Join, KeyText, PeerKeys, Register, Role, RoomId, SecretHash, ServerMessage};
+use tofu_relay_protocol::{
+    Close, ErrorCode, Inbound, Join, KeyText, PeerKeys, Register, Role, RoomId, SecretHash, ServerMessage,
+};
 
 pub enum Act {
     Sit { secret: SecretHash },
@@ -35,6 +37,7 @@ pub struct Client {
     pub backlog_from_peer: usize,
     pub peer: Option<Sitting>,
     pub met_a_peer_twice: bool,
+    pub got_auth_failed: bool,
     pub sent: u64,
     pub received: u64,
     pub received_in_all: u64,
@@ -65,6 +68,7 @@ impl Client {
             backlog_from_peer: 0,
             peer: None,
             met_a_peer_twice: false,
+            got_auth_failed: false,
             sent: 0,
             received: 0,
             received_in_all: 0,
@@ -120,6 +124,7 @@ impl Client {
                     self.peer.take().unwrap_or_else(|| panic!("socket {} lost a peer that it never had", self.number));
                 self.partings.push((peer, message, self.received));
             }
+            ServerMessage::Error { code: ErrorCode::AuthFailed, .. } => self.got_auth_failed = true,
             _ => {}
         }
     }

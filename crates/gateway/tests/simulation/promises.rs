@@ -9,6 +9,9 @@ impl World<'_> {
     /// After every event.
     pub fn check_always(&mut self) {
         for number in 0..self.outside.clients.len() {
+            if std::mem::take(&mut self.outside.clients[number].got_auth_failed) {
+                self.check_auth_failed(number);
+            }
             let close = self.outside.clients[number].closed_with.take();
             let partings = std::mem::take(&mut self.outside.clients[number].partings);
             let client = &self.outside.clients[number];
@@ -35,6 +38,14 @@ impl World<'_> {
         let held: usize =
             self.boards.iter().flatten().flat_map(|board| board.link_memory()).map(|it| it.1).max().unwrap_or(0);
         assert!(held <= 8 * (WINDOW_BYTES + LARGEST_PADDING), "a link holds {held} bytes");
+    }
+
+    /// Secrets are never reused, so one that was rightly refused cannot be the stored one, unless the store went back.
+    fn check_auth_failed(&mut self, number: usize) {
+        let Client { ref room, secret, is_impostor, .. } = self.outside.clients[number];
+        let stored = self.stored(&room.clone()).room.map(|room| room.secret.digest);
+        let is_good = !is_impostor && stored == secret.map(|it| it.digest());
+        assert!(!is_good || self.has_lost_data, "socket {number} got AUTH_FAILED for the right secret");
     }
 
     fn check_close(&self, client: &Client, close: Close) {

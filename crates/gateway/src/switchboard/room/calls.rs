@@ -66,7 +66,7 @@ impl Room {
         if state.version() <= self.known.version() {
             return;
         }
-        if self.has_seated_member() && !state.covers(&self.known) {
+        if self.vouches_for_state() && !state.covers(&self.known) {
             // The store has lost something. The reread puts it back, and brings the merged state.
             self.reread();
         } else {
@@ -82,7 +82,7 @@ impl Room {
         let call = |request, waiting: Option<&Waiting>| StoreCall {
             room: self.id.clone(),
             request,
-            known: self.has_seated_member().then(|| self.known.clone()),
+            known: self.vouches_for_state().then(|| self.known.clone()),
             deadline: waiting.map(|waiting| waiting.deadline),
             wary: waiting.is_some_and(|waiting| waiting.doubt == Doubt::Open),
         };

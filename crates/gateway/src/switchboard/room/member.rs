@@ -9,6 +9,8 @@ use tofu_relay_store::{AccountId, NodeId, RoomState, Seat, SocketId, Timestamp};
 
 const REFUSALS_BEFORE_CLOSE: usize = 20;
 const REFUSAL_MEMORY: Duration = Duration::from_secs(60);
+/// Rotations go before a leave, so a closed Mac could otherwise keep its seat by sending them.
+const MOST_LAST_WORDS: u8 = 16;
 
 pub(super) struct Member {
     pub socket: SocketId,
@@ -24,6 +26,7 @@ pub(super) struct Member {
     pub departure: Option<Departure>,
     pub paused: bool,
     turn: u32,
+    last_words: u8,
     refused_at: Vec<Instant>,
 }
 
@@ -79,6 +82,7 @@ impl Member {
             departure: None,
             paused: false,
             turn: 0,
+            last_words: 0,
             refused_at: Vec::new(),
         }
     }
@@ -104,6 +108,12 @@ impl Member {
     #[inline]
     pub fn peer(&self) -> Option<Peer> {
         self.seating.as_ref()?.peer
+    }
+
+    /// Counts a rotation that crossed the close, and says whether it may be taken.
+    pub fn count_last_words(&mut self) -> bool {
+        self.last_words = self.last_words.saturating_add(1);
+        self.last_words <= MOST_LAST_WORDS
     }
 
     /// Counts a refusal, and says whether it is one too many.

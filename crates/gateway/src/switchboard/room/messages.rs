@@ -105,6 +105,7 @@ impl Room {
             && self.members[at].is_latest_mac(&self.known, env.node)
             && register.room_id == self.id
             && self.is_pinned_key(&register.keys.public_key)
+            && self.members[at].count_last_words()
         {
             self.rotate(at, register, env.out);
         }

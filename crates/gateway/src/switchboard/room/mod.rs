@@ -109,6 +109,11 @@ impl Room {
         self.members.iter().any(|member| member.seating.is_some())
     }
 
+    /// Whether this node puts back what the store loses. A Mac that has left may still need the room for a rotation.
+    fn vouches_for_state(&self) -> bool {
+        self.members.iter().any(|member| member.seating.is_some() || member.departure.is_some())
+    }
+
     fn dismiss(&mut self, at: usize, close: Close, out: &mut impl Outside) {
         let Member { socket, departure: None, .. } = self.members[at] else { return };
         out.close(socket, close);
