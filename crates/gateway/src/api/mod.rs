@@ -11,8 +11,9 @@ pub use admin::admin;
 pub use routes::wrong_method;
 
 use crate::accounts::{Identity, identify};
+use crate::http::headers::bearer;
 use crate::http::reply::{self, Refusal, Reply};
-use crate::http::request::{Request, bearer};
+use crate::http::request::Request;
 use crate::node::Node;
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use hyper::{Method, StatusCode};

@@ -1,5 +1,6 @@
 //! The two listeners, and the way from a request to its handler.
 
+pub mod headers;
 mod listener;
 pub mod reply;
 pub mod request;
@@ -26,7 +27,7 @@ async fn route(node: &Arc<Node>, side: Side, request: Request, peer: IpAddr) -> 
     let uri = request.uri().clone();
     // The Mac appends paths to the URL as it was typed, so repeated slashes count as one.
     let path: Vec<&str> = uri.path().split('/').filter(|segment| !segment.is_empty()).collect();
-    let address = request::client_address(request.headers(), peer, &node.config.trusted_proxies);
+    let address = headers::client_address(request.headers(), peer, &node.config.trusted_proxies);
     let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
     let reply = match (side, path.as_slice()) {
         (Side::Public, ["ws"]) => upgrade::open_socket(node, request, address).await,

@@ -1,15 +1,12 @@
-//! Reads the parts of a request. All of them are untrusted text.
+//! Reads a request's parameters and body. Both are untrusted text.
 
 use super::reply::Refusal;
 use bytes::Bytes;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Incoming;
-use hyper::header::AUTHORIZATION;
-use hyper::{HeaderMap, StatusCode, Uri};
-use ipnet::IpNet;
+use hyper::{StatusCode, Uri};
 use serde::de::DeserializeOwned;
 use std::fmt::Display;
-use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -17,13 +14,6 @@ pub const MAX_BODY_BYTES: usize = 16 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub type Request = hyper::Request<Incoming>;
-
-/// `None` without the header or with an empty token. Any other scheme reads as a token that matches nothing.
-pub fn bearer(headers: &HeaderMap) -> Option<&str> {
-    let value = headers.get(AUTHORIZATION)?.to_str().unwrap_or("?").trim();
-    let (scheme, token) = value.split_once(' ').unwrap_or((value, ""));
-    Some(if scheme.eq_ignore_ascii_case("bearer") { token.trim() } else { scheme }).filter(|token| !token.is_empty())
-}
 
 /// The first query parameter of that name.
 pub fn parameter<T: FromStr<Err: Display>>(uri: &Uri, name: &str) -> Result<Option<T>, Refusal> {
@@ -46,48 +36,4 @@ pub async fn body(request: Request, limit: usize) -> Result<Bytes, Refusal> {
 pub async fn json_body<T: DeserializeOwned>(request: Request) -> Result<T, Refusal> {
     let body = body(request, MAX_BODY_BYTES).await?;
     serde_json::from_slice(&body).map_err(|error| Refusal::bad_request(format!("The body is not as expected: {error}")))
-}
-
-/// Each proxy appends the address that it saw. So the client is the last one that no trusted proxy has; whatever
-/// stands before that is the client's own claim.
-pub fn client_address(headers: &HeaderMap, peer: IpAddr, trusted: &[IpNet]) -> IpAddr {
-    let lines = headers.get_all("x-forwarded-for").iter().rev();
-    let mut hops = lines.flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b',')).map(parse_hop);
-    let mut address = peer;
-    while trusted.iter().any(|network| network.contains(&address))
-        && let Some(Some(hop)) = hops.next()
-    {
-        address = hop.to_canonical();
-    }
-    address
-}
-
-fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
-    let hop = str::from_utf8(hop).ok()?.trim();
-    hop.parse().ok().or_else(|| hop.parse().ok().map(|with_port: SocketAddr| with_port.ip()))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn seen_as(peer: &str, forwarded: &[&str]) -> String {
-        let headers =
-            forwarded.iter().map(|line| ("x-forwarded-for".parse().unwrap(), line.parse().unwrap())).collect();
-        client_address(&headers, peer.parse().unwrap(), &["10.0.0.0/8".parse().unwrap()]).to_string()
-    }
-
-    #[test]
-    fn only_a_trusted_proxy_names_the_client() {
-        assert_eq!(seen_as("203.0.113.9", &["198.51.100.1"]), "203.0.113.9");
-        assert_eq!(seen_as("10.0.0.1", &["198.51.100.1"]), "198.51.100.1");
-        assert_eq!(seen_as("10.0.0.1", &[]), "10.0.0.1");
-    }
-
-    #[test]
-    fn what_the_client_put_in_front_is_ignored() {
-        assert_eq!(seen_as("10.0.0.1", &["192.0.2.7, 198.51.100.1, 10.0.0.2"]), "198.51.100.1");
-        assert_eq!(seen_as("10.0.0.1", &["192.0.2.7", "198.51.100.1:4711"]), "198.51.100.1");
-        assert_eq!(seen_as("10.0.0.1", &["192.0.2.7, nonsense"]), "10.0.0.1");
-    }
 }

@@ -1,7 +1,8 @@
 //! `GET /ws`: decides whether a socket may open, and hands it to its room's shard.
 
+use super::headers::bearer;
 use super::reply::{Refusal, Reply};
-use super::request::{Request, bearer, parameter};
+use super::request::{Request, parameter};
 use crate::AuthMode;
 use crate::accounts::{KeyFault, Pass, identify};
 use crate::audit::audit;
