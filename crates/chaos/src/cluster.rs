@@ -6,6 +6,9 @@ use tofu_relay_client::Endpoint;
 use tofu_relay_testkit::{ADMIN_TOKEN, FaultProxy, RedisCluster, RedisServer, RelayNode, SentinelSet, http};
 
 const NODES: usize = 3;
+const SPARE_SOCKETS: usize = 200;
+/// `DEBUG RELOAD` is how a server is turned back.
+const ALLOW_DEBUG: [&str; 2] = ["--enable-debug-command", "local"];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Topology {
@@ -24,20 +27,23 @@ pub enum Store {
 pub struct Cluster {
     pub nodes: Vec<RelayNode>,
     pub store: Store,
+    /// Of each node. One can hold every room, with sockets to spare.
+    pub max_sockets: usize,
 }
 
 impl Cluster {
-    pub fn start(relay: &Path, topology: Topology) -> Self {
+    pub fn start(relay: &Path, topology: Topology, rooms: usize) -> Self {
+        let max_sockets = 3 * rooms + SPARE_SOCKETS;
         let store = match topology {
             Topology::Single => {
                 // With these, a restart spends a while answering LOADING.
                 let slow_load = ["--key-load-delay", "100", "--loading-process-events-interval-bytes", "1024"];
-                let redis = RedisServer::builder().args(["--enable-debug-command", "local"]).args(slow_load).start();
+                let redis = RedisServer::builder().args(ALLOW_DEBUG).args(slow_load).start();
                 let proxy = FaultProxy::start(redis.addr());
                 Store::Single(Box::new(redis), proxy)
             }
             Topology::Sentinel => Store::Sentinel(Box::new(SentinelSet::start())),
-            Topology::Cluster => Store::Cluster(RedisCluster::start()),
+            Topology::Cluster => Store::Cluster(RedisCluster::start_with(RedisServer::builder().args(ALLOW_DEBUG))),
         };
         let start = |node| {
             let url = match &store {
@@ -47,17 +53,25 @@ impl Cluster {
                 Store::Cluster(cluster) => cluster.url(),
             };
             let flags = ["--drain-timeout", "3s", "--tiers", "default:0:1000000:1", "--log-level", "warn"];
-            RelayNode::start(relay, &[&["--redis-url", &url], &flags[..]].concat())
+            RelayNode::start(
+                relay,
+                &[&["--redis-url", &url, "--max-sockets", &max_sockets.to_string()], &flags[..]].concat(),
+            )
         };
-        Self { nodes: (0..NODES).map(start).collect(), store }
+        Self { nodes: (0..NODES).map(start).collect(), store, max_sockets }
+    }
+
+    /// The key of a new account.
+    pub async fn new_key(&self) -> String {
+        let account = json!({ "name": "Chaos" });
+        let reply = http::post(self.nodes[0].admin_addr(), "/admin/accounts", Some(ADMIN_TOKEN), &account).await;
+        reply.json["api_key"].as_str().unwrap_or_else(|| panic!("no new account: {}", reply.text)).to_owned()
     }
 
     /// Every node, with the key of a new account.
     pub async fn endpoints(&self) -> Vec<Endpoint> {
-        let account = json!({ "name": "Chaos" });
-        let reply = http::post(self.nodes[0].admin_addr(), "/admin/accounts", Some(ADMIN_TOKEN), &account).await;
-        let key = reply.json["api_key"].as_str().expect("a new account");
-        let endpoint = |node: &RelayNode| Endpoint::new(&node.url()).and_then(|endpoint| endpoint.with_key(key));
+        let key = self.new_key().await;
+        let endpoint = |node: &RelayNode| Endpoint::new(&node.url()).and_then(|endpoint| endpoint.with_key(&key));
         self.nodes.iter().map(|node| endpoint(node).expect("a URL and a key")).collect()
     }
 

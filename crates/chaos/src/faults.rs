@@ -1,6 +1,7 @@
 //! The faults. Each returns once it is over.
 
 use crate::cluster::{Cluster, Store, Topology};
+use crate::crowds;
 use crate::end::Order;
 use crate::rooms::Rooms;
 use rand::RngExt;
@@ -25,12 +26,17 @@ pub enum Fault {
     StoreFull,
     StoreEmptied,
     StoreTurnedBack,
+    OnePrimaryEmptied,
+    OnePrimaryTurnedBack,
     PlannedFailover,
     PrimaryKilled,
     SlotsMoved,
     NodeKilled,
     NodeFrozen,
     NodeDrained,
+    NodeFull,
+    OutOfDescriptors,
+    HostileSockets,
     ReadersPaused,
     ClientsReconnect,
     Garbage,
@@ -38,22 +44,23 @@ pub enum Fault {
 use Fault::*;
 
 pub fn possible_on(topology: Topology) -> Vec<Fault> {
-    let anywhere =
-        [SubscribersCut, StoreFull, NodeKilled, NodeFrozen, NodeDrained, ReadersPaused, ClientsReconnect, Garbage];
+    let of_nodes = [NodeKilled, NodeFrozen, NodeDrained, NodeFull, HostileSockets];
+    let of_linux: &[Fault] = if cfg!(target_os = "linux") { &[OutOfDescriptors] } else { &[] };
+    let anywhere = [SubscribersCut, StoreFull, ReadersPaused, ClientsReconnect, Garbage];
     let special: &[Fault] = match topology {
         Topology::Single => {
             &[StoreRestarted, StoreStalled, ConnectionsHalfOpen, StoreReadOnly, StoreEmptied, StoreTurnedBack]
         }
         Topology::Sentinel => &[PlannedFailover, PrimaryKilled],
-        Topology::Cluster => &[SlotsMoved, StoreStalled, StoreEmptied],
+        Topology::Cluster => &[SlotsMoved, StoreStalled, StoreEmptied, OnePrimaryEmptied, OnePrimaryTurnedBack],
     };
-    [&anywhere, special].concat()
+    [&of_nodes, of_linux, &anywhere, special].concat()
 }
 
 impl Fault {
-    /// Such a fault must close no socket.
-    pub fn is_of_the_store(self) -> bool {
-        !matches!(self, NodeKilled | NodeFrozen | NodeDrained | ReadersPaused | ClientsReconnect | Garbage)
+    /// The others must close no room's socket.
+    pub fn may_close_sockets(self) -> bool {
+        matches!(self, NodeKilled | NodeFrozen | NodeDrained | ReadersPaused | ClientsReconnect | Garbage)
     }
 
     pub async fn inflict(self, cluster: &mut Cluster, rooms: &Rooms, rng: &mut SmallRng) {
@@ -62,15 +69,20 @@ impl Fault {
         let length = Duration::from_millis(rng.random_range(500..longest));
         match self {
             NodeKilled | NodeFrozen | NodeDrained => self.hit_a_node(cluster, rooms, length, rng).await,
+            NodeFull | OutOfDescriptors | HostileSockets => self.crowd_a_node(cluster, rooms, length, rng).await,
             ReadersPaused | ClientsReconnect | Garbage => self.hit_clients(rooms, length, rng).await,
-            _ => self.hit_the_store(cluster, length).await,
+            _ => self.hit_the_store(cluster, length, rng).await,
         }
         sleep(SETTLING_TIME).await;
     }
 
-    async fn hit_the_store(self, cluster: &mut Cluster, length: Duration) {
-        let command =
-            |cluster: &Cluster, words: &[&str]| cluster.primaries().iter().for_each(|it| drop(it.command(words)));
+    async fn hit_the_store(self, cluster: &mut Cluster, length: Duration, rng: &mut SmallRng) {
+        let count = cluster.primaries().len();
+        let one = rng.random_range(0..count);
+        let hit = if matches!(self, OnePrimaryEmptied | OnePrimaryTurnedBack) { one..one + 1 } else { 0..count };
+        let command = |cluster: &Cluster, words: &[&str]| {
+            cluster.primaries()[hit.clone()].iter().for_each(|it| drop(it.command(words)))
+        };
         match (self, &mut cluster.store) {
             (StoreRestarted, Store::Single(redis, _)) => {
                 // Loading is slowed for each record, so a log of every write so far would take minutes.
@@ -118,8 +130,8 @@ impl Fault {
                 sleep(length).await;
                 command(cluster, &["CONFIG", "SET", "maxmemory", "0"]);
             }
-            (StoreEmptied, _) => command(cluster, &["FLUSHALL"]),
-            (StoreTurnedBack, _) => {
+            (StoreEmptied | OnePrimaryEmptied, _) => command(cluster, &["FLUSHALL"]),
+            (StoreTurnedBack | OnePrimaryTurnedBack, _) => {
                 command(cluster, &["SAVE"]);
                 sleep(length).await;
                 command(cluster, &["DEBUG", "RELOAD", "NOSAVE"]);
@@ -149,6 +161,30 @@ impl Fault {
                 rooms.resume_rotating();
                 sleep(length).await;
                 node.restart();
+            }
+        }
+    }
+
+    /// Clients reconnect meanwhile, so that some of them meet the crowd.
+    async fn crowd_a_node(self, cluster: &Cluster, rooms: &Rooms, length: Duration, rng: &mut SmallRng) {
+        let node = cluster.nodes.choose(rng).expect("a node");
+        let mut endure = async || {
+            ClientsReconnect.hit_clients(rooms, length, rng).await;
+            sleep(length).await;
+        };
+        match self {
+            NodeFull => {
+                let _crowd = crowds::filling(cluster, node).await;
+                endure().await;
+            }
+            HostileSockets => {
+                let _crowd = crowds::hostile(cluster, node).await;
+                endure().await;
+            }
+            _ => {
+                let before = node.limit_descriptors(Some(0));
+                endure().await;
+                node.limit_descriptors(before);
             }
         }
     }

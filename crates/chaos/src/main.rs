@@ -4,6 +4,7 @@
 mod churn;
 mod cluster;
 mod cluster_test;
+mod crowds;
 mod end;
 mod faults;
 mod rooms;
@@ -16,6 +17,7 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rooms::Rooms;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -56,7 +58,10 @@ async fn main() -> Result<()> {
         return cluster_test::run(options).await;
     }
     let relay = options.relay.context("start this with `cargo xtask chaos`")?;
-    let mut cluster = Cluster::start(&relay, options.topology);
+    // The rooms and a crowd together need more descriptors than the usual soft limit. Without them, a fault will say so.
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    let mut cluster = Cluster::start(&relay, options.topology, options.rooms);
     if let Some(rooms) = options.churn {
         return churn::run(&cluster, rooms).await;
     }
@@ -84,7 +89,7 @@ async fn main() -> Result<()> {
             at.as_secs(),
             (began.elapsed() - at).as_secs_f64()
         );
-        if fault.is_of_the_store() {
+        if !fault.may_close_sockets() {
             rooms.tally.count_needless_closes(closed);
         }
     }

@@ -49,7 +49,7 @@ impl Tally {
             ("damaged", counts.damaged),
             ("false 401", counts.false_401),
             ("false AUTH_FAILED", counts.false_auth_failed),
-            ("closed by a store fault", counts.needless_closes),
+            ("closed needlessly", counts.needless_closes),
         ];
         figures.iter().chain(&faults).for_each(|(name, count)| println!("{name:<26}{count:>10}"));
         println!("closes by code: {:?}", counts.closes);

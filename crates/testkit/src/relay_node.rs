@@ -91,6 +91,18 @@ impl RelayNode {
         self.process.signal(Signal::CONT);
     }
 
+    /// Sets how many file descriptors the node may have, and returns how many it could before. Only Linux can.
+    pub fn limit_descriptors(&self, most: Option<u64>) -> Option<u64> {
+        #[cfg(target_os = "linux")]
+        {
+            use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+            let limit = Rlimit { current: most, ..getrlimit(Resource::Nofile) };
+            prlimit(Pid::from_raw(self.pid() as i32), Resource::Nofile, limit).expect("the node runs").current
+        }
+        #[cfg(not(target_os = "linux"))]
+        panic!("only Linux can limit a running process to {most:?} descriptors")
+    }
+
     /// Kills the node if it runs, starts it on the same ports, and returns once it is ready.
     pub fn restart(&mut self) {
         self.process.respawn();

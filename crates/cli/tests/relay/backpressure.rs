@@ -152,9 +152,7 @@ async fn out_of_file_descriptors_it_goes_on_serving() {
     let relay = Relay::embedded(&[]);
     let room = relay.room().await;
     let (mut mac, mut phone) = room.pair(relay.a(), relay.a()).await;
-    let pid = rustix::process::Pid::from_raw(relay.a().pid() as i32);
-    let limit = rustix::process::Rlimit { current: Some(48), maximum: Some(48) };
-    rustix::process::prlimit(pid, rustix::process::Resource::Nofile, limit).unwrap();
+    relay.a().limit_descriptors(Some(48));
 
     let _silent = join_all((0..100).map(|_| TcpStream::connect(relay.a().addr()))).await;
     talk(&mut mac, &mut phone).await;
