@@ -36,8 +36,12 @@ fn check_headers(claim: HeaderValue) {
     // A trusted proxy may send anything at all.
     address(&[&claim], proxy);
 
-    let headers = HeaderMap::from_iter([(AUTHORIZATION, claim)]);
-    assert!(headers::bearer(&headers).is_none_or(|token| !token.is_empty() && token == token.trim()));
+    let bearer = |value| headers::bearer(&HeaderMap::from_iter([(AUTHORIZATION, value)])).map(str::to_owned);
+    if let Ok(token) = claim.to_str().map(str::trim) {
+        let presented = HeaderValue::from_bytes(&[b"Bearer ", claim.as_bytes()].concat()).unwrap();
+        assert_eq!(bearer(presented).unwrap_or_default(), token);
+    }
+    assert_ne!(bearer(claim).as_deref(), Some(""));
 }
 
 fn check_ids(text: &str) {

@@ -5,7 +5,7 @@ use hyper::header::AUTHORIZATION;
 use ipnet::IpNet;
 use std::net::{IpAddr, SocketAddr};
 
-/// `None` without the header or with an empty token. Any other scheme reads as a token that matches nothing.
+/// `None` without the header or with an empty token. Without `Bearer`, the first word stands for the token.
 pub fn bearer(headers: &HeaderMap) -> Option<&str> {
     let value = headers.get(AUTHORIZATION)?.to_str().unwrap_or("?").trim();
     let (scheme, token) = value.split_once(' ').unwrap_or((value, ""));
