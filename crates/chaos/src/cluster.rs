@@ -2,10 +2,12 @@
 
 use serde_json::json;
 use std::path::Path;
+use std::time::{Duration, Instant};
 use tofu_relay_client::Endpoint;
-use tofu_relay_testkit::{ADMIN_TOKEN, FaultProxy, RedisCluster, RedisServer, RelayNode, SentinelSet, http};
+use tofu_relay_testkit::{ADMIN_TOKEN, FaultProxy, PATIENCE, RedisCluster, RedisServer, RelayNode, SentinelSet, http};
 
 const NODES: usize = 3;
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const SPARE_SOCKETS: usize = 200;
 /// `DEBUG RELOAD` is how a server is turned back.
 const ALLOW_DEBUG: [&str; 2] = ["--enable-debug-command", "local"];
@@ -64,8 +66,16 @@ impl Cluster {
     /// The key of a new account.
     pub async fn new_key(&self) -> String {
         let account = json!({ "name": "Chaos" });
-        let reply = http::post(self.nodes[0].admin_addr(), "/admin/accounts", Some(ADMIN_TOKEN), &account).await;
-        reply.json["api_key"].as_str().unwrap_or_else(|| panic!("no new account: {}", reply.text)).to_owned()
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            let reply = http::post(self.nodes[0].admin_addr(), "/admin/accounts", Some(ADMIN_TOKEN), &account).await;
+            if let Some(key) = reply.json["api_key"].as_str() {
+                return key.to_owned();
+            }
+            // A node without rooms may still be recovering from the last fault when all rooms flow again.
+            assert!(reply.status == 503 && Instant::now() < deadline, "no new account: {}", reply.text);
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
     }
 
     /// Every node, with the key of a new account.
