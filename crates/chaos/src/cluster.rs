@@ -1,13 +1,14 @@
 //! Three nodes and their store.
 
 use serde_json::json;
+use std::cell::OnceCell;
 use std::path::Path;
-use std::time::{Duration, Instant};
 use tofu_relay_client::Endpoint;
-use tofu_relay_testkit::{ADMIN_TOKEN, FaultProxy, PATIENCE, RedisCluster, RedisServer, RelayNode, SentinelSet, http};
+use tofu_relay_testkit::{
+    ADMIN_TOKEN, FaultProxy, RedisCluster, RedisServer, RelayNode, SentinelSet, eventually, http,
+};
 
 const NODES: usize = 3;
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const SPARE_SOCKETS: usize = 200;
 /// `DEBUG RELOAD` is how a server is turned back.
 const ALLOW_DEBUG: [&str; 2] = ["--enable-debug-command", "local"];
@@ -66,23 +67,21 @@ impl Cluster {
     /// The key of a new account.
     pub async fn new_key(&self) -> String {
         let account = json!({ "name": "Chaos" });
-        let deadline = Instant::now() + PATIENCE;
-        loop {
+        let key = OnceCell::new();
+        let is_created = || async {
             let reply = http::post(self.nodes[0].admin_addr(), "/admin/accounts", Some(ADMIN_TOKEN), &account).await;
-            if let Some(key) = reply.json["api_key"].as_str() {
-                return key.to_owned();
-            }
             // A node without rooms may still be recovering from the last fault when all rooms flow again.
-            assert!(reply.status == 503 && Instant::now() < deadline, "no new account: {}", reply.text);
-            tokio::time::sleep(RETRY_PAUSE).await;
-        }
+            assert!(matches!(reply.status, 201 | 503), "no new account: {}", reply.text);
+            reply.json["api_key"].as_str().is_some_and(|text| key.set(text.to_owned()).is_ok())
+        };
+        eventually("a new account", is_created).await;
+        key.into_inner().expect("it was created")
     }
 
     /// Every node, with the key of a new account.
     pub async fn endpoints(&self) -> Vec<Endpoint> {
         let key = self.new_key().await;
-        let endpoint = |node: &RelayNode| Endpoint::new(&node.url()).and_then(|endpoint| endpoint.with_key(&key));
-        self.nodes.iter().map(|node| endpoint(node).expect("a URL and a key")).collect()
+        self.nodes.iter().map(|node| endpoint(node, &key)).collect()
     }
 
     pub fn primaries(&self) -> Vec<&RedisServer> {
@@ -100,4 +99,8 @@ impl Cluster {
             last.iter().rev().for_each(|line| eprintln!("node {number}: {line}"));
         }
     }
+}
+
+pub fn endpoint(node: &RelayNode, key: &str) -> Endpoint {
+    Endpoint::new(&node.url()).and_then(|endpoint| endpoint.with_key(key)).expect("a URL and a key")
 }

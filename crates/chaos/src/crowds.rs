@@ -1,9 +1,10 @@
 //! Connections that no real client makes. They weigh on a node until they are dropped.
 
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, endpoint};
 use std::time::Duration;
-use tofu_relay_client::{Endpoint, Socket};
+use tofu_relay_client::Socket;
 use tofu_relay_testkit::RelayNode;
+use tofu_relay_testkit::raw::{FIRST_FRAGMENT, MIDDLE_FRAGMENT, PING, TEXT, header, upgrade_request};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -12,26 +13,17 @@ const OF_EACH_KIND: usize = 30;
 /// A node stops reading a flood, so its writer must give up.
 const WRITE_PATIENCE: Duration = Duration::from_millis(50);
 
-/// A masked frame's head, with a mask of zeros: its first byte, and a length below 126.
-const fn head(first: u8, len: u8) -> [u8; 6] {
-    [first, 0x80 | len, 0, 0, 0, 0]
-}
-
 /// Slow headers, messages that never end, huge claimed lengths, floods, and sockets that never take a seat.
 pub async fn hostile(cluster: &Cluster, node: &RelayNode) -> Vec<TcpStream> {
-    let upgrade = format!(
-        "GET /ws?room_id=HOSTILE HTTP/1.1\r\nHost: relay\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\
-         Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\nAuthorization: Bearer {}\r\n\r\n",
-        cluster.new_key().await
-    );
+    let upgrade = upgrade_request("HOSTILE", &cluster.new_key().await, "");
     let after_upgrade = |bytes: &[u8]| [upgrade.as_bytes(), bytes].concat();
     let kinds = [
         upgrade.as_bytes()[..upgrade.len() / 2].to_vec(),
         after_upgrade(&[]),
-        after_upgrade(&head(0x81, 100)),
-        after_upgrade(&[&[0x81, 0xff][..], &(1_u64 << 62).to_be_bytes(), &[0; 4]].concat()),
-        after_upgrade(&head(0x89, 0).repeat(50_000)),
-        after_upgrade(&[head(0x01, 0).to_vec(), head(0x00, 0).repeat(50_000)].concat()),
+        after_upgrade(&header(TEXT, 100)),
+        after_upgrade(&header(TEXT, 1 << 62)),
+        after_upgrade(&header(PING, 0).repeat(50_000)),
+        after_upgrade(&[header(FIRST_FRAGMENT, 0), header(MIDDLE_FRAGMENT, 0).repeat(50_000)].concat()),
     ];
     let mut crowd = Vec::new();
     for bytes in kinds.iter().cycle().take(OF_EACH_KIND * kinds.len()) {
@@ -46,8 +38,7 @@ pub async fn hostile(cluster: &Cluster, node: &RelayNode) -> Vec<TcpStream> {
 pub async fn filling(cluster: &Cluster, node: &RelayNode) -> Vec<Socket> {
     let (room, mut crowd) = ("FILLING".parse().expect("a room id"), Vec::new());
     loop {
-        let key = cluster.new_key().await;
-        let endpoint = Endpoint::new(&node.url()).and_then(|it| it.with_key(&key)).expect("a URL and a key");
+        let endpoint = endpoint(node, &cluster.new_key().await);
         let refusal = loop {
             assert!(crowd.len() <= cluster.max_sockets, "the node took more sockets than its budget");
             match Socket::connect(&endpoint, &room, None).await {

@@ -7,6 +7,7 @@ pub mod http;
 mod port;
 mod process;
 mod proxy;
+pub mod raw;
 mod redis_server;
 mod relay_node;
 mod sentinel;

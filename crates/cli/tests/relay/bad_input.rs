@@ -5,27 +5,13 @@ use crate::ends::{Room, hash, talk};
 use serde_json::json;
 use std::time::Duration;
 use tofu_relay_protocol::Role;
+use tofu_relay_testkit::raw::{
+    CLOSE, FIRST_FRAGMENT, LAST_FRAGMENT, MIDDLE_FRAGMENT, PING, TEXT, frame, header, upgrade_request,
+};
 use tofu_relay_testkit::{PATIENCE, RelayNode, eventually};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
-
-const TEXT: u8 = 0x81;
-const FIRST_FRAGMENT: u8 = 0x01;
-const MIDDLE_FRAGMENT: u8 = 0x00;
-const LAST_FRAGMENT: u8 = 0x80;
-const CLOSE: u8 = 0x88;
-const PING: u8 = 0x89;
-
-/// With a mask of zeros, so that the payload follows as it is.
-fn header(first: u8, len: u64) -> Vec<u8> {
-    let length = if len < 126 { vec![0x80 | len as u8] } else { [&[0xff][..], &len.to_be_bytes()].concat() };
-    [&[first][..], &length, &[0; 4]].concat()
-}
-
-fn frame(first: u8, payload: &[u8]) -> Vec<u8> {
-    [&header(first, payload.len() as u64), payload].concat()
-}
 
 struct Raw(TcpStream);
 
@@ -33,13 +19,7 @@ impl Raw {
     /// `early` goes out in one write with the request.
     async fn open(node: &RelayNode, room: &Room, early: &[u8]) -> Self {
         let mut stream = TcpStream::connect(node.addr()).await.unwrap();
-        let request = format!(
-            "GET /ws?room_id={} HTTP/1.1\r\nHost: relay\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\
-             Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\
-             X-Forwarded-For: 198.51.100.7\r\nAuthorization: Bearer {}\r\n\r\n",
-            room.id,
-            room.key.as_ref().unwrap()
-        );
+        let request = upgrade_request(&room.id, room.key.as_ref().unwrap(), "X-Forwarded-For: 198.51.100.7\r\n");
         stream.write_all(&[request.as_bytes(), early].concat()).await.unwrap();
         let mut reply = Vec::new();
         while !reply.ends_with(b"\r\n\r\n") {
