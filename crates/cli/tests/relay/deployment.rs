@@ -38,6 +38,17 @@ impl Relay {
         (redis, relay)
     }
 
+    /// Two nodes, and a way to say which keys the first may touch, as an ACL pattern.
+    pub fn two_nodes_with_rights_for_a() -> (Self, impl Fn(&str)) {
+        let redis = RedisServer::start();
+        let urls = [format!("redis://a:a@{}", redis.addr()), redis.url()];
+        let allow = move |keys: &str| {
+            drop(redis.command(&["ACL", "SETUSER", "a", "on", ">a", "+@all", "&*", "resetkeys", keys]))
+        };
+        allow("~*");
+        (Self::on(&[&urls[0], &urls[1]], &[]), allow)
+    }
+
     pub fn a(&self) -> &RelayNode {
         &self.nodes[0]
     }

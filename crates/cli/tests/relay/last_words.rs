@@ -3,7 +3,7 @@
 use crate::deployment::{Relay, metric};
 use crate::ends::{End, Room};
 use serde_json::json;
-use tofu_relay_testkit::{RedisServer, eventually, http};
+use tofu_relay_testkit::{eventually, http};
 
 /// Returns the Mac once the first node has closed its socket and emptied its seat.
 async fn drained_mac(relay: &Relay, room: &Room) -> End {
@@ -14,12 +14,8 @@ async fn drained_mac(relay: &Relay, room: &Room) -> End {
 }
 
 async fn wait_until_closed(relay: &Relay, code: u16) {
-    let label = format!(r#"code="{code}""#);
-    let is_counted = || async {
-        let text = http::get(relay.a().admin_addr(), "/metrics", None).await.text;
-        text.lines().any(|line| line.contains(&label) && !line.ends_with(" 0"))
-    };
-    eventually("the relay closes the socket", is_counted).await;
+    let series = format!(r#"tofu_relay_closes_total{{code="{code}"}}"#);
+    eventually("the relay closes the socket", || async { metric(relay.a(), &series).await > 0.0 }).await;
 }
 
 #[tokio::test]
@@ -51,10 +47,7 @@ async fn a_rotation_that_crosses_a_timeout_is_stored() {
 
 #[tokio::test]
 async fn until_it_is_stored_its_secret_is_not_called_wrong_elsewhere() {
-    let redis = RedisServer::start();
-    let allow = |keys| redis.command(&["ACL", "SETUSER", "a", "on", ">a", "+@all", "&*", "resetkeys", keys]);
-    allow("~*");
-    let relay = Relay::on(&[&format!("redis://a:a@{}", redis.addr()), &redis.url()], &[]);
+    let (relay, allow) = Relay::two_nodes_with_rights_for_a();
     let mut room = relay.room().await;
     let mut mac = drained_mac(&relay, &room).await;
     allow("~tr:{fleet}*");

@@ -165,20 +165,15 @@ async fn a_rotation_on_a_node_that_is_cut_off_is_not_called_wrong_elsewhere() {
 
 #[tokio::test]
 async fn a_rotation_that_fails_while_its_node_renews_is_not_called_wrong_elsewhere() {
-    let redis = RedisServer::start();
-    let allow = |keys: &[&str]| {
-        redis.command(&[&["ACL", "SETUSER", "a", "on", ">a", "+@all", "&*", "resetkeys"], keys].concat())
-    };
-    allow(&["~*"]);
-    let relay = Relay::on(&[&format!("redis://a:a@{}", redis.addr()), &redis.url()], &[]);
+    let (relay, allow) = Relay::two_nodes_with_rights_for_a();
     let mut room = relay.room().await;
     let mut mac = room.mac(relay.a()).await;
-    allow(&["~tr:{fleet}*"]);
+    allow("~tr:{fleet}*");
     room.rotate(&mut mac).await;
     mac.is_quiet().await;
     room.register(relay.b(), json!({})).await.closed(1013).await;
 
-    allow(&["~*"]);
+    allow("~*");
     relay.wait_for_audit("rotation", &room, 1).await;
     room.mac(relay.b()).await;
 }
