@@ -13,6 +13,9 @@ use tokio::time::sleep;
 
 /// Longer than a lease, and than a reader may stall.
 const LONG_ENOUGH_TO_BE_GIVEN_UP: Duration = Duration::from_secs(16);
+/// A renewal within a second times out in two, and a call made just before that takes two more. Payloads flow sooner,
+/// but until then a rotation may be stuck, and its Mac rightly gets 1013 if it reconnects.
+const HALF_OPEN_CALLS_END: Duration = Duration::from_secs(5);
 /// Time for a fault to take effect, before recovery is looked for.
 const SETTLING_TIME: Duration = Duration::from_secs(2);
 
@@ -92,7 +95,10 @@ impl Fault {
                 sleep(length.min(Duration::from_secs(20))).await;
                 redis.restart();
             }
-            (ConnectionsHalfOpen, Store::Single(_, proxy)) => proxy.black_hole(),
+            (ConnectionsHalfOpen, Store::Single(_, proxy)) => {
+                proxy.black_hole();
+                sleep(HALF_OPEN_CALLS_END).await;
+            }
             (PlannedFailover, Store::Sentinel(set)) => {
                 set.fail_over();
                 set.rejoin();
