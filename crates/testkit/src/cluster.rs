@@ -206,6 +206,18 @@ impl RedisCluster {
     }
 }
 
+impl Drop for RedisCluster {
+    fn drop(&mut self) {
+        // The servers' logs do not say who holds which slot.
+        if std::thread::panicking() {
+            for server in &self.servers {
+                let view = server.try_query(&["CLUSTER", "NODES"]).unwrap_or_else(|error| error.to_string());
+                eprintln!("--- the cluster, as seen by {} ---\n{view}", server.addr());
+            }
+        }
+    }
+}
+
 fn id(server: &RedisServer) -> String {
     server.query(&["CLUSTER", "MYID"])
 }
