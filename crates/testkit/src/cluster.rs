@@ -1,5 +1,7 @@
 //! A Redis Cluster of three primaries, whose slots a test can move.
 
+use std::collections::BTreeSet;
+
 use redis::{Value, from_redis_value_ref};
 
 use crate::tls::{relay_url, with_relay_user};
@@ -117,7 +119,7 @@ impl RedisCluster {
             .command(&[&["MIGRATE", "127.0.0.1", &port, "", "0", &timeout, "KEYS"], keys].concat());
     }
 
-    /// Moves the remaining keys, and tells every server of the new owner.
+    /// Moves the remaining keys, and returns once the servers agree on the new owner.
     pub fn finish_move(&self, moving: SlotMove) {
         loop {
             let keys: Vec<String> =
@@ -132,6 +134,9 @@ impl RedisCluster {
         for server in self.servers.iter().cycle().skip(moving.to).take(self.servers.len()) {
             server.command(&["CLUSTER", "SETSLOT", &moving.slot, "NODE", &owner]);
         }
+        // The new owner's epoch travels by gossip, which lags by tens of milliseconds. If the next move comes sooner,
+        // a stale claim can outrank a fresh one, and leave a slot without an owner for good.
+        block_until("the servers agree on the move", || self.servers_agree());
     }
 
     /// Gives a primary a replica and has that take over, in agreement with the primary, which stays as its replica.
@@ -194,15 +199,20 @@ impl RedisCluster {
             self.servers.iter().all(|server| {
                 server.query::<String>(&["CLUSTER", "INFO"]).contains("cluster_state:ok")
                     && layout(server).iter().all(|(_, port)| is_ours(*port))
-            })
+            }) && self.servers_agree()
         });
     }
 
+    fn servers_agree(&self) -> bool {
+        let views: BTreeSet<_> = self.servers.iter().map(claims).collect();
+        views.len() == 1
+    }
+
     fn owner(&self, slot: u16) -> usize {
-        let claims = |server: &RedisServer| {
+        let holds_it = |server: &RedisServer| {
             layout(server).iter().any(|(slots, port)| slots.contains(&slot) && server.has_port(*port))
         };
-        self.servers.iter().position(claims).expect("every slot has an owner")
+        self.servers.iter().position(holds_it).expect("every slot has an owner")
     }
 }
 
@@ -222,10 +232,40 @@ fn id(server: &RedisServer) -> String {
     server.query(&["CLUSTER", "MYID"])
 }
 
+/// Each primary's id, epoch and slots, as one server sees them.
+fn claims(server: &RedisServer) -> BTreeSet<String> {
+    let claim = |line: &str| {
+        // A slot in brackets is on its way, which only its two servers know.
+        let fields: Vec<_> = line.split(' ').filter(|field| !field.starts_with('[')).collect();
+        let [id, _address, _flags, _primary, _ping, _pong, epoch, _link, slots @ ..] = &fields[..] else { return None };
+        (!slots.is_empty()).then(|| format!("{id} {epoch} {slots:?}"))
+    };
+    server.query::<String>(&["CLUSTER", "NODES"]).lines().filter_map(claim).collect()
+}
+
 /// Ranges of slots and their primaries' ports, as one server sees them.
 fn layout(server: &RedisServer) -> Vec<(std::ops::RangeInclusive<u16>, u16)> {
     let number = |value: &Value| from_redis_value_ref::<u16>(value).expect("a number");
     let ranges: Vec<Vec<Value>> = server.query(&["CLUSTER", "SLOTS"]);
     let port = |range: &[Value]| number(&range[2].as_sequence().expect("a primary")[1]);
     ranges.iter().map(|range| (number(&range[0])..=number(&range[1]), port(range))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_server_is_an_epoch_behind_after_a_move() {
+        let cluster = RedisCluster::start();
+        let epoch = |server: &RedisServer| {
+            let info: String = server.query(&["CLUSTER", "INFO"]);
+            info.lines().find(|line| line.starts_with("cluster_current_epoch")).unwrap().to_owned()
+        };
+        for slot in [0, 6000, 1, 12000].repeat(25) {
+            cluster.move_slot(slot);
+            let epochs: BTreeSet<_> = cluster.servers.iter().map(epoch).collect();
+            assert_eq!(epochs.len(), 1, "{epochs:?}");
+        }
+    }
 }
