@@ -108,8 +108,7 @@ impl Fault {
                 set.rejoin();
             }
             (SlotsMoved, Store::Cluster(redis)) => {
-                let inboxes = redis.servers.iter().flat_map(|it| it.query::<Vec<String>>(&["PUBSUB", "SHARDCHANNELS"]));
-                inboxes.collect::<Vec<_>>().iter().for_each(|inbox| redis.move_slot_of(inbox));
+                redis.channels().iter().for_each(|inbox| redis.move_slot_of(inbox));
                 redis.move_occupied_slots();
             }
             (StoreStalled, _) => {

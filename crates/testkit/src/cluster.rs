@@ -97,6 +97,11 @@ impl RedisCluster {
         slots
     }
 
+    /// The sharded channels that have a subscriber, which are the inboxes of a relay's nodes.
+    pub fn channels(&self) -> Vec<String> {
+        self.servers.iter().flat_map(|server| server.query::<Vec<String>>(&["PUBSUB", "SHARDCHANNELS"])).collect()
+    }
+
     /// Moves each occupied slot to the next server, and returns how many there were.
     pub fn move_occupied_slots(&self) -> usize {
         self.occupied_slots().into_iter().map(|slot| self.move_slot(slot)).count()
@@ -119,16 +124,15 @@ impl RedisCluster {
             .command(&[&["MIGRATE", "127.0.0.1", &port, "", "0", &timeout, "KEYS"], keys].concat());
     }
 
+    /// Tells only the old owner that a move is over. The two servers then each point to the other, until it is finished.
+    pub fn strand(&self, moving: &SlotMove) {
+        self.move_remaining_keys(moving);
+        self.servers[moving.from].command(&["CLUSTER", "SETSLOT", &moving.slot, "NODE", &id(&self.servers[moving.to])]);
+    }
+
     /// Moves the remaining keys, and returns once the servers agree on the new owner.
     pub fn finish_move(&self, moving: SlotMove) {
-        loop {
-            let keys: Vec<String> =
-                self.servers[moving.from].query(&["CLUSTER", "GETKEYSINSLOT", &moving.slot, "1000"]);
-            if keys.is_empty() {
-                break;
-            }
-            self.move_keys(&moving, &keys.iter().map(String::as_str).collect::<Vec<_>>());
-        }
+        self.move_remaining_keys(&moving);
         let owner = id(&self.servers[moving.to]);
         // The new owner hears first, so that the slot is never without one.
         for server in self.servers.iter().cycle().skip(moving.to).take(self.servers.len()) {
@@ -151,6 +155,17 @@ impl RedisCluster {
         let replica = self.add_replica(index);
         self.servers[index].kill();
         self.promote(index, replica);
+    }
+
+    fn move_remaining_keys(&self, moving: &SlotMove) {
+        loop {
+            let keys: Vec<String> =
+                self.servers[moving.from].query(&["CLUSTER", "GETKEYSINSLOT", &moving.slot, "1000"]);
+            if keys.is_empty() {
+                break;
+            }
+            self.move_keys(moving, &keys.iter().map(String::as_str).collect::<Vec<_>>());
+        }
     }
 
     fn add_replica(&mut self, index: usize) -> RedisServer {

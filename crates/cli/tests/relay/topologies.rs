@@ -1,9 +1,10 @@
 //! The room suite on each kind of store, and changes of topology under traffic.
 
-use crate::deployment::Relay;
+use crate::deployment::{Relay, wait_for_readiness};
 use crate::ends::{Room, Traffic};
 use crate::rooms::run_suite;
 use serde_json::json;
+use tofu_relay_protocol::Role;
 use tofu_relay_testkit::{RedisCluster, RedisServer, SecureRedis, SentinelSet, eventually};
 
 fn two_nodes_on(url: &str) -> Relay {
@@ -88,8 +89,7 @@ async fn rooms_on_cluster_and_while_its_slots_move() {
     run_suite(&relay).await;
 
     let rooms = busy_rooms(&relay).await;
-    let inboxes = cluster.servers.iter().flat_map(|server| server.query::<Vec<String>>(&["PUBSUB", "SHARDCHANNELS"]));
-    let inboxes: Vec<String> = inboxes.collect();
+    let inboxes = cluster.channels();
     assert_eq!(inboxes.len(), 2);
     inboxes.iter().for_each(|inbox| cluster.move_slot_of(inbox));
     rooms.iter().for_each(|(room, _)| cluster.move_slot_of(&room.id));
@@ -97,4 +97,21 @@ async fn rooms_on_cluster_and_while_its_slots_move() {
     cluster.move_occupied_slots();
     all_is_well(&relay, rooms).await;
     assert!(relay.nodes.iter().all(|node| !node.log().contains("lost_data=true")), "a move is no loss");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_is_not_ready_while_no_server_claims_its_inbox() {
+    let cluster = RedisCluster::start();
+    let mut relay = Relay::on(&[&cluster.url()], &[]);
+    let inbox = cluster.channels().pop().unwrap();
+    relay.nodes.extend(Relay::on(&[&cluster.url()], &[]).nodes);
+    let rooms = busy_rooms(&relay).await;
+
+    let moving = cluster.begin_move(cluster.slot_of(&inbox));
+    cluster.strand(&moving);
+    wait_for_readiness(relay.a(), 503).await;
+    assert_eq!(rooms[0].0.status_of_upgrade(relay.a(), Role::Mac).await, 503);
+    cluster.finish_move(moving);
+    all_is_well(&relay, rooms).await;
+    relay.wait_for_readiness(200).await;
 }
