@@ -17,7 +17,7 @@ pub struct NodeReport {
     pub started: Timestamp,
     pub sockets: u64,
     pub draining: bool,
-    /// Sockets that may have a rotation which the store lacks: it is being stored, or waits behind backpressure.
+    /// Sockets that may have a rotation which the store lacks: it is being stored, or has not been read yet.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub held_up: Vec<SocketId>,
     /// Set by the store.

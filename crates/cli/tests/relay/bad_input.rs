@@ -156,6 +156,30 @@ async fn a_flood_of_pings_is_read_only_as_fast_as_its_pongs() {
 }
 
 #[tokio::test]
+async fn a_rotation_that_waits_behind_floods_is_not_called_wrong_elsewhere() {
+    let (_redis, relay) = Relay::two_nodes(&[]);
+    let mut room = relay.room().await;
+    let mut mac = room.mac(relay.a()).await;
+    let mut flooders = Vec::new();
+    for _ in 0..100 {
+        flooders.push(Raw::open(relay.a(), &room, &frame(FIRST_FRAGMENT, b"")).await);
+    }
+    let flood = frame(MIDDLE_FRAGMENT, b"").repeat(50_000);
+    for flooder in &mut flooders {
+        flooder.send(&flood).await;
+    }
+    room.rotate(&mut mac).await;
+
+    let is_seated = || async {
+        match room.register(relay.b(), json!({})).await.try_next().await {
+            Ok(answer) => answer["type"] == "room_registered" || panic!("{answer}"),
+            Err(error) => error.close_code() != Some(1013) && panic!("{error}"),
+        }
+    };
+    eventually("the new secret is taken", is_seated).await;
+}
+
+#[tokio::test]
 async fn over_its_budget_of_bytes_a_node_sheds_and_closes_the_largest_holders() {
     let relay = Relay::embedded(&["--max-buffered-bytes", "32MiB"]);
     let room = relay.room().await;

@@ -108,6 +108,7 @@ pub fn publish_health(node: &Node) {
 impl Keeper {
     async fn renew(&mut self, node: &Arc<Node>) -> Result<Lease, StoreError> {
         let (began, alone) = (Instant::now(), node.fleet.alone);
+        let report = node.report_after_roll_call().await;
         let last_renewal = node.fleet.state.lock().clock.1;
         let has_had_gap = || !alone && last_renewal.elapsed() > LONGEST_GAP;
         let renewal = Renewal {
@@ -117,7 +118,7 @@ impl Keeper {
             revive: self.giving_up.as_ref().is_some_and(JoinHandle::is_finished),
             retire: false,
         };
-        let lease = node.run(&fleet::renew_lease(&node.report(), renewal)).await?;
+        let lease = node.run(&fleet::renew_lease(&report, renewal)).await?;
 
         let breaks = node.store.engine().breaks();
         let was_interrupted = has_had_gap() || !node.fleet.is_reachable() || breaks != self.breaks;

@@ -20,7 +20,7 @@ use tokio::sync::oneshot;
 /// The low bits of a socket's id name its shard.
 pub(super) const MAX_SHARDS: usize = 256;
 /// Beyond this many waiting commands, notices and segments are dropped, as pub/sub itself may do. Every other kind is
-/// bounded by the node's budget of sockets.
+/// bounded by the node's budget of sockets, or paced by a timer.
 const MAX_WAITING_COMMANDS: usize = 1 << 17;
 
 pub enum Command {
@@ -38,6 +38,8 @@ pub enum Command {
     Review,
     CatchUp,
     BreakLinks,
+    /// Report when this round is over.
+    RollCall(oneshot::Sender<()>),
     /// Close all sockets, spread over a time, and report when their seats are empty.
     Vacate(Close, Duration, oneshot::Sender<()>),
 }
@@ -174,9 +176,18 @@ impl Shards {
     }
 
     pub async fn vacate(&self, close: Close, spread: Duration) {
+        self.await_reports(|done| Command::Vacate(close, spread, done)).await;
+    }
+
+    /// Returns once every socket that is ready now has been read.
+    pub async fn roll_call(&self) {
+        self.await_reports(Command::RollCall).await;
+    }
+
+    async fn await_reports(&self, command: impl Fn(oneshot::Sender<()>) -> Command) {
         let order = |mailbox: &Arc<Mailbox>| {
             let (done, report) = oneshot::channel();
-            mailbox.post(Command::Vacate(close, spread, done));
+            mailbox.post(command(done));
             report
         };
         for report in self.mailboxes.iter().map(order).collect::<Vec<_>>() {

@@ -29,6 +29,7 @@ use sweep::Sweeper;
 use tofu_relay_protocol::Close;
 use tofu_relay_store::SocketId;
 use tofu_relay_store::notice::RoomNotice;
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio::time::MissedTickBehavior;
 use vacating::Vacating;
@@ -39,6 +40,7 @@ struct Shard {
     wires: Wires,
     sweeper: Sweeper,
     vacating: Option<Vacating>,
+    roll_calls: Vec<oneshot::Sender<()>>,
     next_socket: SocketId,
 }
 
@@ -49,6 +51,7 @@ pub fn spawn_all(node: &Arc<Node>, tasks: &mut JoinSet<()>) {
             wires: Wires::new(node.clone(), mailbox.clone()),
             sweeper: Sweeper::new(&node.config),
             vacating: None,
+            roll_calls: Vec::new(),
             next_socket: SocketId(index as u64),
         };
         // It yields between rounds. Tokio's own budget would cut a round short after 128 sockets.
@@ -89,6 +92,9 @@ impl Shard {
             }
             self.board.transmit(&mut self.wires);
             self.wires.publish_all();
+            for done in self.roll_calls.drain(..) {
+                let _ = done.send(());
+            }
             if !mailbox.is_empty() {
                 tokio::task::yield_now().await;
             }
@@ -122,6 +128,7 @@ impl Shard {
             Command::Review => self.review_sockets(),
             Command::CatchUp => board.catch_up(wires),
             Command::BreakLinks => board.break_links(wires),
+            Command::RollCall(done) => self.roll_calls.push(done),
             Command::Vacate(close, spread, done) => self.begin_vacating(close, spread, done),
         }
     }
