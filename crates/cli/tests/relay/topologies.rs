@@ -74,8 +74,13 @@ async fn rooms_on_sentinel_and_through_its_failovers() {
 
     let rooms = busy_rooms(&relay).await;
     set.fail_over();
+    // The old primary still works, so nothing else shows whether the nodes have left it.
+    let inboxes = || set.primary().query::<Vec<String>>(&["PUBSUB", "CHANNELS", "tr:*"]);
+    eventually("both nodes follow", || async { inboxes().len() == 2 }).await;
+    relay.wait_for_readiness(200).await;
     all_is_well(&relay, rooms).await;
 
+    set.rejoin();
     let rooms = busy_rooms(&relay).await;
     set.wait_for_replica();
     set.fail_over_by_kill();
