@@ -46,7 +46,9 @@ async fn a_frozen_node_gives_up_its_seats_when_it_wakes() {
 async fn sigterm_spreads_the_closes_and_delivers_what_was_accepted() {
     let (redis, mut relay) = Relay::two_nodes(&["--drain-timeout", "6s"]);
     let account = relay.room().await;
-    let rooms: Vec<_> = (0..8).map(|_| account.sibling()).collect();
+    // Each shard spreads only its own rooms, and there is one for each core.
+    let shards = std::thread::available_parallelism().unwrap().get();
+    let rooms: Vec<_> = (0..4 * shards).map(|_| account.sibling()).collect();
     let mut pairs = join_all(rooms.iter().map(|room| room.pair(relay.a(), relay.b()))).await;
     // With Redis stalled, these are accepted but cannot be delivered before the signal.
     redis.pause();
