@@ -1,6 +1,6 @@
 //! Bytes that no real client sends.
 
-use crate::deployment::{Relay, metric};
+use crate::deployment::{PROGRAM, Relay, metric};
 use crate::ends::{Room, hash, talk};
 use serde_json::json;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use tofu_relay_protocol::Role;
 use tofu_relay_testkit::raw::{
     CLOSE, FIRST_FRAGMENT, LAST_FRAGMENT, MIDDLE_FRAGMENT, PING, TEXT, frame, header, upgrade_request,
 };
-use tofu_relay_testkit::{PATIENCE, RelayNode, eventually};
+use tofu_relay_testkit::{PATIENCE, RedisServer, RelayNode, eventually};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
@@ -157,11 +157,15 @@ async fn a_flood_of_pings_is_read_only_as_fast_as_its_pongs() {
 
 #[tokio::test]
 async fn a_rotation_that_waits_behind_floods_is_not_called_wrong_elsewhere() {
-    let (_redis, relay) = Relay::two_nodes(&[]);
+    let redis = RedisServer::start();
+    // With one thread, the lease depends on the shard giving way.
+    let flooded = RelayNode::start_with_env(PROGRAM, &["--redis-url", &redis.url()], &[("TOKIO_WORKER_THREADS", "1")]);
+    let mut relay = Relay::on(&[&redis.url()], &[]);
+    relay.nodes.insert(0, flooded);
     let mut room = relay.room().await;
     let mut mac = room.mac(relay.a()).await;
     let mut flooders = Vec::new();
-    for _ in 0..100 {
+    for _ in 0..150 {
         flooders.push(Raw::open(relay.a(), &room, &frame(FIRST_FRAGMENT, b"")).await);
     }
     let flood = frame(MIDDLE_FRAGMENT, b"").repeat(50_000);
@@ -177,6 +181,7 @@ async fn a_rotation_that_waits_behind_floods_is_not_called_wrong_elsewhere() {
         }
     };
     eventually("the new secret is taken", is_seated).await;
+    assert!(!relay.a().log().contains("regained the store"), "the floods held up the lease");
 }
 
 #[tokio::test]

@@ -24,7 +24,7 @@ use mailbox::{Doorbell, MAX_SHARDS, Mail, Mailbox};
 use std::future::poll_fn;
 use std::mem;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use sweep::Sweeper;
 use tofu_relay_protocol::Close;
 use tofu_relay_store::SocketId;
@@ -34,6 +34,9 @@ use tokio::task::JoinSet;
 use tokio::time::MissedTickBehavior;
 use vacating::Vacating;
 use wires::Wires;
+
+/// A long round gives way this often. Tokio may poll no timer or socket meanwhile, so the lease could run out.
+const LONGEST_TURN: Duration = Duration::from_millis(10);
 
 struct Shard {
     board: Switchboard,
@@ -54,7 +57,7 @@ pub fn spawn_all(node: &Arc<Node>, tasks: &mut JoinSet<()>) {
             roll_calls: Vec::new(),
             next_socket: SocketId(index as u64),
         };
-        // It yields between rounds. Tokio's own budget would cut a round short after 128 sockets.
+        // It yields by itself. Tokio's own budget would cut a round short after 128 sockets.
         tasks.spawn(tokio::task::unconstrained(shard.run(mailbox.clone())));
     }
     let node = node.clone();
@@ -82,7 +85,12 @@ impl Shard {
                 self.obey(command);
             }
             self.flush();
+            let mut turn_began = self.wires.now;
             for socket in mail.ready.drain(..) {
+                if turn_began.elapsed() > LONGEST_TURN {
+                    tokio::task::yield_now().await;
+                    turn_began = Instant::now();
+                }
                 self.serve(socket, &mut buffer);
                 // At once, while the bytes are still in the cache.
                 self.flush();
