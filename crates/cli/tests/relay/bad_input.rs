@@ -165,10 +165,10 @@ async fn a_rotation_that_waits_behind_floods_is_not_called_wrong_elsewhere() {
     let mut room = relay.room().await;
     let mut mac = room.mac(relay.a()).await;
     let mut flooders = Vec::new();
-    for _ in 0..150 {
+    for _ in 0..250 {
         flooders.push(Raw::open(relay.a(), &room, &frame(FIRST_FRAGMENT, b"")).await);
     }
-    let flood = frame(MIDDLE_FRAGMENT, b"").repeat(50_000);
+    let flood = frame(MIDDLE_FRAGMENT, b"").repeat(25_000);
     for flooder in &mut flooders {
         flooder.send(&flood).await;
     }

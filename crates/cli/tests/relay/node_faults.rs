@@ -45,10 +45,9 @@ async fn a_frozen_node_gives_up_its_seats_when_it_wakes() {
 #[tokio::test]
 async fn sigterm_spreads_the_closes_and_delivers_what_was_accepted() {
     let (redis, mut relay) = Relay::two_nodes(&["--drain-timeout", "6s"]);
-    let account = relay.room().await;
     // Each shard spreads only its own rooms, and there is one for each core.
     let shards = std::thread::available_parallelism().unwrap().get();
-    let rooms: Vec<_> = (0..4 * shards).map(|_| account.sibling()).collect();
+    let rooms = join_all((0..4 * shards).map(|_| relay.room())).await;
     let mut pairs = join_all(rooms.iter().map(|room| room.pair(relay.a(), relay.b()))).await;
     // With Redis stalled, these are accepted but cannot be delivered before the signal.
     redis.pause();
@@ -60,7 +59,7 @@ async fn sigterm_spreads_the_closes_and_delivers_what_was_accepted() {
     let began = Instant::now();
     wait_for_readiness(relay.a(), 503).await;
     redis.resume();
-    assert_eq!(account.status_of_upgrade(relay.a(), Role::Mac).await, 503);
+    assert_eq!(rooms[0].status_of_upgrade(relay.a(), Role::Mac).await, 503);
 
     let closings = pairs.into_iter().map(|(mut mac, mut phone)| async move {
         mac.closed(1001).await;
