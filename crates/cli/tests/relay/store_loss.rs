@@ -58,6 +58,9 @@ async fn room_apart_from_the_leases(cluster: &RedisCluster) -> (Relay, Room, &Re
             cluster.move_slot_of(key);
         }
     }
+    // By chance, a slot that moved may also hold an inbox.
+    eventually("both nodes are subscribed", || async { cluster.channels().len() == 2 }).await;
+    relay.wait_for_readiness(200).await;
     (relay, room, &cluster.servers[apart])
 }
 
