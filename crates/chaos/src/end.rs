@@ -203,7 +203,11 @@ impl End<'_> {
                 Ok(Ok(ServerMessage::Relay { payload })) => self.check(&payload),
                 Ok(Ok(ServerMessage::PeerJoined(keys))) => {
                     let peer_nonce = keys.session_nonce.map(|nonce| nonce.as_str().to_owned());
-                    *self.session.lock() = Session { peer_nonce, ..Session::default() };
+                    let mut session = self.session.lock();
+                    if self.role == Role::Mac && session.peer_nonce.is_some() && session.peer_nonce != peer_nonce {
+                        self.room.tally.0.lock().unannounced_phones += 1;
+                    }
+                    *session = Session { peer_nonce, ..Session::default() };
                     self.room.state.lock().phone_is_paired |= self.role == Role::Ios;
                 }
                 Ok(Ok(ServerMessage::PeerDisconnected { .. })) => *self.session.lock() = Session::default(),

@@ -17,6 +17,8 @@ pub struct Counts {
     pub damaged: u64,
     pub false_401: u64,
     pub false_auth_failed: u64,
+    /// A Mac met another phone without a `peer_disconnected` first.
+    pub unannounced_phones: u64,
     pub rotations: u64,
     /// By close code. 1006 is a connection that ended without one.
     pub closes: BTreeMap<u16, u64>,
@@ -49,6 +51,7 @@ impl Tally {
             ("damaged", counts.damaged),
             ("false 401", counts.false_401),
             ("false AUTH_FAILED", counts.false_auth_failed),
+            ("phone swapped unannounced", counts.unannounced_phones),
             ("closed needlessly", counts.needless_closes),
         ];
         figures.iter().chain(&faults).for_each(|(name, count)| println!("{name:<26}{count:>10}"));

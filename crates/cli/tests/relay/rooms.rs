@@ -24,6 +24,7 @@ pub async fn run_suite(relay: &Relay) {
         one_first_registration_wins,
         one_racing_join_gets_the_token,
         a_reconnect_replaces_the_old_socket_on_any_node,
+        a_mac_hears_that_a_phone_left_before_it_meets_other_keys,
         a_rotation_is_silent_and_takes_effect,
         a_rotation_comes_before_leaving,
         a_rotation_cannot_move_the_pin,
@@ -150,9 +151,32 @@ async fn a_reconnect_replaces_the_old_socket_on_any_node(relay: &Relay) {
     introduced(&mut mac, &mut old_phone).await;
     let mut phone = room.join(relay.b(), json!({})).await;
     old_phone.closed(4001).await;
+    mac.loses_peer("client_left").await;
     introduced(&mut mac, &mut phone).await;
     talk(&mut mac, &mut phone).await;
     relay.wait_for_audit("replacement", &room, 2).await;
+}
+
+async fn a_mac_hears_that_a_phone_left_before_it_meets_other_keys(relay: &Relay) {
+    for phone_node in [relay.a(), relay.b()] {
+        let room = relay.room().await;
+        let mut mac = room.mac(relay.a()).await;
+        let mut keys = json!({ "public_key": "first", "session_nonce": "first", "ephemeral_key": "first" });
+        let mut phone = room.join(phone_node, keys.clone()).await;
+        mac.expect(keys.clone()).await;
+        for field in ["public_key", "session_nonce", "ephemeral_key"] {
+            phone.join(keys.clone()).await;
+            mac.expect(keys.clone()).await;
+
+            keys[field] = json!("second");
+            phone.join(keys.clone()).await;
+            mac.loses_peer("client_left").await;
+            mac.expect(keys.clone()).await;
+        }
+        let _copycat = room.join(phone_node, keys.clone()).await;
+        mac.loses_peer("client_left").await;
+        mac.expect(keys).await;
+    }
 }
 
 async fn a_rotation_is_silent_and_takes_effect(relay: &Relay) {
@@ -232,6 +256,7 @@ async fn no_payload_overtakes_peer_joined(relay: &Relay) {
     for _ in 0..20 {
         let mut phone = room.join(relay.b(), json!({})).await;
         phone.relay("eager").await;
+        mac.loses_peer("client_left").await;
         mac.expect(json!({ "type": "peer_joined" })).await;
         mac.relay("challenge").await;
         mac.gets("eager").await;

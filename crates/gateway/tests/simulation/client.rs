@@ -115,6 +115,11 @@ impl Client {
             }
             ServerMessage::PeerJoined(keys) => {
                 let peer = sitting(&keys);
+                assert!(
+                    self.role == Role::Ios || self.peer.is_none_or(|old| old == peer),
+                    "socket {} met another phone without hearing that the last one had left",
+                    self.number
+                );
                 self.met_a_peer_twice |= self.role == Role::Mac && self.peer == Some(peer);
                 (self.peer, self.last_peer, self.is_seated) = (Some(peer), Some(peer), true);
                 (self.sent, self.received, self.backlog_from_peer) = (0, 0, 0);

@@ -1,5 +1,6 @@
 //! One socket's place in a room.
 
+use super::meeting::Meeting;
 use crate::switchboard::Visitor;
 use crate::switchboard::envelope::Pair;
 use std::time::{Duration, Instant};
@@ -38,6 +39,8 @@ pub(super) struct Seating {
     pub peer: Option<Peer>,
     /// The latest introduction, which is never repeated, even after it has ended.
     pub pair: Pair,
+    /// Only a Mac has one.
+    pub meeting: Option<Box<Meeting>>,
 }
 
 #[derive(Clone, Copy)]

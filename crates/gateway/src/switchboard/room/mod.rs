@@ -4,6 +4,7 @@
 //! room's state, and `remote` drives the link when the peer is on another node.
 
 mod calls;
+mod meeting;
 mod member;
 mod messages;
 mod remote;

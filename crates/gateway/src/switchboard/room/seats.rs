@@ -1,6 +1,7 @@
 //! Derives `room_registered`, `peer_joined`, `peer_disconnected` and the closing of a lost seat from the room's state.
 //! Nothing here depends on how that state was learnt, so a lost notice only delays.
 
+use super::meeting::Meeting;
 use super::member::{Peer, Seating};
 use super::remote::Remote;
 use super::{Env, Room};
@@ -73,7 +74,8 @@ impl Room {
             return;
         }
         member.role = Some(role);
-        member.seating = Some(Seating { role, since: seat.since, credentials, peer: None, pair: Pair::default() });
+        member.seating =
+            Some(Seating { role, since: seat.since, credentials, peer: None, pair: Pair::default(), meeting: None });
         self.note(at, Note::Seated { role, owner: self.known.owner() }, env.out);
         if role == Role::Mac {
             self.confirm_registration(at, env.out);
@@ -101,7 +103,7 @@ impl Room {
     fn update_peer<O: Outside>(&mut self, at: usize, env: &mut Env<O>) {
         let known = self.known.clone();
         let member = &self.members[at];
-        let Some(&Seating { role, peer, pair: last_pair, .. }) = member.seating.as_ref() else { return };
+        let Some(&Seating { role, pair: last_pair, .. }) = member.seating.as_ref() else { return };
         let Some(own) = known.holder(role).filter(|seat| member.is_named_in(seat, env.node)) else { return };
 
         let reason = match known.holder(role.other()) {
@@ -117,17 +119,29 @@ impl Room {
                 }
             }
         };
-        if peer.is_some() {
+        self.unpair(at, reason, env.out);
+    }
+
+    /// Ends a member's pair, if it has one, and tells it so.
+    fn unpair(&mut self, at: usize, reason: LeaveReason, out: &mut impl Outside) {
+        if self.members[at].peer().is_some() {
             self.part(at);
-            self.note(at, Note::Unpaired, env.out);
-            self.tell(at, &ServerMessage::PeerDisconnected { reason }, env.out);
+            self.note(at, Note::Unpaired, out);
+            self.tell(at, &ServerMessage::PeerDisconnected { reason }, out);
         }
     }
 
+    /// The only source of `peer_joined`. A Mac goes on sending output until it hears that its phone left, so it hears
+    /// that before it meets another, which has proved nothing yet.
     fn introduce<O: Outside>(&mut self, at: usize, pair: Pair, other: &Seat, env: &mut Env<O>) {
+        let (Some(seating), Some(keys)) = (&self.members[at].seating, &other.keys) else { return };
+        let meeting = (seating.role == Role::Mac).then(|| Box::new(Meeting::new(other, keys)));
+        if meeting.as_ref().zip(seating.meeting.as_ref()).is_some_and(|(new, last)| !new.repeats(last)) {
+            self.unpair(at, LeaveReason::ClientLeft, env.out);
+        }
         self.part(at);
         let member = &mut self.members[at];
-        let (Some(seating), Some(keys)) = (&mut member.seating, &other.keys) else { return };
+        let Some(seating) = &mut member.seating else { return };
         let (peer, path) = if other.node == env.node {
             (Peer::Local(other.socket), Path::Local)
         } else {
@@ -135,7 +149,7 @@ impl Room {
             self.remote = Some(Box::new(Remote::new(member.socket, other, pair, missed_segments, env.out.now())));
             (Peer::Remote, Path::Remote)
         };
-        (seating.peer, seating.pair) = (Some(peer), pair);
+        (seating.peer, seating.pair, seating.meeting) = (Some(peer), pair, meeting);
         let role = seating.role;
         self.note(at, Note::Paired(role, path), env.out);
         self.tell(at, &ServerMessage::PeerJoined(keys.clone()), env.out);
