@@ -65,7 +65,8 @@ impl Refusal {
         let mut reply = json(self.status, &self);
         let (name, value) = match self.status {
             StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => (RETRY_AFTER, "2"),
-            StatusCode::UNAUTHORIZED => (WWW_AUTHENTICATE, "Bearer"),
+            // Without a realm, the header crashes Swift's Foundation on Linux.
+            StatusCode::UNAUTHORIZED => (WWW_AUTHENTICATE, r#"Bearer realm="tofu-relay""#),
             StatusCode::UPGRADE_REQUIRED => (UPGRADE, "websocket"),
             _ => return reply,
         };
