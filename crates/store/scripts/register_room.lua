@@ -27,7 +27,8 @@ if is_new_token(args.token) then
   store_token(args.token)
 elseif args.token and args.token.expires then
   room.token.expires, room.token.at = args.token.expires, version
-elseif not args.token and room.token then
+elseif not args.token and room.token and not room.token.used then
+  -- A spent token opens nothing, and stays so that it is known if it is offered again.
   room.token = { at = version }
 end
 

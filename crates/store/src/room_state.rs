@@ -37,7 +37,7 @@ pub struct Secret {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Token {
     pub at: Timestamp,
-    /// `None` once the token has been withdrawn.
+    /// `None` once the token has been withdrawn unused.
     pub digest: Option<Digest>,
     pub expires: Option<Timestamp>,
     #[serde(default)]

@@ -116,12 +116,12 @@ impl Request {
         // With `allow-oom`, a full store still takes what does not make it grow.
         let (script, keys, args) = match self {
             Self::Register { by, keys, secret, token } => (
-                script!("register_room", libs = ["room", "restore", "mac"]),
+                script!("register_room", libs = ["room", "restore", "mac", "token"]),
                 mac_keys(secret, &keys.public_key),
                 applying(args!(keys, secret, token), by),
             ),
             Self::Rotate { by, public_key, secret, token } => (
-                script!("rotate_secret", flags = "allow-oom", libs = ["room", "restore", "mac"]),
+                script!("rotate_secret", flags = "allow-oom", libs = ["room", "restore", "mac", "token"]),
                 mac_keys(secret, public_key),
                 applying(args!(public_key, secret, token), by),
             ),

@@ -17,7 +17,7 @@ const NODE: NodeId = NodeId(1);
 struct Generator {
     rng: SmallRng,
     accounts: [Option<AccountId>; 3],
-    /// A Mac offers its latest token or a new one, and never one that it has withdrawn.
+    /// The number of the latest token.
     tokens: u8,
     history: Vec<Request>,
 }
@@ -35,9 +35,12 @@ impl Generator {
     fn offer(&mut self) -> Option<TokenOffer> {
         self.tokens += u8::from(self.rng.random_bool(0.3));
         let expires = [None, Some(Timestamp::MAX), Some(Timestamp(1))][self.usual(3)];
-        let offer = self.rng.random_bool(0.8).then(|| TokenOffer { digest: Digest::of(&[self.tokens]), expires });
-        self.tokens += u8::from(offer.is_none());
-        offer
+        self.rng.random_bool(0.8).then(|| TokenOffer { digest: self.token(), expires })
+    }
+
+    /// The latest token or an earlier one, which may have been spent, withdrawn or replaced.
+    fn token(&mut self) -> Digest {
+        Digest::of(&[self.tokens.saturating_sub(self.usual(3) as u8)])
     }
 
     fn next(&mut self, step: u64, state: &RoomState) -> Request {
@@ -61,7 +64,7 @@ impl Generator {
                 }
             }
             5..8 => {
-                let token = Some(Digest::of(&[self.tokens.saturating_sub(self.usual(2) as u8)]));
+                let token = Some(self.token());
                 Request::Join {
                     by,
                     keys,

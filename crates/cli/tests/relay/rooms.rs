@@ -28,7 +28,7 @@ pub async fn run_suite(relay: &Relay) {
         a_rotation_is_silent_and_takes_effect,
         a_rotation_comes_before_leaving,
         a_rotation_cannot_move_the_pin,
-        a_token_works_once_even_after_a_reconnect,
+        a_token_works_once_whatever_comes_between,
         a_token_expires_is_renewed_and_is_withdrawn,
         a_phone_without_a_seat_sees_whether_the_mac_is_there,
         no_payload_overtakes_peer_joined,
@@ -69,6 +69,8 @@ async fn an_upgrade_is_refused_with_its_cause(relay: &Relay) {
     for key in [None, Some("nonsense"), Some(unknown.as_str())] {
         assert_eq!(room.with_key(key).status_of_upgrade(relay.a(), Role::Ios).await, 401);
     }
+    let challenge = &http::get(relay.a().addr(), "/profile", None).await.headers["www-authenticate"];
+    assert_eq!(challenge, r#"Bearer realm="tofu-relay""#);
     for (query, status) in [("", 400), ("room_id=a%7Bb", 400), ("room_id=a&role=admin", 400), ("room_id=a", 426)] {
         let reply = http::get(relay.a().addr(), &format!("//ws?{query}"), room.key.as_deref()).await;
         assert_eq!(reply.status, status, "{query}");
@@ -218,13 +220,16 @@ async fn a_rotation_cannot_move_the_pin(relay: &Relay) {
     room.mac(relay.b()).await;
 }
 
-async fn a_token_works_once_even_after_a_reconnect(relay: &Relay) {
+async fn a_token_works_once_whatever_comes_between(relay: &Relay) {
     let (room, (offer, by_token)) = (relay.room().await, token(300));
     let mut mac = room.mac_with(relay.a(), offer.clone()).await;
     introduced(&mut mac, &mut room.join(relay.b(), by_token.clone()).await).await;
-    let _mac = room.mac_with(relay.b(), offer).await;
-    let text = room.join(relay.a(), by_token).await.refused_and_closed("AUTH_FAILED", 4003).await;
-    assert_eq!(text, "Pairing token already used");
+    for between in [offer.clone(), json!({}), token(300).0] {
+        room.mac_with(relay.a(), between).await;
+        let _mac = room.mac_with(relay.b(), offer.clone()).await;
+        let text = room.join(relay.a(), by_token.clone()).await.refused_and_closed("AUTH_FAILED", 4003).await;
+        assert_eq!(text, "Pairing token already used");
+    }
 }
 
 async fn a_token_expires_is_renewed_and_is_withdrawn(relay: &Relay) {
