@@ -13,6 +13,12 @@ elseif now > args.deadline then
 end
 
 local token = args.token and room.token and room.token.digest == args.token and room.token
+-- Before the credential is judged, so that a banned phone never gets AUTH_FAILED.
+if is_banned(args.keys.public_key) and not (token and not token.used and token.expires > now) then
+  note_refusal('ios', 'unwanted_phone')
+  return finish('key_mismatch')
+end
+
 if not args.proven and room.secret.digest ~= args.secret then
   if not token then
     local looks_genuine = not args.account or not room.owner or room.owner == args.account
@@ -30,5 +36,6 @@ if args.account and room.owner and room.owner ~= args.account then
 end
 
 if token then token.used, token.at = true, version end
+set_ban(args.keys.public_key, nil)
 seat_caller('ios')
 return finish('seated')

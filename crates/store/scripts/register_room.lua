@@ -1,4 +1,9 @@
 -- Trust on first use: decides whether a Mac may take its seat.
+-- KEYS: room, refusal, attempts, warnings.
+
+-- A Mac that is replaced comes back within a second, so two with one identity evict each other without end.
+local SHORT_STAY = 10 * SECOND
+local EVICTIONS_BEFORE_WARNING = 4
 
 if room and was_callers(room.mac) then
   return finish('replaced')
@@ -18,7 +23,7 @@ elseif room.secret.digest ~= args.secret then
   if looks_genuine and args.wary then return finish('unsure') end
   return refuse_mac('secret_mismatch')
 elseif room.owner and room.owner ~= args.account then
-  return refuse('mac', 'account_mismatch')
+  return refuse_mac('account_mismatch')
 elseif room.pin ~= args.keys.public_key then
   return refuse_mac('key_mismatch')
 end
@@ -32,6 +37,12 @@ elseif not args.token and room.token and not room.token.used then
   room.token = { at = version }
 end
 
+local old = room.mac
 room.owner, room.seen = args.account, now
 seat_caller('mac')
+room.mac.earlier_hang_ups = old and old.hang_ups
+if reply.displaced and now - old.since < SHORT_STAY then
+  room.mac.evictions = (old.evictions or 0) + 1
+  if room.mac.evictions >= EVICTIONS_BEFORE_WARNING then warn(KEYS[4], 'macs_evict_each_other') end
+end
 return finish('seated')

@@ -3,6 +3,7 @@
 use crate::{AccountId, Call, RoomState, Store, StoreError, Timestamp, keys};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use std::collections::BTreeMap;
 use std::str::FromStr;
 use tofu_relay_protocol::{Role, RoomId};
 
@@ -30,6 +31,11 @@ pub fn room(id: &RoomId) -> Call<Option<RoomState>> {
 
 pub fn room_refusal(id: &RoomId) -> Call<Option<RoomRefusal>> {
     record(keys::room_refusal(id))
+}
+
+/// When each kind of trouble was last seen in the room, by its reason.
+pub fn room_warnings(id: &RoomId) -> Call<Option<BTreeMap<String, Timestamp>>> {
+    record(keys::room_warnings(id))
 }
 
 pub fn account_refusal(id: AccountId) -> Call<Option<AccountRefusal>> {

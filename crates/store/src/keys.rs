@@ -1,7 +1,7 @@
 //! The name of every key in the store. The part in braces is the hash tag: no script touches two.
 
 use crate::{AccountId, NodeId};
-use tofu_relay_protocol::{Digest, RoomId};
+use tofu_relay_protocol::RoomId;
 
 /// What the names of all rooms' keys, and of all accounts' keys, begin with.
 pub(crate) const ROOM_PREFIX: &str = "tr:room:{";
@@ -31,9 +31,13 @@ pub(crate) fn room_refusal(id: &RoomId) -> String {
     format!("tr:room:{{{id}}}:refusal")
 }
 
-/// Counts the refusals of one wrong secret and key.
-pub(crate) fn room_attempts(id: &RoomId, attempt: &Digest) -> String {
-    format!("tr:room:{{{id}}}:attempts:{}", hex::encode(&attempt.as_bytes()[..12]))
+pub(crate) fn room_warnings(id: &RoomId) -> String {
+    format!("tr:room:{{{id}}}:warnings")
+}
+
+/// The secrets and keys that were refused to one account, or to all guests.
+pub(crate) fn room_attempts(id: &RoomId, account: Option<AccountId>) -> String {
+    format!("tr:room:{{{id}}}:attempts:{}", account.map_or("guests".to_owned(), |account| account.to_string()))
 }
 
 pub(crate) fn account(id: AccountId) -> String {

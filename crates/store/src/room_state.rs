@@ -56,6 +56,7 @@ pub struct Seat {
     pub turn: u32,
     /// `None` once the holder has left.
     pub keys: Option<PeerKeys>,
+    /// Why the holder left. An empty seat without a reason is that of a phone which its Mac did not want.
     pub left: Option<LeaveReason>,
     /// Those who sat down in the seconds before, whose calls may still be resent.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]

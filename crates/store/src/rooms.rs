@@ -3,6 +3,7 @@
 use crate::call::{Args, unpack_pair};
 use crate::engine::Script;
 use crate::{AccountId, Call, NodeId, RoomState, SocketId, Timestamp, keys};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::{Digest, KeyText, LeaveReason, PeerKeys, Role, RoomId};
 
@@ -30,6 +31,20 @@ pub struct Applicant {
 pub struct TokenOffer {
     pub digest: Digest,
     pub expires: Option<Timestamp>,
+}
+
+/// A Mac closed its socket straight after meeting a phone, without sending it a payload.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub struct HangUp {
+    public_key: KeyText,
+    follows_payload: bool,
+}
+
+impl HangUp {
+    /// `public_key` is the phone's. If the socket had sent a payload before that meeting, the count starts again.
+    pub fn new(public_key: KeyText, follows_payload: bool) -> Self {
+        Self { public_key, follows_payload }
+    }
 }
 
 /// What a joining phone already has.
@@ -73,6 +88,7 @@ pub enum Outcome {
     /// The credential differs, but a rotation may still be on its way to the store.
     Unsure,
     SecretMismatch,
+    /// A Mac's key is not the pinned one, or a phone's is banned because the Mac keeps hanging up on it.
     KeyMismatch,
     AccountMismatch,
     RoomNotFound,
@@ -92,7 +108,7 @@ pub struct Verdict {
     /// Another socket held the seat.
     #[serde(default)]
     pub displaced: bool,
-    /// The same secret and key have been refused three times already.
+    /// The same secret and key have had all their `AUTH_FAILED`: one for the room's owner, three for anyone else.
     #[serde(default)]
     pub repeated: bool,
     /// The store had lost something that the caller knew.
@@ -103,40 +119,71 @@ pub struct Verdict {
 /// The verdict, and the room after it.
 pub type Reply = (Verdict, RoomState);
 
+/// A [`Verdict`], with what only a gateway needs.
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[non_exhaustive]
+pub struct DetailedVerdict {
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    /// For a refused Mac: how often this account, secret and key were refused in the last minute, up to nine.
+    pub times_refused: Option<u32>,
+}
+
 impl Request {
     pub fn call(&self, id: &RoomId, caller: &Caller<'_>) -> Call<Reply> {
+        self.call_for(id, caller, None)
+    }
+
+    /// Like [`call`](Self::call). `hang_up` goes with a Mac's [`Request::Leave`].
+    pub fn detailed_call(
+        &self,
+        id: &RoomId,
+        caller: &Caller<'_>,
+        hang_up: Option<&HangUp>,
+    ) -> Call<(DetailedVerdict, RoomState)> {
+        self.call_for(id, caller, hang_up)
+    }
+
+    fn call_for<V: DeserializeOwned>(
+        &self,
+        id: &RoomId,
+        caller: &Caller<'_>,
+        hang_up: Option<&HangUp>,
+    ) -> Call<(V, RoomState)> {
         let applying = |args: Args, by: &Applicant| {
             let args = args.with("socket", &by.socket).with("account", &by.account).with("turn", &by.turn);
             args.with("deadline", &caller.deadline).with("wary", &caller.wary)
         };
-        let mac_keys = |secret: &Digest, key: &KeyText| {
-            let attempt = Digest::of(&[secret.as_bytes(), key.as_str().as_bytes()].concat());
-            vec![keys::room(id), keys::room_refusal(id), keys::room_attempts(id, &attempt)]
+        let mac_keys = |by: &Applicant| {
+            vec![keys::room(id), keys::room_refusal(id), keys::room_attempts(id, by.account), keys::room_warnings(id)]
+        };
+        let attempt = |secret: &Digest, key: &KeyText| {
+            hex::encode(&Digest::of(&[secret.as_bytes(), key.as_str().as_bytes()].concat()).as_bytes()[..12])
         };
         // With `allow-oom`, a full store still takes what does not make it grow.
         let (script, keys, args) = match self {
             Self::Register { by, keys, secret, token } => (
-                script!("register_room", libs = ["room", "restore", "mac", "token"]),
-                mac_keys(secret, &keys.public_key),
-                applying(args!(keys, secret, token), by),
+                script!("register_room", libs = ["room", "restore", "attempts", "token", "warnings"]),
+                mac_keys(by),
+                applying(args!(keys, secret, token, attempt: attempt(secret, &keys.public_key)), by),
             ),
             Self::Rotate { by, public_key, secret, token } => (
-                script!("rotate_secret", flags = "allow-oom", libs = ["room", "restore", "mac", "token"]),
-                mac_keys(secret, public_key),
-                applying(args!(public_key, secret, token), by),
+                script!("rotate_secret", flags = "allow-oom", libs = ["room", "restore", "attempts", "token"]),
+                mac_keys(by),
+                applying(args!(public_key, secret, token, attempt: attempt(secret, public_key)), by),
             ),
             Self::Join { by, keys, secret, token, standing } => {
                 let (rejoin, proven) = (*standing != Standing::Newcomer, *standing == Standing::Proven);
                 (
-                    script!("join_room", libs = ["room", "restore"]),
+                    script!("join_room", libs = ["room", "restore", "bans"]),
                     vec![keys::room(id), keys::room_refusal(id)],
                     applying(args!(keys, secret, token, rejoin, proven), by),
                 )
             }
             Self::Leave { role, node, socket, reason } => (
-                script!("leave_room", flags = "allow-oom", libs = ["room", "restore"]),
-                vec![keys::room(id)],
-                args!(role, holder_node: node, holder_socket: socket, reason),
+                script!("leave_room", flags = "allow-oom", libs = ["room", "restore", "bans"]),
+                vec![keys::room(id), keys::room_refusal(id)],
+                args!(role, holder_node: node, holder_socket: socket, reason, hang_up),
             ),
             Self::Sync => {
                 (script!("sync_room", flags = "allow-oom", libs = ["room", "restore"]), vec![keys::room(id)], args!())
@@ -149,10 +196,26 @@ impl Request {
 /// Erases a room, if it is `owner`'s (`None`: whoever's). Its seats are closed.
 pub fn forget(id: &RoomId, owner: Option<AccountId>, only_if_idle: bool) -> Call<Reply> {
     let script = script!("forget_room", flags = "allow-oom", libs = ["room"]);
-    room_call(script, vec![keys::room(id), keys::room_refusal(id)], args!(owner, only_if_idle), id, &Caller::OUTSIDER)
+    let keys = vec![keys::room(id), keys::room_refusal(id), keys::room_warnings(id)];
+    room_call(script, keys, args!(owner, only_if_idle), id, &Caller::OUTSIDER)
 }
 
-fn room_call(script: &'static Script, keys: Vec<String>, args: Args, id: &RoomId, caller: &Caller<'_>) -> Call<Reply> {
+/// Keeps `reason` for the operator, if the room is pinned. Each reason is written at most once in ten seconds.
+pub fn note_warning(id: &RoomId, reason: &'static str) -> Call<()> {
+    Call::new(
+        script!("note_warning", libs = ["warnings"]),
+        vec![keys::room(id), keys::room_warnings(id)],
+        args!(reason),
+    )
+}
+
+fn room_call<V: DeserializeOwned>(
+    script: &'static Script,
+    keys: Vec<String>,
+    args: Args,
+    id: &RoomId,
+    caller: &Caller<'_>,
+) -> Call<(V, RoomState)> {
     let known_version = caller.known.map(RoomState::version).unwrap_or_default();
     let args = args.with("id", id).with("node", &caller.node).with("trace", &caller.trace);
     Call::read_by(script, keys, args.with("known_version", &known_version), unpack_pair).with_extra(&caller.known)

@@ -80,7 +80,9 @@ async fn a_slot_for_anothers_room_goes_with_a_refusal_a_purge_or_a_fault() {
     assert!(scene.lists_no_room().await);
 
     // Counting the refusal now fails the room's script.
-    scene.redis(&["ACL", "SETUSER", "default", "-incr"]);
+    let attempts = format!("tr:room:{{{room}}}:attempts:{}", scene.id);
+    scene.redis(&["DEL", &attempts]);
+    scene.redis(&["HSET", &attempts, "of", "the wrong type"]);
     assert_eq!(impostor.register(&endpoint).await.unwrap_err().close_code(), Some(1013));
     eventually("the slot is given back", || scene.lists_no_room()).await;
 }

@@ -84,9 +84,14 @@ local function finish(outcome)
   return cmsgpack.pack(reply) .. (record or cmsgpack.pack(state))
 end
 
--- Leaves the room as it was, and notes the reason in KEYS[2] for the operator.
-local function refuse(role, reason)
+-- Keeps the reason in KEYS[2] for the operator.
+local function note_refusal(role, reason)
   local refusal = { role = role, reason = reason, account = args.account, at = now }
   redis.call('SET', KEYS[2], cmsgpack.pack(refusal), 'PX', millis(REFUSAL_MEMORY))
+end
+
+-- Leaves the room as it was.
+local function refuse(role, reason)
+  note_refusal(role, reason)
   return finish(reason)
 end

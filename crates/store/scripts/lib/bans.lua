@@ -1,0 +1,36 @@
+-- The public keys of phones that the Mac does not want. It hangs up on such a phone and reconnects, without end.
+
+local HANG_UPS_BEFORE_BAN = 3
+local BAN_LIFE = 10 * MINUTE
+local MOST_BANS = 8
+
+local function is_banned(public_key)
+  for _, ban in ipairs(room.bans or {}) do
+    if ban.public_key == public_key and ban.expires > now then return true end
+  end
+  return false
+end
+
+-- Bans the key until `expires` or, without that, lifts its ban.
+local function set_ban(public_key, expires)
+  local bans = { expires and { public_key = public_key, expires = expires } }
+  for _, ban in ipairs(room.bans or {}) do
+    if ban.public_key ~= public_key and ban.expires > now and #bans < MOST_BANS then bans[#bans + 1] = ban end
+  end
+  room.bans = bans[1] and bans
+end
+
+-- A Mac's seat inherits only its predecessor's count, so a socket that ends in any other way breaks the run.
+local function count_hang_up(hang_up)
+  local before, public_key = room.mac.earlier_hang_ups, hang_up.public_key
+  local goes_on = before and before.public_key == public_key and not hang_up.follows_payload
+  local count = goes_on and before.count + 1 or 1
+  if count < HANG_UPS_BEFORE_BAN then
+    room.mac.hang_ups = { public_key = public_key, count = count }
+    return
+  end
+  set_ban(public_key, now + BAN_LIFE)
+  note_refusal('ios', 'unwanted_phone')
+  -- The seat gets no reason for leaving, which is how the phone's node can tell.
+  if occupied(room.ios) and room.ios.keys.public_key == public_key then room.ios.keys, room.ios.at = nil, version end
+end

@@ -1,0 +1,6 @@
+-- Notes a phone that was refused before it reached its room. An id that is not pinned gets no record.
+-- KEYS: room, warnings.
+
+local state = unpacked(redis.call('GET', KEYS[1]))
+if state and state.room then warn(KEYS[2], args.reason) end
+return cmsgpack.pack(nil)

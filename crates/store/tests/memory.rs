@@ -1,0 +1,212 @@
+//! How long a room remembers refusals, bans, warnings and spent tokens, and how many. The clock is the test's.
+
+use std::time::Duration;
+use tofu_relay_protocol::{Digest, LeaveReason, PeerKeys, Role, RoomId};
+use tofu_relay_store::engine::Sandbox;
+use tofu_relay_store::rooms::{
+    self, Applicant, Caller, DetailedVerdict, HangUp, Outcome, Request, Standing, TokenOffer,
+};
+use tofu_relay_store::{AccountId, NodeId, SocketId, Timestamp, inspect};
+
+const MINUTE: Duration = Duration::from_secs(60);
+const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
+const NODE: NodeId = NodeId(1);
+
+struct Scene {
+    store: Sandbox,
+    room: RoomId,
+    owner: AccountId,
+    now: Timestamp,
+    sockets: u64,
+}
+
+fn keys(public_key: &str) -> PeerKeys {
+    PeerKeys { public_key: public_key.parse().unwrap(), session_nonce: None, ephemeral_key: None }
+}
+
+fn digest(text: &str) -> Digest {
+    Digest::of(text.as_bytes())
+}
+
+impl Scene {
+    fn pinned() -> Self {
+        let (room, owner, now) = ("R".parse().unwrap(), AccountId::random(), Timestamp::now());
+        let mut scene = Self { store: Sandbox::new(), room, owner, now, sockets: 0 };
+        scene.wait(Duration::ZERO);
+        scene.sit(None);
+        scene
+    }
+
+    fn wait(&mut self, time: Duration) {
+        self.now = self.now + time;
+        self.store.set_time(self.now.0);
+    }
+
+    fn run(&mut self, request: &Request, hang_up: Option<&HangUp>) -> DetailedVerdict {
+        let call = request.detailed_call(&self.room, &Caller { node: NODE, ..Caller::OUTSIDER }, hang_up);
+        call.run_in(&mut self.store).unwrap().0
+    }
+
+    fn new_socket(&mut self, account: AccountId) -> Applicant {
+        self.sockets += 1;
+        Applicant { socket: SocketId(self.sockets), account: Some(account), turn: 1 }
+    }
+
+    fn register(&mut self, account: AccountId, secret: &str, token: Option<&str>) -> Request {
+        let token = token.map(|token| TokenOffer { digest: digest(token), expires: None });
+        Request::Register { by: self.new_socket(account), keys: keys("mac"), secret: digest(secret), token }
+    }
+
+    fn sit(&mut self, token: Option<&str>) {
+        let request = self.register(self.owner, "secret", token);
+        assert_eq!(self.run(&request, None).verdict.outcome, Outcome::Seated);
+    }
+
+    fn refuse(&mut self, account: AccountId, secret: &str) -> DetailedVerdict {
+        let request = self.register(account, secret, None);
+        self.run(&request, None)
+    }
+
+    fn gets_auth_failed(&mut self, account: AccountId, secret: &str) -> bool {
+        let verdict = self.refuse(account, secret).verdict;
+        assert_eq!(verdict.outcome, Outcome::SecretMismatch);
+        !verdict.repeated
+    }
+
+    /// By the token or, without one, by the secret.
+    fn join(&mut self, phone: &str, token: Option<&str>) -> Outcome {
+        let (by, secret) = (self.new_socket(self.owner), token.is_none().then(|| digest("secret")));
+        let join =
+            Request::Join { by, keys: keys(phone), secret, token: token.map(digest), standing: Standing::Newcomer };
+        self.run(&join, None).verdict.outcome
+    }
+
+    /// The leave runs twice, as any call may.
+    fn hang_up_on(&mut self, phone: &str, follows_payload: bool) {
+        self.sit(None);
+        let socket = SocketId(self.sockets);
+        let leave = Request::Leave { role: Role::Mac, node: NODE, socket, reason: LeaveReason::ClientLeft };
+        for _ in 0..2 {
+            self.run(&leave, Some(&HangUp::new(phone.parse().unwrap(), follows_payload)));
+        }
+    }
+
+    fn ban(&mut self, phone: &str) {
+        (0..3).for_each(|_| self.hang_up_on(phone, false));
+    }
+}
+
+#[test]
+fn the_owners_wrong_secret_is_remembered_until_it_stays_away_for_a_week() {
+    let mut scene = Scene::pinned();
+    assert!(scene.gets_auth_failed(scene.owner, "old"));
+    for _ in 0..2 {
+        scene.wait(WEEK - MINUTE);
+        scene.sit(None);
+        assert!(!scene.gets_auth_failed(scene.owner, "old"));
+    }
+    scene.wait(WEEK - MINUTE);
+    assert!(scene.gets_auth_failed(scene.owner, "another"));
+    scene.wait(MINUTE);
+    assert!(scene.gets_auth_failed(scene.owner, "old"));
+}
+
+#[test]
+fn a_strangers_wrong_secret_is_remembered_for_a_minute() {
+    let (mut scene, stranger) = (Scene::pinned(), AccountId::random());
+    assert_eq!([(); 4].map(|()| scene.gets_auth_failed(stranger, "old")), [true, true, true, false]);
+    scene.wait(MINUTE);
+    assert!(scene.gets_auth_failed(stranger, "old"));
+}
+
+#[test]
+fn only_the_owners_own_sixteen_later_secrets_push_one_out() {
+    let (mut scene, stranger) = (Scene::pinned(), AccountId::random());
+    assert!(scene.gets_auth_failed(scene.owner, "old"));
+    for (account, others, is_forgotten) in [(stranger, 100, false), (scene.owner, 15, false), (scene.owner, 16, true)] {
+        (0..others).for_each(|n| assert!(scene.gets_auth_failed(account, &format!("{n} of {others}"))));
+        assert_eq!(scene.gets_auth_failed(scene.owner, "old"), is_forgotten);
+    }
+}
+
+#[test]
+fn a_resend_of_the_first_refused_call_still_brings_auth_failed() {
+    let mut scene = Scene::pinned();
+    let first = scene.register(scene.owner, "old", None);
+    assert!(!scene.run(&first, None).verdict.repeated);
+    assert!(!scene.gets_auth_failed(scene.owner, "old"));
+    assert!(!scene.run(&first, None).verdict.repeated);
+}
+
+#[test]
+fn refusals_are_counted_over_the_last_minute() {
+    let (mut scene, stranger) = (Scene::pinned(), AccountId::random());
+    let counts = Vec::from_iter((0..11).map(|_| scene.refuse(stranger, "secret").times_refused.unwrap()));
+    assert_eq!(counts, [1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9]);
+    assert_eq!(scene.refuse(stranger, "another").times_refused, Some(1));
+    for count in [9, 2, 2] {
+        scene.wait(MINUTE * 2 / 3);
+        assert_eq!(scene.refuse(stranger, "secret").times_refused, Some(count));
+    }
+}
+
+#[test]
+fn a_ban_lasts_ten_minutes_however_often_the_phone_tries() {
+    let mut scene = Scene::pinned();
+    scene.ban("phone");
+    for _ in 0..10 {
+        assert_eq!(scene.join("phone", None), Outcome::KeyMismatch);
+        scene.wait(MINUTE);
+    }
+    assert_eq!(scene.join("phone", None), Outcome::Seated);
+}
+
+#[test]
+fn another_phone_or_a_payload_starts_the_count_of_hang_ups_again() {
+    let mut scene = Scene::pinned();
+    for (phone, follows_payload) in [("a", false), ("a", false), ("b", false), ("a", false), ("a", false), ("a", true)]
+    {
+        scene.hang_up_on(phone, follows_payload);
+    }
+    scene.hang_up_on("a", false);
+    assert_eq!(["a", "b"].map(|phone| scene.join(phone, None)), [Outcome::Seated; 2]);
+    scene.hang_up_on("a", false);
+    assert_eq!(["a", "b"].map(|phone| scene.join(phone, None)), [Outcome::KeyMismatch, Outcome::Seated]);
+}
+
+#[test]
+fn a_room_keeps_its_latest_eight_bans() {
+    let mut scene = Scene::pinned();
+    (0..9).for_each(|n| scene.ban(&n.to_string()));
+    assert_eq!(["0", "1", "8"].map(|phone| scene.join(phone, None) == Outcome::Seated), [true, false, false]);
+}
+
+#[test]
+fn a_room_knows_the_32_tokens_spent_before_its_current_one() {
+    let mut scene = Scene::pinned();
+    let mut pair = |token: u32| {
+        scene.sit(Some(&token.to_string()));
+        scene.join("phone", Some(&token.to_string()))
+    };
+    (0..34).for_each(|token| assert_eq!(pair(token), Outcome::Seated));
+    (1..34).for_each(|token| assert_eq!(pair(token), Outcome::TokenUsed));
+    assert_eq!(pair(0), Outcome::Seated);
+}
+
+#[test]
+fn a_warning_is_written_once_in_ten_seconds_and_only_for_a_pinned_room() {
+    let mut scene = Scene::pinned();
+    let room = scene.room.clone();
+    let writes = |scene: &mut Scene, room: &RoomId| {
+        let before = scene.store.snapshot();
+        rooms::note_warning(room, "key_missing").run_in(&mut scene.store).unwrap();
+        scene.wait(Duration::from_secs(6));
+        scene.store.snapshot() != before
+    };
+    assert_eq!([(); 3].map(|()| writes(&mut scene, &room)), [true, false, true]);
+    assert!(!writes(&mut scene, &"UNPINNED".parse().unwrap()));
+
+    rooms::forget(&room, None, false).run_in(&mut scene.store).unwrap();
+    assert!(!writes(&mut scene, &room));
+    assert_eq!(inspect::room_warnings(&room).run_in(&mut scene.store).unwrap(), None);
+}
