@@ -1,9 +1,11 @@
 //! Starts and stops one gateway.
 
 use crate::accounts::{self, Ledger, NewAccount};
+use crate::audit::Repeats;
 use crate::capacity::Capacity;
 use crate::fleet::{self, Fleet};
 use crate::http::{self, Side};
+use crate::keyless::KeylessPhones;
 use crate::node::Node;
 use crate::shard::{self, Shards};
 use crate::telemetry::metrics;
@@ -61,6 +63,8 @@ impl Gateway {
             ledger: Ledger::new(config.tiers.clone()),
             shards: Shards::new(config.shards),
             capacity: Capacity::new(config.max_sockets, config.max_buffered_bytes),
+            repeats: Repeats::default(),
+            keyless_phones: KeylessPhones::new(),
             config,
             store,
         });
@@ -77,6 +81,8 @@ impl Gateway {
         tasks.spawn(fleet::keep_lease(node.clone(), fleet::first_lease(&node).await?));
         tasks.spawn(fleet::keep_marks(node.clone(), fleet::first_marks(&node).await));
         tasks.spawn(accounts::keep_ledger(node.clone()));
+        let logging = node.clone();
+        tasks.spawn(async move { logging.repeats.keep_logging().await });
         let ready = async {
             while node.fleet.unreadiness().is_some() {
                 sleep(READINESS_POLL).await;
@@ -121,5 +127,11 @@ impl Gateway {
         }
         let farewell = async { tokio::join!(accounts::settle_all(node), fleet::retire(node)) };
         let _ = timeout(FAREWELL_TIMEOUT, farewell).await;
+    }
+}
+
+impl Drop for Gateway {
+    fn drop(&mut self) {
+        self.node.repeats.flush();
     }
 }

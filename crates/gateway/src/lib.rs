@@ -12,6 +12,7 @@ mod fleet;
 mod gateway;
 mod http;
 mod inbox;
+mod keyless;
 mod node;
 mod shard;
 pub mod socket;

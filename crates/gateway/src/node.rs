@@ -2,8 +2,10 @@
 
 use crate::Config;
 use crate::accounts::Ledger;
+use crate::audit::Repeats;
 use crate::capacity::Capacity;
 use crate::fleet::Fleet;
+use crate::keyless::KeylessPhones;
 use crate::shard::Shards;
 use crate::telemetry::metrics;
 use std::sync::Arc;
@@ -18,6 +20,8 @@ pub struct Node {
     pub ledger: Ledger,
     pub shards: Shards,
     pub capacity: Arc<Capacity>,
+    pub repeats: Repeats,
+    pub keyless_phones: KeylessPhones,
 }
 
 impl Node {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 pub enum ErrorCode {
     /// A true mismatch of secret, key or token. A Mac that gets it throws its room away, so nothing else may cause it.
     AuthFailed,
-    /// The same mismatch as the last three times. Unlike `AuthFailed`, the Mac does not act on it.
+    /// A mismatch that has had its `AuthFailed` already. Unlike `AuthFailed`, the Mac does not act on it.
     StillRefused,
     /// The room belongs to another account.
     AccountMismatch,
@@ -71,6 +71,8 @@ pub enum Close {
     KeyRevoked,
     /// The client took nothing for too long while data waited. Reconnect.
     SlowReader,
+    /// The Mac keeps hanging up on this phone. Pair again.
+    UnwantedPhone,
 }
 
 impl Close {
@@ -89,6 +91,7 @@ impl Close {
             Self::InvalidUtf8 => (1007, "invalid UTF-8"),
             Self::TooManyRefusals => (1008, "too many refusals"),
             Self::GuestMayNotRegister => (1008, "a guest may not register a room"),
+            Self::UnwantedPhone => (1008, "the Mac does not accept this phone; pair it again"),
             Self::TooLarge => (1009, "message too large"),
             Self::Undecided => (1013, "the store could not decide; reconnect"),
             Self::PathDown => (1013, "the path to the peer is down; reconnect"),

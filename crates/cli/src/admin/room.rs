@@ -19,7 +19,7 @@ pub enum Command {
         #[command(flatten)]
         paging: Paging,
     },
-    /// Show a room's pin, owner, seats and last refusal: why can't this Mac connect?
+    /// Show a room's pin, owner, seats, last refusal and warnings: why can't this Mac connect?
     Show { room: RoomId },
     /// Close a room's sockets. The pin stays, so they can come back
     Kick {
@@ -87,7 +87,7 @@ fn describe(room: &Value) -> String {
         Value::Null => "none".to_owned(),
         token => format!("{}, expiry {}", cell(&token["status"]), cell(&token["expires_at"])),
     };
-    fields(&[
+    let facts = [
         ("Room", cell(&room["room_id"])),
         ("Owner", owner),
         ("Credits", room["owner"].get("usage").map_or("no limit".to_owned(), account::credits)),
@@ -97,7 +97,13 @@ fn describe(room: &Value) -> String {
         ("Mac", seat(&room["seats"]["mac"])),
         ("Phone", seat(&room["seats"]["ios"])),
         ("Last refusal", refusal(&room["last_refusal"])),
-    ])
+    ];
+    let warnings = room["warnings"].as_array().into_iter().flatten();
+    let warnings = warnings.filter(|it| it["reason"] != room["last_refusal"]["reason"]).map(|it| {
+        let [reason, at] = ["reason", "at"].map(|field| cell(&it[field]));
+        ("Warning", format!("{reason}, last at {at}\n\t{}", meaning(&reason)))
+    });
+    fields(&Vec::from_iter(facts.into_iter().chain(warnings)))
 }
 
 fn seat(seat: &Value) -> String {
@@ -121,19 +127,37 @@ pub fn refusal(refusal: &Value) -> String {
         None => "a client",
     };
     let signed_in = match &refusal["user_id"] {
-        Value::Null => "without an account".to_owned(),
-        id => format!("of the account {}", cell(id)),
+        // The store does not know the account of a phone that it unseats.
+        Value::Null if reason == "unwanted_phone" => String::new(),
+        Value::Null => " without an account".to_owned(),
+        id => format!(" of the account {}", cell(id)),
     };
-    format!("{code} at {at}: {device} {signed_in}, for the room {room}\n\t{}", meaning(reason))
+    format!("{code} at {at}: {device}{signed_in}, for the room {room}\n\t{}", meaning(reason))
 }
 
 fn meaning(reason: &str) -> &'static str {
     match reason {
-        "secret_mismatch" => "Its room secret is not the stored one. If it is the right Mac: `room forget`.",
+        "secret_mismatch" => {
+            "Its room secret is not the stored one. Run `termonmac service restart` on it, to end its old connection.\n\t\
+             If it has made a new room, pair its phones again. If it is the right Mac and still refused: `room forget`."
+        }
         "key_mismatch" => {
-            "It knows the secret, but its key is not the pinned one. If it is the right Mac: `room forget`."
+            "It knows the secret, but its key is not the pinned one. Run `termonmac service restart` on it.\n\t\
+             If it has made a new room, pair its phones again. If it is the right Mac and still refused: `room forget`."
         }
         "account_mismatch" => "It is not signed in to the account that owns the room.",
+        "unwanted_phone" => {
+            "The Mac hung up on it three times in a row, as it does on a phone that it has removed or never paired.\n\t\
+             Its key is refused for ten minutes. To let it in, pair it again with `termonmac pair`."
+        }
+        "macs_evict_each_other" => {
+            "Two connections kept taking the Mac's seat from each other. Run `termonmac service restart` on the Mac.\n\t\
+             If it goes on, a second Mac has a copy of this one's identity."
+        }
+        "key_missing" | "key_unknown" => {
+            "A phone had no key of this relay, and the iOS app most likely cannot get one.\n\t\
+             Start the relay with `--auth mac-only`."
+        }
         "bad_credential" => "It has neither the room's secret nor its pairing token. Pair it again.",
         "token_used" => "The pairing code had been used already. Make a new one with `termonmac pair`.",
         "token_expired" => "The pairing code had expired. Make a new one with `termonmac pair`.",

@@ -67,6 +67,16 @@ impl Relay {
         Room::new(reply.json["api_key"].as_str().unwrap(), &email)
     }
 
+    /// What `tofu-relay room show` prints.
+    pub fn show(&self, room: &Room) -> String {
+        let admin = self.a().admin_addr().to_string();
+        let mut command = std::process::Command::new(PROGRAM);
+        command.args(["room", "show", &room.id, "--admin-listen", &admin, "--admin-token", ADMIN_TOKEN]);
+        let output = command.output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+
     /// How many audit lines of that kind name the room.
     pub fn audited(&self, event: &str, room: &Room) -> usize {
         let is_match = |line: &&str| line.contains("audit") && line.contains(event) && line.contains(&room.id);

@@ -19,7 +19,7 @@ pub async fn run_suite(relay: &Relay) {
         an_upgrade_is_refused_with_its_cause,
         the_first_message_decides_a_missing_role,
         an_impostor_is_refused_and_disturbs_nobody,
-        one_wrong_secret_gets_auth_failed_three_times,
+        a_wrong_secret_gets_auth_failed_once_from_the_owner_and_three_times_from_others,
         another_account_can_neither_claim_nor_join_nor_spend_the_token,
         one_first_registration_wins,
         one_racing_join_gets_the_token,
@@ -104,13 +104,19 @@ async fn an_impostor_is_refused_and_disturbs_nobody(relay: &Relay) {
     room.refuses_an_impostor(relay.a()).await;
 }
 
-async fn one_wrong_secret_gets_auth_failed_three_times(relay: &Relay) {
+async fn a_wrong_secret_gets_auth_failed_once_from_the_owner_and_three_times_from_others(relay: &Relay) {
     let room = relay.room().await;
     let _mac = room.mac(relay.a()).await;
-    for (n, code) in
-        ["AUTH_FAILED", "AUTH_FAILED", "AUTH_FAILED", "STILL_REFUSED", "STILL_REFUSED"].into_iter().enumerate()
-    {
-        room.register([relay.a(), relay.b()][n % 2], json!({ "secret_hash": hash("old") })).await.refused(code).await;
+    let theirs = room.with_key(relay.room().await.key.as_deref());
+    for (who, auth_failures) in [(&theirs, 3), (&room, 1)] {
+        for n in 0..4 {
+            let mut mac = who.register([relay.a(), relay.b()][n % 2], json!({ "secret_hash": hash("old") })).await;
+            if n < auth_failures {
+                mac.refused("AUTH_FAILED").await;
+            } else {
+                assert!(mac.refused("STILL_REFUSED").await.contains("termonmac service restart"));
+            }
+        }
     }
     room.register(relay.a(), json!({ "secret_hash": hash("other") })).await.refused("AUTH_FAILED").await;
 }

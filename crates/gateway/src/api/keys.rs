@@ -2,7 +2,7 @@
 
 use super::{Answer, ok};
 use crate::accounts::{self, KeyFault};
-use crate::audit::audit;
+use crate::audit::{Repeatable, audit};
 use crate::http::reply::Refusal;
 use crate::http::request::{Request, json_body};
 use crate::node::Node;
@@ -21,10 +21,10 @@ pub async fn exchange(node: &Node, request: Request, address: IpAddr) -> Answer 
         code: String,
     }
 
-    let attempt = Attempt { kind: "code", address };
+    let attempt = Attempt { node, kind: "code", address };
     let code: SignInCode = attempt.parse(&json_body::<Body>(request).await?.code)?;
     let (id, new) = (code.account(), KeyPair::generate(code.account()));
-    let (account, line) = attempt.present(node, id, &lines::exchange(&code, &new)).await?;
+    let (account, line) = attempt.present(id, &lines::exchange(&code, &new)).await?;
     audit!("sign_in", account = %id, key_id = %line, %address);
     ok(json!({
         "api_key": new.key.reveal(),
@@ -41,19 +41,19 @@ pub async fn refresh(node: &Node, request: Request, address: IpAddr) -> Answer {
         refresh_token: String,
     }
 
-    let attempt = Attempt { kind: "refresh_token", address };
+    let attempt = Attempt { node, kind: "refresh_token", address };
     let old: RefreshToken = attempt.parse(&json_body::<Body>(request).await?.refresh_token)?;
     let id = old.account();
     let (key, refresh_token) = (ApiKey::generate(id), RefreshToken::generate(id));
-    let (_, line) = attempt.present(node, id, &lines::refresh(&old, &key, &refresh_token)).await?;
+    let (_, line) = attempt.present(id, &lines::refresh(&old, &key, &refresh_token)).await?;
     audit!("key_refreshed", account = %id, key_id = %line, %address);
     ok(json!({ "api_key": key.reveal(), "refresh_token": refresh_token.reveal() }))
 }
 
 pub async fn revoke(node: &Node, bearer: Option<&str>, address: IpAddr) -> Answer {
-    let attempt = Attempt { kind: "key", address };
+    let attempt = Attempt { node, kind: "key", address };
     let key: ApiKey = attempt.parse(bearer.ok_or(KeyFault::Missing)?)?;
-    let (_, line) = attempt.present(node, key.account(), &lines::revoke_by_key(&key)).await?;
+    let (_, line) = attempt.present(key.account(), &lines::revoke_by_key(&key)).await?;
     audit!("key_revoked", account = %key.account(), key_id = %line, %address, by = "owner");
     accounts::announce(node, key.account(), false).await?;
     ok(json!({ "ok": true }))
@@ -65,29 +65,25 @@ pub fn too_many_keys() -> Refusal {
 }
 
 /// Someone presents a credential. Each refusal is audited.
-pub struct Attempt {
+pub struct Attempt<'a> {
+    pub node: &'a Node,
     pub kind: &'static str,
     pub address: IpAddr,
 }
 
-impl Attempt {
+impl Attempt<'_> {
     pub fn parse<T: FromStr>(&self, text: &str) -> Result<T, Refusal> {
         text.trim().parse().map_err(|_| self.refuse(KeyFault::Unknown))
     }
 
-    pub async fn present(
-        &self,
-        node: &Node,
-        id: AccountId,
-        call: &Call<Receipt>,
-    ) -> Result<(Account, LineId), Refusal> {
-        match node.run(call).await? {
+    pub async fn present(&self, id: AccountId, call: &Call<Receipt>) -> Result<(Account, LineId), Refusal> {
+        match self.node.run(call).await? {
             Receipt { account: Some(account), line: Some(line), .. } => Ok((account, line)),
             Receipt { full: true, .. } => {
-                audit!("refusal", account = %id, address = %self.address, reason = "too_many_keys");
+                self.audit(Some(id), "too_many_keys".to_owned());
                 Err(too_many_keys())
             }
-            Receipt { status, .. } => Err(self.refuse(KeyFault::behind(node, id, status).await)),
+            Receipt { status, .. } => Err(self.refuse(KeyFault::behind(self.node, id, status).await)),
         }
     }
 
@@ -98,13 +94,16 @@ impl Attempt {
             KeyFault::Expired(id) => (Some(id), "expired", "has expired"),
             KeyFault::Revoked(id) => (Some(id), "revoked", "was revoked"),
             KeyFault::AccountDeleted => {
-                audit!("refusal", address = %self.address, reason = "account_deleted");
+                self.audit(None, "account_deleted".to_owned());
                 return fault.into();
             }
             KeyFault::Missing | KeyFault::PerhapsLost | KeyFault::StoreUnavailable => return fault.into(),
         };
-        let reason = format!("{}_{state}", self.kind);
-        audit!("refusal", account = account.map(display), address = %self.address, reason);
+        self.audit(account, format!("{}_{state}", self.kind));
         Refusal { message: format!("This {} {complaint}", self.kind.replace('_', " ")).into(), ..fault.into() }
+    }
+
+    fn audit(&self, account: Option<AccountId>, reason: String) {
+        self.node.repeats.log(Repeatable::refusal(None, account, Some(self.address), reason));
     }
 }

@@ -63,7 +63,7 @@ pub async fn public(node: &Node, path: &[&str], request: Request, address: IpAdd
         Err(allowed) => return Ok(wrong_method(&allowed)),
     };
     let key = bearer(request.headers());
-    let attempt = keys::Attempt { kind: "key", address };
+    let attempt = keys::Attempt { node, kind: "key", address };
     let caller = || identify(node, key, None).map_err(|fault| attempt.refuse(fault));
     match operation {
         Operation::Describe => Ok(description()),

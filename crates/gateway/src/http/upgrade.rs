@@ -5,7 +5,7 @@ use super::reply::{Refusal, Reply};
 use super::request::{Request, parameter};
 use crate::AuthMode;
 use crate::accounts::{KeyFault, Pass, identify};
-use crate::audit::audit;
+use crate::audit::Repeatable;
 use crate::capacity::{MAX_UNSEATED, Party};
 use crate::node::Node;
 use crate::shard::{Arrival, Command};
@@ -17,7 +17,7 @@ use hyper_util::rt::TokioIo;
 use std::net::IpAddr;
 use std::sync::Arc;
 use tofu_relay_protocol::{Role, RoomId};
-use tofu_relay_store::{AccountId, accounts};
+use tofu_relay_store::{AccountId, accounts, rooms};
 use tracing::Instrument;
 use tracing::field::Empty;
 
@@ -103,9 +103,11 @@ async fn admit(
         Err(fault @ KeyFault::Expired(account)) => (Some(account), "key_expired", fault.into()),
         Err(fault @ KeyFault::Revoked(account)) => (Some(account), "key_revoked", fault.into()),
     };
-    audit!("refusal", %room, account = account.map(display), %address, reason);
+    node.repeats.log(Repeatable::refusal(Some(room), account, Some(address), reason));
     if let Some(account) = account {
         note_refusal(node, account, room, reason).await;
+    } else if !is_mac && refusal.status == StatusCode::UNAUTHORIZED {
+        note_keyless_phone(node, room, reason).await;
     }
     Err(refusal)
 }
@@ -113,4 +115,11 @@ async fn admit(
 /// Only for the operator's eyes, so a failure changes nothing.
 async fn note_refusal(node: &Node, account: AccountId, room: &RoomId, reason: &str) {
     let _ = Box::pin(node.run(&accounts::note_refusal(account, room, reason))).await;
+}
+
+async fn note_keyless_phone(node: &Node, room: &RoomId, reason: &'static str) {
+    node.keyless_phones.warn(room, reason);
+    if let Some(_permit) = node.keyless_phones.try_store_call() {
+        let _ = Box::pin(node.run(&rooms::note_warning(room, reason))).await;
+    }
 }

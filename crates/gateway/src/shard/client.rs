@@ -37,6 +37,8 @@ pub(super) struct Client {
     pub stalled_since: Option<Duration>,
     /// When backpressure last stopped it from being read, if that was lately.
     pub held_up_at: Option<Duration>,
+    /// The store's count for the refusal that is on its way to this socket.
+    pub times_refused: Option<u32>,
     pub room: RoomId,
     pub address: IpAddr,
     pub pass: Option<Pass>,
@@ -57,6 +59,7 @@ impl Client {
             heard_at: uptime,
             stalled_since: None,
             held_up_at: None,
+            times_refused: None,
             room,
             address,
             pass,

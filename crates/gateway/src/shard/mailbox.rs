@@ -26,6 +26,8 @@ const MAX_WAITING_COMMANDS: usize = 1 << 17;
 pub enum Command {
     Arrival(Box<Arrival>),
     Answer(RoomId, Answer),
+    /// Comes just before the answer that refuses this socket's `register_room`.
+    TimesRefused(SocketId, u32),
     DoubtResolved {
         applicant: SocketId,
         is_sure: bool,

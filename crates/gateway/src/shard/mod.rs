@@ -84,6 +84,10 @@ impl Shard {
             for command in mail.commands.drain(..) {
                 self.obey(command);
             }
+            // Before `peer_joined` is written, so that a close which is here already is not taken for the answer to it.
+            for socket in mem::take(&mut self.wires.just_seated) {
+                self.serve(socket, &mut buffer);
+            }
             self.flush();
             let mut turn_began = self.wires.now;
             for socket in mail.ready.drain(..) {
@@ -114,6 +118,11 @@ impl Shard {
         match command {
             Command::Arrival(arrival) => self.welcome(*arrival),
             Command::Answer(room, answer) => board.answer(&room, answer, wires),
+            Command::TimesRefused(socket, times) => {
+                if let Some(client) = wires.clients.get_mut(&socket) {
+                    client.times_refused = Some(times);
+                }
+            }
             Command::DoubtResolved { applicant, is_sure } => board.resolve_doubt(applicant, is_sure, wires),
             Command::Notice(notice) => {
                 let RoomNotice { id, trace, state } = *notice;

@@ -1,7 +1,7 @@
 //! Counts, charges and audits what the switchboard decides.
 
 use super::wires::Wires;
-use crate::audit::audit;
+use crate::audit::{Repeatable, audit};
 use crate::switchboard::Note;
 use crate::telemetry::metrics;
 use tofu_relay_protocol::{Role, RoomId};
@@ -11,24 +11,22 @@ use tracing::field::display;
 impl Wires {
     pub fn record(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note<'_>) {
         let client = self.clients.get_mut(&socket);
-        let (account, address) = (account.map(display), client.as_ref().map(|client| display(client.address)));
+        let address = client.as_ref().map(|client| client.address);
         match (note, client) {
             (Note::Pinned(key), _) => {
                 metrics().pinned();
+                let (account, address) = (account.map(display), address.map(display));
                 audit!("pin", %room, account, address, fingerprint = %key.fingerprint());
             }
             (Note::Rotated, _) => {
                 metrics().rotated();
-                audit!("rotation", %room, account, address);
+                audit!("rotation", %room, account = account.map(display), address = address.map(display));
             }
             (Note::Displaced(role), _) => {
                 metrics().replaced(role.as_str());
-                audit!("replacement", %room, account, address, %role);
+                self.node.repeats.log(Repeatable::replacement(room, account, address, role));
             }
-            (Note::Refused(reason), _) => {
-                metrics().refused(reason);
-                audit!("refusal", %room, account, address, reason);
-            }
+            (Note::Refused(reason), _) => _ = self.record_refusal(room, socket, account, reason),
             (Note::Resent, _) => metrics().resent(),
             (Note::Seated { role, owner }, Some(client)) => {
                 client.permit.count_as_seated();
@@ -38,6 +36,7 @@ impl Wires {
                 }
                 if role == Role::Mac {
                     client.presence = client.payer.as_ref().map(|tab| tab.seat_mac(room.clone()));
+                    self.just_seated.push(socket);
                 }
             }
             (Note::Paired(Role::Mac, path), Some(client)) => {
@@ -49,5 +48,18 @@ impl Wires {
             }
             (Note::Seated { .. } | Note::Paired(..) | Note::Unpaired, _) => {}
         }
+    }
+
+    /// Returns how often this node has lately refused the same.
+    pub fn record_refusal(
+        &self,
+        room: &RoomId,
+        socket: SocketId,
+        account: Option<AccountId>,
+        reason: &'static str,
+    ) -> u32 {
+        metrics().refused(reason);
+        let address = self.clients.get(&socket).map(|client| client.address);
+        self.node.repeats.log(Repeatable::refusal(Some(room), account, address, reason))
     }
 }

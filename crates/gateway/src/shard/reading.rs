@@ -21,7 +21,7 @@ impl Shard {
                     let credits = client.credits_left();
                     self.take_messages(socket, input, credits);
                 }
-                Poll::Ready(Filled::Ended) if was_open => self.hear_closing(socket, None),
+                Poll::Ready(Filled::Ended) if was_open => self.hear_closing(socket, None, false),
                 Poll::Ready(Filled::Ended) => {}
             }
         }
@@ -37,7 +37,7 @@ impl Shard {
         loop {
             let Some(client) = self.wires.clients.get_mut(&socket) else { return };
             client.is_paused = pause && client.socket.is_open();
-            let limit = client.message_limit();
+            let (limit, has_been_told_all) = (client.message_limit(), client.socket.backlog() == 0);
             let event = client.is_being_read().then(|| client.socket.next(&mut input, limit, &mut self.wires.pool));
             let Some(event) = event.flatten() else {
                 client.socket.keep(input);
@@ -70,7 +70,7 @@ impl Shard {
             client.heard_at = self.wires.uptime;
             match event {
                 Event::SignOfLife => {}
-                Event::Closing(fault) => self.hear_closing(socket, fault),
+                Event::Closing(fault) => self.hear_closing(socket, fault, fault.is_none() && has_been_told_all),
                 Event::Message(message) => match interpret(&message) {
                     Err(close) => self.close(socket, close),
                     Ok(Ok(Inbound::Relay | Inbound::RelayBatch)) if forwarded == credits => pause = true,
@@ -91,13 +91,17 @@ impl Shard {
     }
 
     /// The client has closed or vanished, or the socket layer has closed it for `fault`.
-    fn hear_closing(&mut self, socket: SocketId, fault: Option<Close>) {
+    fn hear_closing(&mut self, socket: SocketId, fault: Option<Close>, is_hang_up: bool) {
         if let Some(fault) = fault {
             metrics().closed(fault.code());
         }
         let uptime = self.wires.uptime;
         self.wires.queue(socket, |client, _| client.wind_down(uptime));
-        self.board.depart(socket, LeaveReason::ClientLeft, &mut self.wires);
+        if is_hang_up {
+            self.board.hang_up(socket, &mut self.wires);
+        } else {
+            self.board.depart(socket, LeaveReason::ClientLeft, &mut self.wires);
+        }
     }
 
     /// Closes a socket for a reason that the switchboard does not see, behind the message that explains it.

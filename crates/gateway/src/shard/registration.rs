@@ -22,7 +22,7 @@ pub(super) async fn register(
     let Some(reservation) = node.run(&slots::reserve(account, room, tier.rooms)).await? else {
         return Ok(at_room_limit(node, account, room).await);
     };
-    let decision = decide(node, call).await.inspect_err(|_| {
+    let decision = decide(node, call, None).await.inspect_err(|_| {
         if let Some(deadline) = call.deadline {
             tokio::spawn(give_back_after(deadline, node.clone(), account, room.clone(), reservation));
         }

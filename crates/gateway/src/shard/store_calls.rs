@@ -1,16 +1,17 @@
 //! Makes a switchboard's call to the store, in a span of its own.
 
+use super::Command;
 use super::registration::register;
 use crate::audit::audit;
 use crate::node::Node;
 use crate::switchboard::{Answer, Decision, StoreCall};
 use crate::telemetry::{metrics, trace_parent};
 use std::sync::Arc;
-use tofu_relay_store::rooms::{Applicant, Caller, Outcome, Request};
+use tofu_relay_store::rooms::{Applicant, Caller, DetailedVerdict, HangUp, Outcome, Request};
 use tofu_relay_store::{StoreError, Timestamp, accounts};
 use tracing::{Instrument, Span, info_span};
 
-pub(super) async fn make(node: &Arc<Node>, call: &StoreCall) -> Answer {
+pub(super) async fn make(node: &Arc<Node>, call: &StoreCall, hang_up: Option<&HangUp>) -> Answer {
     let room = call.room.as_str();
     let span = match call.request {
         // It is only a heartbeat or an upkeep that waits for a reread, so neither waits for a store that is away.
@@ -26,13 +27,17 @@ pub(super) async fn make(node: &Arc<Node>, call: &StoreCall) -> Answer {
             Request::Register { by: Applicant { account: Some(account), socket, .. }, .. } => {
                 register(node, call, account, socket).await
             }
-            _ => decide(node, call).await.map(Answer::Decided),
+            _ => decide(node, call, hang_up).await.map(Answer::Decided),
         }
     };
     answer.instrument(span).await.unwrap_or(Answer::Failed)
 }
 
-pub(super) async fn decide(node: &Node, call: &StoreCall) -> Result<Box<Decision>, StoreError> {
+pub(super) async fn decide(
+    node: &Node,
+    call: &StoreCall,
+    hang_up: Option<&HangUp>,
+) -> Result<Box<Decision>, StoreError> {
     let trace = trace_parent(&Span::current());
     let caller = Caller {
         node: node.fleet.id,
@@ -41,7 +46,11 @@ pub(super) async fn decide(node: &Node, call: &StoreCall) -> Result<Box<Decision
         wary: call.wary,
         trace: trace.as_deref(),
     };
-    let (verdict, state) = node.run(&call.request.call(&call.room, &caller)).await?;
+    let (DetailedVerdict { verdict, times_refused, .. }, state) =
+        node.run(&call.request.detailed_call(&call.room, &caller, hang_up)).await?;
+    if let (Request::Register { by, .. }, Some(times)) = (&call.request, times_refused) {
+        node.shards.of_room(&call.room).post(Command::TimesRefused(by.socket, times));
+    }
     if verdict.restored {
         metrics().restored();
         audit!("restoration", room = %call.room);

@@ -15,6 +15,7 @@ use std::sync::Arc;
 use std::task::Context;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Close, RoomId};
+use tofu_relay_store::rooms::HangUp;
 use tofu_relay_store::{AccountId, NodeId, SocketId};
 
 /// An envelope that has reached this size is published without waiting for the end of the round.
@@ -26,6 +27,8 @@ pub(super) struct Wires {
     pub clients: HashMap<SocketId, Box<Client>>,
     pub pool: BufferPool,
     pub unflushed: Vec<SocketId>,
+    /// Macs that have sat down in this round.
+    pub just_seated: Vec<SocketId>,
     /// Read once for each round.
     pub now: Instant,
     /// Advanced by each sweep.
@@ -35,8 +38,8 @@ pub(super) struct Wires {
 
 impl Wires {
     pub fn new(node: Arc<Node>, mailbox: Arc<Mailbox>) -> Self {
-        let (clients, pool, unflushed, uptime, envelopes) = Default::default();
-        Self { node, mailbox, clients, pool, unflushed, now: Instant::now(), uptime, envelopes }
+        let (clients, pool, unflushed, just_seated, uptime, envelopes) = Default::default();
+        Self { node, mailbox, clients, pool, unflushed, just_seated, now: Instant::now(), uptime, envelopes }
     }
 
     /// Lets `write` queue something for the socket, which is flushed before the round ends.
@@ -77,6 +80,14 @@ impl Wires {
                 self.node.fleet.held_up.lock().remove(&socket);
             }
         }
+    }
+
+    fn spawn_call(&self, call: StoreCall, hang_up: Option<HangUp>) {
+        let (node, mailbox) = (self.node.clone(), self.mailbox.clone());
+        tokio::spawn(async move {
+            let answer = store_calls::make(&node, &call, hang_up.as_ref()).await;
+            mailbox.post(Command::Answer(call.room, answer));
+        });
     }
 
     pub fn publish_all(&mut self) {
@@ -151,11 +162,11 @@ impl Outside for Wires {
     }
 
     fn call(&mut self, call: StoreCall) {
-        let (node, mailbox) = (self.node.clone(), self.mailbox.clone());
-        tokio::spawn(async move {
-            let answer = store_calls::make(&node, &call).await;
-            mailbox.post(Command::Answer(call.room, answer));
-        });
+        self.spawn_call(call, None);
+    }
+
+    fn call_with_hang_up(&mut self, call: StoreCall, hang_up: HangUp) {
+        self.spawn_call(call, Some(hang_up));
     }
 
     fn look_into_secret(&mut self, applicant: SocketId, mac: Option<(NodeId, SocketId)>) {
@@ -179,5 +190,17 @@ impl Outside for Wires {
 
     fn note(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note<'_>) {
         self.record(room, socket, account, note);
+    }
+
+    /// The store counts across nodes. A refusal that never reached the room has only this node's count.
+    fn note_refused_register(
+        &mut self,
+        room: &RoomId,
+        socket: SocketId,
+        account: Option<AccountId>,
+        reason: &'static str,
+    ) -> u32 {
+        let on_this_node = self.record_refusal(room, socket, account, reason);
+        self.clients.get_mut(&socket).and_then(|client| client.times_refused.take()).unwrap_or(on_this_node)
     }
 }

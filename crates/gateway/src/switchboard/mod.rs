@@ -112,6 +112,14 @@ impl Switchboard {
         }
     }
 
+    /// Like [`depart`](Self::depart), for a client that sent a close frame after all that it was told had been written.
+    pub fn hang_up(&mut self, socket: SocketId, out: &mut impl Outside) {
+        if let Some(&key) = self.by_socket.get(&socket) {
+            self.rooms[key].hear_hang_up(socket, out.now());
+            self.depart(socket, LeaveReason::ClientLeft, out);
+        }
+    }
+
     /// The socket's backlog has shrunk, so its peer may have room to send again.
     pub fn drained(&mut self, socket: SocketId, out: &mut impl Outside) {
         if let Some(&key) = self.by_socket.get(&socket) {
@@ -279,7 +287,7 @@ impl Switchboard {
             }
             Some((call, _)) => {
                 self.calls_in_flight += 1;
-                room.start_call(call, env.out);
+                room.start_call(call, &mut env);
             }
             None if room.is_deserted() => {
                 self.by_id.remove(&self.rooms.remove(key).id);

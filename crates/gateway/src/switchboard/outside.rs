@@ -4,7 +4,7 @@ use super::envelope::Segment;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Close, KeyText, Role, RoomId};
-use tofu_relay_store::rooms::{Request, Verdict};
+use tofu_relay_store::rooms::{HangUp, Request, Verdict};
 use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId};
 
 /// How long after its deadline a call is taken to be past running.
@@ -32,11 +32,26 @@ pub trait Outside {
     fn resume(&mut self, socket: SocketId);
     /// Every call must get exactly one [`Answer`].
     fn call(&mut self, call: StoreCall);
+    /// Like [`call`](Self::call), for the leave of a Mac that hung up on its phone.
+    fn call_with_hang_up(&mut self, call: StoreCall, _hang_up: HangUp) {
+        self.call(call);
+    }
     /// Finds out whether the store has the latest secret of the room whose Mac last sat on that node and socket.
     /// The answer goes to `Switchboard::resolve_doubt`.
     fn look_into_secret(&mut self, applicant: SocketId, mac: Option<(NodeId, SocketId)>);
     fn publish(&mut self, to: NodeId, segment: Segment<&[u8]>);
     fn note(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note<'_>);
+    /// Notes a refused `register_room`, and returns how often the same was refused in the last minute, on any socket.
+    fn note_refused_register(
+        &mut self,
+        room: &RoomId,
+        socket: SocketId,
+        account: Option<AccountId>,
+        reason: &'static str,
+    ) -> u32 {
+        self.note(room, socket, account, Note::Refused(reason));
+        1
+    }
 }
 
 /// A socket that has passed the upgrade.

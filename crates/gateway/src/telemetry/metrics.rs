@@ -18,7 +18,7 @@ const ROLES: [&str; 2] = ["mac", "ios"];
 const UPGRADE_STATUSES: [i64; 8] = [101, 400, 401, 403, 410, 426, 429, 503];
 const CLOSE_CODES: [i64; 17] =
     [1000, 1001, 1002, 1006, 1007, 1008, 1009, 1013, 4000, 4001, 4003, 4004, 4100, 4101, 4102, 4103, 4104];
-const REFUSAL_REASONS: [&str; 13] = [
+const REFUSAL_REASONS: [&str; 14] = [
     "secret_mismatch",
     "key_mismatch",
     "still_refused",
@@ -28,6 +28,7 @@ const REFUSAL_REASONS: [&str; 13] = [
     "token_used",
     "token_expired",
     "bad_credential",
+    "unwanted_phone",
     "invalid_message",
     "not_in_room",
     "guest",

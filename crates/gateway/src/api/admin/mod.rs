@@ -8,7 +8,7 @@ mod rooms;
 use super::routes::{self, Route, wrong_method};
 use super::{Answer, description, ok};
 use crate::accounts::rfc3339;
-use crate::audit::audit;
+use crate::audit::Repeatable;
 use crate::http::headers::bearer;
 use crate::http::reply::Refusal;
 use crate::http::request::{Request, parameter};
@@ -103,7 +103,7 @@ fn guard(node: &Node, request: &Request, address: IpAddr) -> Result<(), Refusal>
     if bearer(request.headers()).is_some_and(|presented| token.matches(presented)) {
         return Ok(());
     }
-    audit!("refusal", %address, reason = "admin_token");
+    node.repeats.log(Repeatable::refusal(None, None, Some(address), "admin_token"));
     Err(Refusal::unauthorized("Send the admin token, as Authorization: Bearer TOKEN"))
 }
 

@@ -10,12 +10,17 @@ use crate::http::request::parameter;
 use crate::node::Node;
 use hyper::Uri;
 use serde_json::{Value, json};
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::time::Duration;
 use tofu_relay_protocol::{LeaveReason, Role, RoomId};
 use tofu_relay_store::inspect::{self, AccountRefusal};
 use tofu_relay_store::rooms::{Caller, Request};
-use tofu_relay_store::{AccountId, Room, StoreError, slots};
+use tofu_relay_store::{AccountId, Room, StoreError, Timestamp, slots};
+
+/// The store keeps a room's warnings together, until the latest is this old.
+const WARNING_LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
 
 pub async fn list(node: &Node, uri: &Uri) -> Answer {
     let (page, owner) = (Page::<RoomId>::named_in(uri)?, parameter::<AccountId>(uri, "user_id")?);
@@ -62,7 +67,12 @@ pub async fn show(node: &Node, id: RoomId) -> Answer {
         let account = node.run(&tofu_relay_store::accounts::read(owner)).await?;
         body["owner"] = account.map(|account| accounts::summary(node, owner, &account)).into();
     }
-    body["last_refusal"] = last_refusal(node, &id, room.owner).await?.into();
+    let warnings = warnings(node, &id).await?;
+    // Anyone can be refused for having no key, so that must not hide another refusal.
+    let keyless = warnings.iter().find(|(reason, _)| ["key_missing", "key_unknown"].contains(&reason.as_str()));
+    let keyless = keyless.map(|(reason, at)| refusal(&id, reason, *at, Some(Role::Ios), None));
+    body["last_refusal"] = last_refusal(node, &id, room.owner).await?.or(keyless).into();
+    body["warnings"] = warnings.iter().map(|(reason, at)| json!({ "reason": reason, "at": rfc3339(*at) })).collect();
     ok(body)
 }
 
@@ -117,13 +127,15 @@ fn seat(node: &Node, room: &Room, role: Role) -> Option<Value> {
     let seat = room.seat(role)?;
     let is_held = holder(node, room, role).is_some();
     let host = node.nodes().into_iter().find(|report| report.id == seat.node);
+    // An unwanted phone's seat has no reason. It reads as after a kick, and the last refusal says more.
+    let unstated = if seat.keys.is_some() { LeaveReason::NodeLost } else { LeaveReason::ClientLeft };
     Some(json!({
         "connected": is_held,
         "node_id": seat.node.to_string(),
         "node_address": host.map(|report| report.address),
         "seated_at": rfc3339(seat.since),
         "left_at": seat.keys.is_none().then(|| rfc3339(seat.at)),
-        "left_because": (!is_held).then(|| seat.left.unwrap_or(LeaveReason::NodeLost)),
+        "left_because": (!is_held).then(|| seat.left.unwrap_or(unstated)),
     }))
 }
 
@@ -137,11 +149,21 @@ async fn last_refusal(node: &Node, id: &RoomId, owner: Option<AccountId>) -> Res
     {
         return Ok(Some(turned_away(owner, earlier_stage)));
     }
-    Ok(own.map(|own| {
-        json!({ "room_id": id, "reason": own.reason, "at": rfc3339(own.at), "role": own.role, "user_id": own.account })
-    }))
+    Ok(own.map(|own| refusal(id, &own.reason, own.at, Some(own.role), own.account)))
+}
+
+/// The latest first.
+async fn warnings(node: &Node, id: &RoomId) -> Result<Vec<(String, Timestamp)>, StoreError> {
+    let mut warnings = Vec::from_iter(node.run(&inspect::room_warnings(id)).await?.unwrap_or_default());
+    warnings.retain(|(_, at)| node.fleet.now().since(*at) < WARNING_LIFE);
+    warnings.sort_by_key(|(_, at)| Reverse(*at));
+    Ok(warnings)
 }
 
 pub fn turned_away(account: AccountId, AccountRefusal { room, reason, at }: AccountRefusal) -> Value {
-    json!({ "room_id": room, "reason": reason, "at": rfc3339(at), "role": null, "user_id": account })
+    refusal(&room, &reason, at, None, Some(account))
+}
+
+fn refusal(room: &RoomId, reason: &str, at: Timestamp, role: Option<Role>, account: Option<AccountId>) -> Value {
+    json!({ "room_id": room, "reason": reason, "at": rfc3339(at), "role": role, "user_id": account })
 }

@@ -72,7 +72,7 @@ async fn issue_code(node: &Node, request: Request, address: IpAddr) -> Result<Si
         Refusal::bad_request("That is not a key. A key is rdkey_ followed by 32 digits and letters from a to f")
     })?;
     let code = SignInCode::generate(key.account());
-    Attempt { kind: "key", address }.present(node, key.account(), &lines::issue_code(&key, &code)).await?;
+    Attempt { node, kind: "key", address }.present(key.account(), &lines::issue_code(&key, &code)).await?;
     Ok(code)
 }
 

@@ -1,11 +1,12 @@
 //! A room's calls to the store. One is in flight at a time, and the next is derived from what is still undone.
 
 use super::member::{Doubt, Waiting};
+use super::refusals::Refusal;
 use super::{Env, Room};
 use crate::switchboard::{Answer, DEADLINE_MARGIN, Decision, Note, Outside, StoreCall};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tofu_relay_protocol::{Close, ErrorCode, LeaveReason, Role, ServerMessage};
+use tofu_relay_protocol::{Close, ErrorCode, LeaveReason, Role};
 use tofu_relay_store::rooms::{Applicant, Outcome, Request};
 use tofu_relay_store::{RoomState, SocketId, Timestamp};
 
@@ -121,12 +122,19 @@ impl Room {
         Some(Request::Leave { role, node: seat.node, socket: seat.socket, reason })
     }
 
-    pub fn start_call(&mut self, call: StoreCall, out: &mut impl Outside) {
+    pub fn start_call<O: Outside>(&mut self, call: StoreCall, env: &mut Env<O>) {
         // Every script reads the room, so any call serves as the reread.
         let is_reread = std::mem::take(&mut self.calls.wants_reread);
         let (request, deadline, known_version) = (call.request.clone(), call.deadline, self.known.version());
         self.calls.in_flight = Some(Box::new(InFlight { request, deadline, known_version, is_reread }));
-        out.call(call);
+        let leaver = match call.request {
+            Request::Leave { node, socket, .. } if node == env.node => self.position(socket),
+            _ => None,
+        };
+        match leaver.and_then(|at| self.members[at].hang_up()) {
+            Some(hang_up) => env.out.call_with_hang_up(call, hang_up),
+            None => env.out.call(call),
+        }
     }
 
     /// If the store is sure to have the latest secret, the application is made again, and this time it can be refused.
@@ -153,8 +161,9 @@ impl Room {
             }
             Answer::RoomLimit => {
                 if let Some(at) = by.and_then(|by| self.take_waiting(by)) {
-                    let error = ServerMessage::error(ErrorCode::RoomLimit, "This account is at its room limit");
-                    self.refuse(at, "room_limit", &error, Some(Close::RoomLimit), env.out);
+                    let text = "This account is at its room limit";
+                    let refusal = Refusal::new("room_limit", ErrorCode::RoomLimit, text, Some(Close::RoomLimit));
+                    self.refuse_register(at, refusal, env.out);
                 }
             }
             Answer::Decided(mut decision) => {
@@ -193,7 +202,7 @@ impl Room {
     /// Acts on the verdict on a register, a rotation or a join.
     fn conclude<O: Outside>(&mut self, by: Applicant, decision: Decision, version: Timestamp, env: &mut Env<O>) {
         let Some(at) = self.position(by.socket) else { return };
-        let Decision { verdict, mac_email, ios_email, .. } = decision;
+        let verdict = decision.verdict;
         if self.members[at].rotation.take_if(|rotation| applicant(rotation) == Some(by)).is_some() {
             env.out.set_rotating(by.socket, false);
         }
@@ -213,36 +222,18 @@ impl Room {
         self.members[at].waiting = None;
 
         let out = &mut *env.out;
-        let join_refused = Some(Close::JoinRefused);
-        let (reason, code, text, close) = match verdict.outcome {
-            Outcome::Seated | Outcome::Replaced => {
+        match Refusal::by_store(decision, is_join) {
+            Some(refusal) if is_join => self.refuse(at, refusal, out),
+            Some(refusal) => self.refuse_register(at, refusal, out),
+            None if matches!(verdict.outcome, Outcome::Seated | Outcome::Replaced) => {
                 if !is_join && self.members[at].seating.is_none() {
                     // It had the seat, though this node heard of its successor first.
                     self.confirm_registration(at, out);
                 }
-                return self.dismiss(at, Close::Replaced, out);
+                self.close_unseated(at, if is_join { Role::Ios } else { Role::Mac }, env);
             }
-            Outcome::Late | Outcome::Unsure | Outcome::Done | Outcome::InUse => {
-                return self.dismiss(at, Close::Undecided, out);
-            }
-            Outcome::SecretMismatch | Outcome::KeyMismatch if verdict.repeated => {
-                ("still_refused", ErrorCode::StillRefused, "This secret and key are still refused", None)
-            }
-            Outcome::SecretMismatch => ("secret_mismatch", ErrorCode::AuthFailed, "Room secret mismatch", None),
-            Outcome::KeyMismatch => ("key_mismatch", ErrorCode::AuthFailed, "Mac identity key mismatch", None),
-            Outcome::AccountMismatch => {
-                let close = if is_join { Close::JoinAccountMismatch } else { Close::RegisterAccountMismatch };
-                let text = "This room is owned by a different account.";
-                ("account_mismatch", ErrorCode::AccountMismatch, text, Some(close))
-            }
-            Outcome::RoomNotFound => ("room_not_found", ErrorCode::RoomNotFound, "Room not found", None),
-            Outcome::TokenUsed => ("token_used", ErrorCode::AuthFailed, "Pairing token already used", join_refused),
-            Outcome::TokenExpired => ("token_expired", ErrorCode::AuthFailed, "Pairing token expired", join_refused),
-            Outcome::BadCredential => {
-                ("bad_credential", ErrorCode::AuthFailed, "Invalid room secret or pairing token", join_refused)
-            }
-        };
-        self.refuse(at, reason, &ServerMessage::Error { code, message: text.into(), mac_email, ios_email }, close, out);
+            None => self.dismiss(at, Close::Undecided, out),
+        }
     }
 
     /// Ends the wait of the member that made this application, if it still waits.

@@ -1,6 +1,7 @@
 //! One socket's place in a room.
 
 use super::meeting::Meeting;
+use super::refusals::DelayedRefusal;
 use crate::switchboard::Visitor;
 use crate::switchboard::envelope::Pair;
 use std::time::{Duration, Instant};
@@ -22,9 +23,14 @@ pub(super) struct Member {
     pub seating: Option<Seating>,
     /// While this is set, the socket is not read: its messages take effect in order.
     pub waiting: Option<Box<Waiting>>,
+    /// Likewise.
+    pub delayed_refusal: Option<Box<DelayedRefusal>>,
     /// A rotation that the store has not confirmed. Reading goes on.
     pub rotation: Option<Box<Request>>,
     pub departure: Option<Departure>,
+    /// Only a Mac has one.
+    pub meeting: Option<Box<Meeting>>,
+    pub has_sent_since_meeting: bool,
     pub paused: bool,
     turn: u32,
     last_words: u8,
@@ -39,8 +45,6 @@ pub(super) struct Seating {
     pub peer: Option<Peer>,
     /// The latest introduction, which is never repeated, even after it has ended.
     pub pair: Pair,
-    /// Only a Mac has one.
-    pub meeting: Option<Box<Meeting>>,
 }
 
 #[derive(Clone, Copy)]
@@ -81,8 +85,11 @@ impl Member {
             max_sessions,
             seating: None,
             waiting: None,
+            delayed_refusal: None,
             rotation: None,
             departure: None,
+            meeting: None,
+            has_sent_since_meeting: false,
             paused: false,
             turn: 0,
             last_words: 0,
@@ -97,6 +104,11 @@ impl Member {
 
     pub fn is_named_in(&self, seat: &Seat, node: NodeId) -> bool {
         seat.node == node && seat.socket == self.socket
+    }
+
+    /// Whether a message of its own is still to be answered.
+    pub fn awaits_answer(&self) -> bool {
+        self.waiting.is_some() || self.delayed_refusal.is_some()
     }
 
     pub fn has_left(&self) -> bool {

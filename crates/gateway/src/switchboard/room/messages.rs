@@ -1,12 +1,13 @@
 //! What a client's message does.
 
 use super::member::{Doubt, Peer, Waiting};
+use super::refusals::Refusal;
 use super::{Env, Room};
 use crate::switchboard::link::WINDOW_BYTES;
-use crate::switchboard::{Handled, Note, Outside, Path};
+use crate::switchboard::{Handled, Outside, Path};
 use std::time::Duration;
 use tofu_relay_protocol::{
-    AccountMatch, Close, ErrorCode, Inbound, Invalid, Join, KeyText, MAX_DELIVERED_BATCH_BYTES, Register, Role, RoomId,
+    AccountMatch, ErrorCode, Inbound, Invalid, Join, KeyText, MAX_DELIVERED_BATCH_BYTES, Register, Role, RoomId,
     ServerMessage, split_batch,
 };
 use tofu_relay_store::rooms::{Request, Standing, TokenOffer};
@@ -31,7 +32,7 @@ impl Room {
             self.pass_on(peer, text, out);
         }
         let pause = self.is_congested(peer, out);
-        self.members[at].paused = pause;
+        (self.members[at].paused, self.members[at].has_sent_since_meeting) = (pause, true);
         let path = if matches!(peer, Peer::Local(_)) { Path::Local } else { Path::Remote };
         Some(Handled { forwarded: Some(path), pause })
     }
@@ -62,8 +63,8 @@ impl Room {
                 self.tell(at, &ServerMessage::error(ErrorCode::NoPeer, "The other seat is empty"), out);
             }
             Ok(Inbound::Relay | Inbound::RelayBatch) => {
-                let error = ServerMessage::error(ErrorCode::NotInRoom, "Register or join the room first");
-                self.refuse(at, "not_in_room", &error, None, out);
+                let text = "Register or join the room first";
+                self.refuse(at, Refusal::new("not_in_room", ErrorCode::NotInRoom, text, None), out);
             }
             Ok(Inbound::Heartbeat) if self.has_seated_member() || self.calls.has_fresh_state(out.now()) => {
                 self.answer_heartbeat(at, env);
@@ -81,8 +82,7 @@ impl Room {
             return;
         }
         if !self.members[at].may_register {
-            self.note(at, Note::Refused("guest"), out);
-            return self.dismiss(at, Close::GuestMayNotRegister, out);
+            return self.refuse_register(at, Refusal::GUEST, out);
         }
         let is_seated = self.members[at].seating.is_some();
         if is_seated && self.is_pinned_key(&register.keys.public_key) {
@@ -177,23 +177,7 @@ impl Room {
     }
 
     fn refuse_as_invalid(&mut self, at: usize, cause: String, out: &mut impl Outside) {
-        self.refuse(at, "invalid_message", &ServerMessage::error(ErrorCode::InvalidMessage, cause), None, out);
-    }
-
-    pub(super) fn refuse(
-        &mut self,
-        at: usize,
-        reason: &'static str,
-        error: &ServerMessage,
-        close: Option<Close>,
-        out: &mut impl Outside,
-    ) {
-        self.note(at, Note::Refused(reason), out);
-        self.tell(at, error, out);
-        let is_one_too_many = self.members[at].count_refusal(out.now());
-        if let Some(close) = close.or(is_one_too_many.then_some(Close::TooManyRefusals)) {
-            self.dismiss(at, close, out);
-        }
+        self.refuse(at, Refusal::new("invalid_message", ErrorCode::InvalidMessage, cause, None), out);
     }
 }
 

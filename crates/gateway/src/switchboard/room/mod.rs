@@ -1,12 +1,14 @@
 //! One room, as far as this node has sockets in it.
 //!
 //! `messages` takes what clients send, `calls` talks to the store, `seats` derives what clients are told from the
-//! room's state, and `remote` drives the link when the peer is on another node.
+//! room's state, `refusals` turns a client away, `meeting` remembers which phone a Mac last met, and `remote` drives
+//! the link when the peer is on another node.
 
 mod calls;
 mod meeting;
 mod member;
 mod messages;
+mod refusals;
 mod remote;
 mod seats;
 
@@ -72,7 +74,7 @@ impl Room {
     pub fn depart(&mut self, socket: SocketId, reason: LeaveReason, out: &impl Outside) {
         let Some(member) = self.members.iter_mut().find(|member| member.socket == socket) else { return };
         member.departure.get_or_insert(Departure { at: out.now(), reason });
-        member.waiting = None;
+        (member.waiting, member.delayed_refusal) = (None, None);
         self.probe_link();
     }
 
@@ -85,7 +87,7 @@ impl Room {
     /// Whether a timer is running.
     pub fn needs_tick(&self, roster: &Roster) -> bool {
         self.calls.needs_tick()
-            || self.members.iter().any(|member| member.waiting.is_some() || member.departure.is_some())
+            || self.members.iter().any(|member| member.awaits_answer() || member.departure.is_some())
             || self
                 .remote
                 .as_ref()

@@ -1,8 +1,8 @@
 //! Derives `room_registered`, `peer_joined`, `peer_disconnected` and the closing of a lost seat from the room's state.
 //! Nothing here depends on how that state was learnt, so a lost notice only delays.
 
-use super::meeting::Meeting;
 use super::member::{Peer, Seating};
+use super::refusals::Refusal;
 use super::remote::Remote;
 use super::{Env, Room};
 use crate::switchboard::envelope::Pair;
@@ -26,7 +26,7 @@ impl Room {
             self.update_peer(at, env);
             let member = &self.members[at];
             let is_congested = member.peer().is_some_and(|peer| self.is_congested(peer, env.out));
-            if member.paused && member.waiting.is_none() && !is_congested {
+            if member.paused && !member.awaits_answer() && !is_congested {
                 env.out.resume(member.socket);
                 self.members[at].paused = false;
             }
@@ -51,6 +51,7 @@ impl Room {
         self.calls.tick(now);
         self.tick_link(env.out);
         for at in 0..self.members.len() {
+            self.send_refusal_if_due(at, env.out);
             match self.members[at].waiting.take_if(|waiting| waiting.deadline <= now) {
                 Some(waiting) if waiting.request == Request::Sync => self.answer_heartbeat(at, env),
                 Some(_) => self.dismiss(at, Close::Undecided, env.out),
@@ -74,8 +75,7 @@ impl Room {
             return;
         }
         member.role = Some(role);
-        member.seating =
-            Some(Seating { role, since: seat.since, credentials, peer: None, pair: Pair::default(), meeting: None });
+        member.seating = Some(Seating { role, since: seat.since, credentials, peer: None, pair: Pair::default() });
         self.note(at, Note::Seated { role, owner: self.known.owner() }, env.out);
         if role == Role::Mac {
             self.confirm_registration(at, env.out);
@@ -89,14 +89,24 @@ impl Room {
 
     fn close_if_unseated<O: Outside>(&mut self, at: usize, env: &mut Env<O>) {
         let member = &self.members[at];
-        let Some(seating) = &member.seating else { return };
-        let close = match self.known.seat(seating.role).filter(|seat| member.is_named_in(seat, env.node)) {
-            Some(seat) if seat.keys.is_some() => return,
-            Some(_) => Close::SeatLost,
-            None if self.known.erased >= seating.since => Close::RoomErased,
-            None => Close::Replaced,
-        };
-        self.dismiss(at, close, env.out);
+        if let Some(seating) = &member.seating
+            && !self.known.holder(seating.role).is_some_and(|seat| member.is_named_in(seat, env.node))
+        {
+            self.close_unseated(at, seating.role, env);
+        }
+    }
+
+    /// Closes a socket that had the seat, with the reason why it has it no longer.
+    pub(super) fn close_unseated<O: Outside>(&mut self, at: usize, role: Role, env: &mut Env<O>) {
+        let member = &self.members[at];
+        let is_erased = member.seating.as_ref().is_some_and(|seating| self.known.erased >= seating.since);
+        match self.known.seat(role).filter(|seat| member.is_named_in(seat, env.node)) {
+            _ if member.departure.is_some() => {}
+            Some(Seat { keys: None, left: None, .. }) => self.refuse(at, Refusal::UNWANTED_PHONE, env.out),
+            Some(_) => self.dismiss(at, Close::SeatLost, env.out),
+            None if is_erased => self.dismiss(at, Close::RoomErased, env.out),
+            None => self.dismiss(at, Close::Replaced, env.out),
+        }
         self.part(at);
     }
 
@@ -134,9 +144,8 @@ impl Room {
     /// The only source of `peer_joined`. A Mac goes on sending output until it hears that its phone left, so it hears
     /// that before it meets another, which has proved nothing yet.
     fn introduce<O: Outside>(&mut self, at: usize, pair: Pair, other: &Seat, env: &mut Env<O>) {
-        let (Some(seating), Some(keys)) = (&self.members[at].seating, &other.keys) else { return };
-        let meeting = (seating.role == Role::Mac).then(|| Box::new(Meeting::new(other, keys)));
-        if meeting.as_ref().zip(seating.meeting.as_ref()).is_some_and(|(new, last)| !new.repeats(last)) {
+        let Some(keys) = &other.keys else { return };
+        if self.members[at].role == Some(Role::Mac) && self.members[at].meet(other, keys, env.out.now()) {
             self.unpair(at, LeaveReason::ClientLeft, env.out);
         }
         self.part(at);
@@ -149,7 +158,7 @@ impl Room {
             self.remote = Some(Box::new(Remote::new(member.socket, other, pair, missed_segments, env.out.now())));
             (Peer::Remote, Path::Remote)
         };
-        (seating.peer, seating.pair, seating.meeting) = (Some(peer), pair, meeting);
+        (seating.peer, seating.pair) = (Some(peer), pair);
         let role = seating.role;
         self.note(at, Note::Paired(role, path), env.out);
         self.tell(at, &ServerMessage::PeerJoined(keys.clone()), env.out);

@@ -1,0 +1,39 @@
+//! Tells the operator of phones that are refused for having no key of this relay, as the iOS app most likely has none.
+
+use parking_lot::Mutex;
+use std::time::{Duration, Instant};
+use tofu_relay_protocol::RoomId;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+const WARNING_INTERVAL: Duration = Duration::from_secs(600);
+/// Anyone can cause these store calls, so the rest are skipped and not queued.
+const STORE_CALLS_AT_ONCE: usize = 4;
+
+pub struct KeylessPhones {
+    warned_at: Mutex<Option<Instant>>,
+    store_calls: Semaphore,
+}
+
+impl KeylessPhones {
+    pub fn new() -> Self {
+        Self { warned_at: Mutex::default(), store_calls: Semaphore::new(STORE_CALLS_AT_ONCE) }
+    }
+
+    pub fn warn(&self, room: &RoomId, reason: &str) {
+        let mut warned_at = self.warned_at.lock();
+        if warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
+            *warned_at = Some(Instant::now());
+            drop(warned_at);
+            tracing::warn!(
+                %room,
+                reason,
+                "a phone was refused because it has no key of this relay, and the iOS app most likely cannot get one; \
+                 with --auth mac-only, a phone joins by its pairing code or its room's secret"
+            );
+        }
+    }
+
+    pub fn try_store_call(&self) -> Option<SemaphorePermit<'_>> {
+        self.store_calls.try_acquire().ok()
+    }
+}
