@@ -169,7 +169,8 @@ impl Room {
             Answer::Decided(mut decision) => {
                 self.calls.answered_at = Some(now);
                 let state = std::mem::take(&mut decision.state);
-                let version = state.version();
+                let role = if matches!(call.request, Request::Join { .. }) { Role::Ios } else { Role::Mac };
+                let sat_down = seated_since(&state, role);
                 if self.known.version() == call.known_version {
                     self.known = Arc::new(state);
                 } else {
@@ -177,7 +178,8 @@ impl Room {
                 }
                 if let Some(by) = by {
                     self.audit(by, &call.request, &decision, env.out);
-                    self.conclude(by, *decision, version, env);
+                    let is_forgotten = sat_down > seated_since(&self.known, role);
+                    self.conclude(by, *decision, is_forgotten, env);
                 }
             }
         }
@@ -200,15 +202,15 @@ impl Room {
     }
 
     /// Acts on the verdict on a register, a rotation or a join.
-    fn conclude<O: Outside>(&mut self, by: Applicant, decision: Decision, version: Timestamp, env: &mut Env<O>) {
+    fn conclude<O: Outside>(&mut self, by: Applicant, decision: Decision, is_forgotten: bool, env: &mut Env<O>) {
         let Some(at) = self.position(by.socket) else { return };
         let verdict = decision.verdict;
         if self.members[at].rotation.take_if(|rotation| applicant(rotation) == Some(by)).is_some() {
             env.out.set_rotating(by.socket, false);
         }
         self.seat_if_named(at, env);
-        if verdict.outcome == Outcome::Seated && version > self.known.version() {
-            // The store lost something meanwhile. The same request, sent again, puts it back.
+        if verdict.outcome == Outcome::Seated && is_forgotten {
+            // The store lost something meanwhile, perhaps this seat. The same request, sent again, puts it back.
             return;
         }
         let waiting = self.members[at].waiting.as_deref_mut();
@@ -241,6 +243,11 @@ impl Room {
         let at = self.position(by.socket)?;
         self.members[at].waiting.take_if(|waiting| applicant(&waiting.request) == Some(by)).map(|_| at)
     }
+}
+
+/// When the seat was last taken, or its room erased.
+fn seated_since(state: &RoomState, role: Role) -> Timestamp {
+    state.seat(role).map_or(state.erased, |seat| seat.since)
 }
 
 fn applicant(request: &Request) -> Option<Applicant> {
