@@ -6,11 +6,20 @@ use tofu_relay_protocol::{
 };
 
 pub enum Act {
-    Sit { secret: SecretHash },
-    Rotate { secret: SecretHash },
-    Send { padding: usize },
+    Sit {
+        secret: SecretHash,
+    },
+    Rotate {
+        secret: SecretHash,
+    },
+    Send {
+        padding: usize,
+    },
     Heartbeat,
-    HangUp,
+    /// With a close frame, or by a connection that breaks.
+    HangUp {
+        is_clean: bool,
+    },
 }
 
 /// A socket's number and the count of its registers or joins. It travels as the session nonce.
@@ -21,6 +30,7 @@ pub struct Client {
     pub node: usize,
     pub room: RoomId,
     pub role: Role,
+    /// A Mac with another key than the pin, or a phone that Macs hang up on.
     pub is_impostor: bool,
     pub to_do: VecDeque<Act>,
     pub is_paused: bool,
@@ -38,6 +48,8 @@ pub struct Client {
     pub peer: Option<Sitting>,
     pub met_a_peer_twice: bool,
     pub got_auth_failed: bool,
+    /// The phone that a Mac had met, and sent nothing, when it closed cleanly.
+    pub hung_up_on: Option<Sitting>,
     pub sent: u64,
     pub received: u64,
     pub received_in_all: u64,
@@ -69,6 +81,7 @@ impl Client {
             peer: None,
             met_a_peer_twice: false,
             got_auth_failed: false,
+            hung_up_on: None,
             sent: 0,
             received: 0,
             received_in_all: 0,
@@ -115,6 +128,9 @@ impl Client {
             }
             ServerMessage::PeerJoined(keys) => {
                 let peer = sitting(&keys);
+                if self.role == Role::Mac && keys.public_key.as_str() == "impostor" {
+                    self.to_do.push_front(Act::HangUp { is_clean: true });
+                }
                 assert!(
                     self.role == Role::Ios || self.peer.is_none_or(|old| old == peer),
                     "socket {} met another phone without hearing that the last one had left",

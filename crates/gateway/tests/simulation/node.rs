@@ -6,10 +6,11 @@ use tofu_relay_gateway::socket::frame;
 use tofu_relay_gateway::switchboard::envelope::{self, Segment};
 use tofu_relay_gateway::switchboard::{Note, Outside, StoreCall};
 use tofu_relay_protocol::{Close, RoomId};
+use tofu_relay_store::rooms::HangUp;
 use tofu_relay_store::{AccountId, NodeId, SocketId};
 
 pub enum Output {
-    Call(StoreCall),
+    Call(StoreCall, Option<HangUp>),
     LookIntoSecret(SocketId),
     Publish(NodeId, Vec<u8>),
 }
@@ -81,7 +82,16 @@ impl Outside for Surroundings {
     }
 
     fn call(&mut self, call: StoreCall) {
-        self.outputs.push(Output::Call(call));
+        self.outputs.push(Output::Call(call, None));
+    }
+
+    fn call_with_hang_up(&mut self, call: StoreCall, hang_up: HangUp) {
+        self.outputs.push(Output::Call(call, Some(hang_up)));
+    }
+
+    /// Any count will do, so that refusals are delayed by every length.
+    fn note_refused_register(&mut self, _: &RoomId, socket: SocketId, _: Option<AccountId>, _: &'static str) -> u32 {
+        socket.0 as u32 % 10
     }
 
     fn look_into_secret(&mut self, applicant: SocketId, _: Option<(NodeId, SocketId)>) {

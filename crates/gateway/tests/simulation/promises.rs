@@ -30,7 +30,8 @@ impl World<'_> {
                 // Unless someone sat down in between, which ends a pair with whatever it had under way.
                 let last = |role| self.sittings(client, role).last().copied();
                 let is_undisturbed = last(sender.role) == Some(peer) && last(client.role) == sender.last_peer;
-                if left && sender.hung_up && is_undisturbed && !self.has_lost_data {
+                // A sender that has sent nothing may have met a later join than the one that `received` counts for.
+                if left && sender.hung_up && sender.sent > 0 && is_undisturbed && !self.has_lost_data {
                     assert_eq!(received, sender.sent, "the last payloads of socket {} never arrived", peer.0);
                 }
             }
@@ -42,10 +43,16 @@ impl World<'_> {
 
     /// Secrets are never reused, so one that was rightly refused cannot be the stored one, unless the store went back.
     fn check_auth_failed(&mut self, number: usize) {
-        let Client { ref room, secret, is_impostor, .. } = self.outside.clients[number];
+        let Client { ref room, secret, is_impostor, role, .. } = self.outside.clients[number];
         let stored = self.stored(&room.clone()).room.map(|room| room.secret.digest);
-        let is_good = !is_impostor && stored == secret.map(|it| it.digest());
+        let is_good = !(is_impostor && role == Role::Mac) && stored == secret.map(|it| it.digest());
         assert!(!is_good || self.has_lost_data, "socket {number} got AUTH_FAILED for the right secret");
+
+        if role == Role::Mac && !self.has_lost_data {
+            let failure = (self.outside.clients[number].room.clone(), secret, is_impostor);
+            assert!(!self.auth_failures.contains(&failure), "socket {number} got a second AUTH_FAILED");
+            self.auth_failures.push(failure);
+        }
     }
 
     fn check_close(&self, client: &Client, close: Close) {
@@ -54,11 +61,25 @@ impl World<'_> {
         match close {
             Close::Replaced if has_successor => {}
             Close::Draining | Close::Undecided | Close::JoinRefused | Close::TooManyRefusals => {}
+            Close::UnwantedPhone if self.was_hung_up_on_three_times(client) => {}
             Close::PathDown => {
                 panic!("the payloads of socket {} never arrived, though no outage was long", client.number)
             }
             _ => panic!("socket {} lost its seat for no reason: {close:?}", client.number),
         }
+    }
+
+    /// By Macs that sat down one after the other, unless the store has lost some sittings.
+    fn was_hung_up_on_three_times(&self, phone: &Client) -> bool {
+        let clients = &self.outside.clients;
+        let mut macs = Vec::new();
+        for (mac, _) in self.sittings(phone, Role::Mac) {
+            macs.extend((!macs.contains(&mac)).then_some(mac));
+        }
+        let has_hung_up =
+            |mac: &usize| clients[*mac].hung_up_on.is_some_and(|it| clients[it.0].is_impostor == phone.is_impostor);
+        macs.retain(|mac| !self.has_lost_data || has_hung_up(mac));
+        macs.windows(3).any(|run| run.iter().all(has_hung_up))
     }
 
     /// Once the faults have stopped, and all has come to rest.

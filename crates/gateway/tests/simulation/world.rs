@@ -10,7 +10,7 @@ use tofu_relay_gateway::switchboard::{Answer, Decision, Roster, StoreCall, Switc
 use tofu_relay_protocol::{Close, Inbound, LeaveReason, Role, RoomId, SecretHash};
 use tofu_relay_store::engine::{Sandbox, Snapshot};
 use tofu_relay_store::notice::Notice;
-use tofu_relay_store::rooms::{Caller, Outcome, Request};
+use tofu_relay_store::rooms::{Caller, HangUp, Outcome, Request};
 use tofu_relay_store::{NodeId, RoomState, SocketId, Timestamp};
 
 pub const LARGEST_PADDING: usize = 400_000;
@@ -30,7 +30,7 @@ pub enum Sabotage {
 }
 
 enum Event {
-    Run { node: usize, call: StoreCall, is_answered: bool },
+    Run { node: usize, call: StoreCall, hang_up: Option<HangUp>, is_answered: bool },
     Answer { node: usize, room: RoomId, answer: Answer },
     Message { node: usize, message: Vec<u8> },
     DoubtResolved { node: usize, applicant: SocketId, is_sure: bool },
@@ -45,6 +45,8 @@ pub struct World<'a> {
     pub boards: Vec<Option<Switchboard>>,
     pub rooms: Vec<RoomId>,
     pub has_lost_data: bool,
+    /// The room, secret and key of each Mac that has got `AUTH_FAILED`.
+    pub auth_failures: Vec<(RoomId, Option<SecretHash>, bool)>,
     store: &'a mut Sandbox,
     rng: SmallRng,
     sabotage: Sabotage,
@@ -78,6 +80,7 @@ impl<'a> World<'a> {
             boards: (0..NODES).map(|node| Some(Switchboard::new(id_of(node), shards))).collect(),
             rooms: (0..rng.random_range(1..=2)).map(|n| format!("R{n}").parse().unwrap()).collect(),
             has_lost_data: false,
+            auth_failures: Vec::new(),
             fault_rate: [0.0, 0.03, 0.15][rng.random_range(0..3)],
             may_lose_data: rng.random_bool(0.25),
             padding: if rng.random_bool(0.1) { LARGEST_PADDING } else { 10 },
@@ -105,7 +108,7 @@ impl<'a> World<'a> {
         self.fault_rate = 0.0;
         self.come_to_rest();
         self.check_at_rest();
-        self.outside.clients.iter_mut().for_each(|client| client.to_do.push_back(Act::HangUp));
+        self.outside.clients.iter_mut().for_each(|client| client.to_do.push_back(Act::HangUp { is_clean: false }));
         self.come_to_rest();
         self.check_nothing_is_left();
         self.outside.clients.iter().map(|client| client.received_in_all).sum()
@@ -131,7 +134,7 @@ impl<'a> World<'a> {
         let number = open[self.rng.random_range(0..open.len())];
         let Client { role, is_seated, ref room, .. } = self.outside.clients[number];
         let act = match choice {
-            ..14 => Act::HangUp,
+            ..14 => Act::HangUp { is_clean: self.rng.random() },
             14..20 if role == Role::Mac && is_seated => Act::Rotate { secret: self.new_secret() },
             14..20 => Act::Sit { secret: self.current_secret(&room.clone()) },
             20..24 => Act::Heartbeat,
@@ -173,8 +176,13 @@ impl<'a> World<'a> {
         let room = self.rooms[self.rng.random_range(0..self.rooms.len())].clone();
         let is_pinned = !self.may_lose_data && self.stored(&room).room.is_some();
         let number = self.outside.clients.len();
-        let mut client =
-            Client::new(number, node, room.clone(), role, is_pinned && role == Role::Mac && self.rng.random_bool(0.1));
+        let mut client = Client::new(
+            number,
+            node,
+            room.clone(),
+            role,
+            (is_pinned || role == Role::Ios) && self.rng.random_bool(0.1),
+        );
         client.to_do.push_back(Act::Sit { secret: self.current_secret(&room) });
         if let Some(board) = &mut self.boards[node] {
             self.outside.trace(format_args!("socket {number} opens on node {} as {role} of {room}", id_of(node).0));
@@ -263,10 +271,14 @@ impl<'a> World<'a> {
                 Act::Sit { secret } | Act::Rotate { secret } => (client.application(secret), Vec::new()),
                 Act::Send { padding } => (Inbound::Relay, client.payload(padding)),
                 Act::Heartbeat => (Inbound::Heartbeat, Vec::new()),
-                Act::HangUp => {
+                Act::HangUp { is_clean } => {
                     (client.is_open, client.hung_up) = (false, true);
+                    client.hung_up_on = client.last_peer.filter(|_| is_clean && client.sent == 0);
                     self.outside.trace(format_args!("socket {number} hangs up"));
-                    return self.on(node, |board, outside| board.depart(socket, LeaveReason::ClientLeft, outside));
+                    return self.on(node, |board, outside| match is_clean {
+                        true => board.hang_up(socket, outside),
+                        false => board.depart(socket, LeaveReason::ClientLeft, outside),
+                    });
                 }
             };
             self.on(node, |board, outside| {
@@ -279,7 +291,7 @@ impl<'a> World<'a> {
 
     fn handle(&mut self, event: Event) {
         match event {
-            Event::Run { node, call, is_answered } => self.run_call(node, call, is_answered),
+            Event::Run { node, call, hang_up, is_answered } => self.run_call(node, call, hang_up, is_answered),
             Event::Answer { node, room, answer } => {
                 self.on(node, |board, outside| board.answer(&room, answer, outside))
             }
@@ -311,7 +323,7 @@ impl<'a> World<'a> {
         }
     }
 
-    fn run_call(&mut self, node: usize, mut call: StoreCall, is_answered: bool) {
+    fn run_call(&mut self, node: usize, mut call: StoreCall, hang_up: Option<HangUp>, is_answered: bool) {
         self.store.set_time(self.store_time(self.outside.now).0);
         if let (Sabotage::NoFence, Request::Leave { role, node, socket, .. }) = (self.sabotage, &mut call.request)
             && let Some(seat) = self.stored(&call.room).holder(*role)
@@ -320,7 +332,9 @@ impl<'a> World<'a> {
         }
         let deadline = call.deadline.map_or(Timestamp::MAX, |deadline| self.store_time(deadline));
         let caller = Caller { node: id_of(node), known: call.known.as_deref(), deadline, wary: call.wary, trace: None };
-        let (verdict, state) = call.request.call(&call.room, &caller).run_in(self.store).unwrap();
+        let (verdict, state) =
+            call.request.detailed_call(&call.room, &caller, hang_up.as_ref()).run_in(self.store).unwrap();
+        let verdict = verdict.verdict;
         let seats = Role::BOTH.map(|role| state.holder(role).map(|seat| (seat.socket.0, seat.since.0 - EPOCH.0)));
         let (time, request) = (self.outside.now - self.began, &call.request);
         self.outside.trace(format_args!("{time:?} node {}: {request:?}\n  {verdict:?} {seats:?}", caller.node.0));
@@ -355,7 +369,7 @@ impl<'a> World<'a> {
                     let (delay, is_sure) = (self.delay(), self.rng.random_bool(0.8));
                     self.schedule(delay, Event::DoubtResolved { node, applicant, is_sure });
                 }
-                Output::Call(call) => {
+                Output::Call(call, hang_up) => {
                     // A call that fails may have run, may run later, or may never run.
                     let is_answered = !self.rng.random_bool(self.fault_rate);
                     let [to_run, to_fail] = [self.delay(), self.delay()];
@@ -363,7 +377,7 @@ impl<'a> World<'a> {
                         self.schedule(to_fail, Event::Answer { node, room: call.room.clone(), answer: Answer::Failed });
                     }
                     if is_answered || self.rng.random_bool(0.6) {
-                        self.schedule(to_run, Event::Run { node, call, is_answered });
+                        self.schedule(to_run, Event::Run { node, call, hang_up, is_answered });
                     }
                 }
             }
