@@ -21,6 +21,8 @@ configMapGenerator:
   - name: tofu-relay
     literals:
       - TOFU_RELAY_ADMIN_LISTEN=0.0.0.0:9787
+      # Recommended, because the iOS app most likely cannot present a key of this relay.
+      # - TOFU_RELAY_AUTH=mac-only
       - TOFU_RELAY_DRAIN_TIMEOUT=30s
       - TOFU_RELAY_LOG_FORMAT=json
       # With the sockets themselves, this must fit in the container's memory limit.

@@ -10,7 +10,7 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 use tofu_relay_gateway::telemetry::Telemetry;
 use tofu_relay_gateway::tls::Tls;
-use tofu_relay_gateway::{Config, Gateway, NewAccount};
+use tofu_relay_gateway::{AuthMode, Config, Gateway, NewAccount};
 use tofu_relay_store::engine::Engine;
 use tofu_relay_store::{Store, accounts};
 use tokio::runtime::Builder;
@@ -82,6 +82,7 @@ async fn serve(settings: &Settings, mut config: Config, drain_timeout: Duration)
     let is_embedded = store.engine().is_embedded();
     let is_first_start = is_embedded && store.run(&accounts::list(None, 1)).await?.is_empty();
     let scheme = if config.tls.is_some() { "wss" } else { "ws" };
+    let auth = config.auth;
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
 
     let gateway = Gateway::start(config, store.clone()).await?;
@@ -92,7 +93,7 @@ async fn serve(settings: &Settings, mut config: Config, drain_timeout: Duration)
     }
     drop(store);
     if is_first_start {
-        welcome(&gateway, scheme).await?;
+        welcome(&gateway, scheme, auth).await?;
     }
 
     let patience = tokio::select! {
@@ -137,13 +138,19 @@ fn with_password(url: &str, password: &str) -> String {
 }
 
 /// The key goes to standard output. The log, on standard error, never has it.
-async fn welcome(gateway: &Gateway, scheme: &str) -> Result<()> {
+async fn welcome(gateway: &Gateway, scheme: &str, auth: AuthMode) -> Result<()> {
     let first = gateway.create_account(&NewAccount { name: "Owner".to_owned(), email: None, tier: None }).await?;
     let address = gateway.address();
     let host =
         if address.ip().is_unspecified() { format!("THIS-HOST:{}", address.port()) } else { address.to_string() };
     let reach = if address.ip().is_loopback() {
         "\nOnly this machine can reach that address. For a phone, see --listen and --tls-cert in `tofu-relay serve --help`.\n"
+    } else {
+        ""
+    };
+    let advice = if auth == AuthMode::Required {
+        "\nWe recommend starting the relay with --auth mac-only. Without it a phone needs a key too, and the iOS app most\n\
+         likely cannot present one. With it, a phone still needs the pairing code or the room's secret.\n"
     } else {
         ""
     };
@@ -154,9 +161,10 @@ async fn welcome(gateway: &Gateway, scheme: &str) -> Result<()> {
 
 On the Mac:
   1. Put  \"relay_server_url\": \"{scheme}://{host}\"  in ~/.config/termonmac/config.json
-  2. Run `termonmac`, sign in with any provider, and paste the key into the page that opens.
-  3. Scan the pairing code with the phone.
-{reach}\n",
+  2. If TermOnMac is already set up, run `termonmac service restart` now, or it sends this key to its previous relay.
+  3. Run `termonmac` (already set up: `termonmac auth login github`), and paste the key into the page that opens.
+  4. Scan the pairing code with the phone.
+{advice}{reach}\n",
         key = first.key.reveal(),
     );
     std::io::stdout().write_all(text.as_bytes()).context("cannot print the new account's key")

@@ -115,6 +115,9 @@ async fn the_first_start_prints_a_working_key_once() {
         relay.a().log().split_whitespace().filter(|word| word.starts_with("rdkey_")).map(Into::into).collect()
     };
     eventually("the key is printed", || async { relay.a().log().contains("pairing code") }).await;
+    let text = relay.a().log();
+    let steps = ["relay_server_url", "termonmac service restart", "paste the key", "--auth mac-only"];
+    assert!(steps.map(|step| text.find(step).expect(step)).is_sorted(), "{text}");
     relay.nodes[0].restart();
     Room::new(&keys(&relay)[0], "").mac(relay.a()).await;
     assert_eq!(keys(&relay).len(), 1);
