@@ -9,5 +9,5 @@ elseif args.only_if_idle and occupied(room.mac) then
 end
 
 room, state.erased, changed = nil, version, true
-redis.call('DEL', KEYS[2], KEYS[3])
+redis.call('DEL', KEYS[2], KEYS[3], KEYS[4])
 return finish('done')

@@ -1,5 +1,5 @@
 -- Trust on first use: decides whether a Mac may take its seat.
--- KEYS: room, refusal, attempts, warnings.
+-- KEYS: room, refusal, warnings, the owner's attempts, the caller's attempts.
 
 -- A Mac that is replaced comes back within a second, so two with one identity evict each other without end.
 local SHORT_STAY = 10 * SECOND
@@ -43,6 +43,6 @@ seat_caller('mac')
 room.mac.earlier_hang_ups = old and old.hang_ups
 if reply.displaced and now - old.since < SHORT_STAY then
   room.mac.evictions = (old.evictions or 0) + 1
-  if room.mac.evictions >= EVICTIONS_BEFORE_WARNING then warn(KEYS[4], 'macs_evict_each_other') end
+  if room.mac.evictions >= EVICTIONS_BEFORE_WARNING then warn(KEYS[3], 'macs_evict_each_other') end
 end
 return finish('seated')

@@ -35,7 +35,12 @@ pub(crate) fn room_warnings(id: &RoomId) -> String {
     format!("tr:room:{{{id}}}:warnings")
 }
 
-/// The secrets and keys that were refused to one account, or to all guests.
+/// The secrets and keys that were refused to the room's owner.
+pub(crate) fn room_owner_attempts(id: &RoomId) -> String {
+    format!("tr:room:{{{id}}}:attempts:owner")
+}
+
+/// The same for one other account, or for all guests.
 pub(crate) fn room_attempts(id: &RoomId, account: Option<AccountId>) -> String {
     format!("tr:room:{{{id}}}:attempts:{}", account.map_or("guests".to_owned(), |account| account.to_string()))
 }

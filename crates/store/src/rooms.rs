@@ -41,7 +41,7 @@ pub struct HangUp {
 }
 
 impl HangUp {
-    /// `public_key` is the phone's. If the socket had sent a payload before that meeting, the count starts again.
+    /// `public_key` is the phone's. If the socket had sent it a payload earlier, the count starts again.
     pub fn new(public_key: KeyText, follows_payload: bool) -> Self {
         Self { public_key, follows_payload }
     }
@@ -154,9 +154,7 @@ impl Request {
             let args = args.with("socket", &by.socket).with("account", &by.account).with("turn", &by.turn);
             args.with("deadline", &caller.deadline).with("wary", &caller.wary)
         };
-        let mac_keys = |by: &Applicant| {
-            vec![keys::room(id), keys::room_refusal(id), keys::room_attempts(id, by.account), keys::room_warnings(id)]
-        };
+        let mac_keys = |by: &Applicant| [lasting_keys(id), vec![keys::room_attempts(id, by.account)]].concat();
         let attempt = |secret: &Digest, key: &KeyText| {
             hex::encode(&Digest::of(&[secret.as_bytes(), key.as_str().as_bytes()].concat()).as_bytes()[..12])
         };
@@ -196,8 +194,7 @@ impl Request {
 /// Erases a room, if it is `owner`'s (`None`: whoever's). Its seats are closed.
 pub fn forget(id: &RoomId, owner: Option<AccountId>, only_if_idle: bool) -> Call<Reply> {
     let script = script!("forget_room", flags = "allow-oom", libs = ["room"]);
-    let keys = vec![keys::room(id), keys::room_refusal(id), keys::room_warnings(id)];
-    room_call(script, keys, args!(owner, only_if_idle), id, &Caller::OUTSIDER)
+    room_call(script, lasting_keys(id), args!(owner, only_if_idle), id, &Caller::OUTSIDER)
 }
 
 /// Keeps `reason` for the operator, if the room is pinned. Each reason is written at most once in ten seconds.
@@ -207,6 +204,11 @@ pub fn note_warning(id: &RoomId, reason: &'static str) -> Call<()> {
         vec![keys::room(id), keys::room_warnings(id)],
         args!(reason),
     )
+}
+
+/// All of a room's keys that live longer than a minute.
+fn lasting_keys(id: &RoomId) -> Vec<String> {
+    vec![keys::room(id), keys::room_refusal(id), keys::room_warnings(id), keys::room_owner_attempts(id)]
 }
 
 fn room_call<V: DeserializeOwned>(

@@ -112,6 +112,15 @@ fn the_owners_wrong_secret_is_remembered_until_it_stays_away_for_a_week() {
 }
 
 #[test]
+fn the_owners_wrong_secrets_are_erased_with_the_room() {
+    let mut scene = Scene::pinned();
+    assert!(scene.gets_auth_failed(scene.owner, "old"));
+    rooms::forget(&scene.room, None, false).run_in(&mut scene.store).unwrap();
+    scene.sit(None);
+    assert!(scene.gets_auth_failed(scene.owner, "old"));
+}
+
+#[test]
 fn a_strangers_wrong_secret_is_remembered_for_a_minute() {
     let (mut scene, stranger) = (Scene::pinned(), AccountId::random());
     assert_eq!([(); 4].map(|()| scene.gets_auth_failed(stranger, "old")), [true, true, true, false]);

@@ -1,8 +1,9 @@
 -- Refuses a Mac, and counts how often its secret and key were refused. A Mac makes a new room for every AUTH_FAILED.
--- KEYS[3] lists one account's attempts on this room, latest first, so no other account can add to it or push one out.
+-- Each account has its own list of attempts, latest first, so no other account can add to it or push one out.
+-- The owner's has a fixed name, so that it is erased with the room.
 
-local OF_OWNER = { auth_failures = 1, memory = 7 * DAY }
-local OF_OTHERS = { auth_failures = 3, memory = MINUTE }
+local OF_OWNER = { key = KEYS[4], auth_failures = 1, memory = 7 * DAY }
+local OF_OTHERS = { key = KEYS[5], auth_failures = 3, memory = MINUTE }
 local MOST_ATTEMPTS = 16
 -- The gateway's delay is at its longest from this many in a minute.
 local MOST_TIMES = 9
@@ -11,7 +12,7 @@ local function refuse_mac(reason)
   local rule = room.owner == args.account and OF_OWNER or OF_OTHERS
   local attempt = { id = args.attempt, node = args.node, socket = args.socket, turn = args.turn, count = 0, times = {} }
   local attempts = { attempt }
-  for _, earlier in ipairs(unpacked(redis.call('GET', KEYS[3])) or {}) do
+  for _, earlier in ipairs(unpacked(redis.call('GET', rule.key)) or {}) do
     local is_remembered = now - earlier.times[1] < rule.memory
     if is_remembered and earlier.id == args.attempt then
       attempt, attempts[1] = earlier, earlier
@@ -28,7 +29,7 @@ local function refuse_mac(reason)
       if now - time < MINUTE and #times < MOST_TIMES then times[#times + 1] = time end
     end
     attempt.count, attempt.times = attempt.count + 1, times
-    redis.call('SET', KEYS[3], cmsgpack.pack(attempts), 'PX', millis(rule.memory))
+    redis.call('SET', rule.key, cmsgpack.pack(attempts), 'PX', millis(rule.memory))
   end
   reply.repeated = not is_first_call and attempt.count > rule.auth_failures
   reply.times_refused = #attempt.times
