@@ -107,6 +107,20 @@ async fn a_mac_on_a_flapping_network_keeps_its_phone() {
     assert_eq!(relay.audited("unwanted_phone", &room), 0);
 }
 
+#[tokio::test]
+async fn a_challenge_that_finds_the_phone_gone_is_no_hang_up() {
+    let relay = Relay::embedded(&[]);
+    let room = relay.room().await;
+    for _ in 0..4 {
+        let (mut mac, phone) = room.pair(relay.a(), relay.a()).await;
+        drop(phone);
+        mac.loses_peer("client_left").await;
+        mac.relay("challenge").await;
+        mac.refused("NO_PEER").await;
+        mac.socket.close().await.unwrap();
+    }
+}
+
 /// As when a link stalls, the Mac gives up, and then the link delivers everything.
 async fn register_and_close_in_one_write(room: &Room, node: &RelayNode) -> TcpStream {
     let register = json!({

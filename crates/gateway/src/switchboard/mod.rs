@@ -115,7 +115,7 @@ impl Switchboard {
     /// Like [`depart`](Self::depart), for a client that sent a close frame after all that it was told had been written.
     pub fn hang_up(&mut self, socket: SocketId, out: &mut impl Outside) {
         if let Some(&key) = self.by_socket.get(&socket) {
-            self.rooms[key].hear_hang_up(socket, out.now());
+            self.rooms[key].hear_close_frame(socket, out);
             self.depart(socket, LeaveReason::ClientLeft, out);
         }
     }

@@ -1,11 +1,10 @@
 //! A Mac's latest meeting with a phone: whom it met, and whether it hung up on that phone.
 
-use super::Room;
 use super::member::Member;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Digest, KeyText, PeerKeys};
+use tofu_relay_store::Seat;
 use tofu_relay_store::rooms::HangUp;
-use tofu_relay_store::{Seat, SocketId};
 
 /// A Mac challenges a phone or hangs up on it at once. This allows for a slow round trip.
 const STRAIGHT_AFTER: Duration = Duration::from_secs(2);
@@ -16,7 +15,7 @@ pub(super) struct Meeting {
     socket_and_keys: Digest,
     public_key: KeyText,
     at: Instant,
-    /// The Mac's socket had sent a payload before this meeting.
+    /// The Mac's socket had sent this public key a payload before this meeting.
     follows_payload: bool,
     was_hung_up_on: bool,
 }
@@ -31,10 +30,18 @@ impl Member {
             socket_and_keys,
             public_key: keys.public_key.clone(),
             at: now,
-            follows_payload: has_sent || last.as_ref().is_some_and(|last| last.follows_payload),
+            follows_payload: last
+                .as_ref()
+                .is_some_and(|last| last.public_key == keys.public_key && (has_sent || last.follows_payload)),
             was_hung_up_on: false,
         }));
         last.is_some_and(|last| last.socket_and_keys != socket_and_keys)
+    }
+
+    pub fn hear_close_frame(&mut self, now: Instant) {
+        if let Self { departure: None, has_sent_since_meeting: false, meeting: Some(meeting), .. } = self {
+            meeting.was_hung_up_on = now <= meeting.at + STRAIGHT_AFTER;
+        }
     }
 
     pub fn hang_up(&self) -> Option<HangUp> {
@@ -43,13 +50,44 @@ impl Member {
     }
 }
 
-impl Room {
-    pub fn hear_hang_up(&mut self, socket: SocketId, now: Instant) {
-        if let Some(at) = self.position(socket)
-            && let Member { departure: None, has_sent_since_meeting: false, meeting: Some(meeting), .. } =
-                &mut self.members[at]
-        {
-            meeting.was_hung_up_on = now <= meeting.at + STRAIGHT_AFTER;
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::switchboard::Visitor;
+    use tofu_relay_store::{NodeId, SocketId, Timestamp};
+
+    fn new_mac() -> Member {
+        Member::new(Visitor { socket: SocketId(0), role: None, account: None, may_register: true, max_sessions: 1 })
+    }
+
+    fn meet(mac: &mut Member, phone: &str, now: Instant) {
+        let keys = PeerKeys { public_key: phone.parse().unwrap(), session_nonce: None, ephemeral_key: None };
+        let (at, node, socket) = (Timestamp(1), NodeId(1), SocketId(1));
+        let seat = Seat { at, node, socket, since: at, turn: 1, keys: None, left: None, earlier: Vec::new() };
+        mac.meet(&seat, &keys, now);
+    }
+
+    #[test]
+    fn a_late_close_is_no_hang_up() {
+        let now = Instant::now();
+        for (millis, is_hang_up) in [(2000, true), (2001, false)] {
+            let mut mac = new_mac();
+            meet(&mut mac, "phone", now);
+            mac.hear_close_frame(now + Duration::from_millis(millis));
+            assert_eq!(mac.hang_up().is_some(), is_hang_up);
+        }
+    }
+
+    #[test]
+    fn only_a_payload_to_the_same_phone_starts_the_count_again() {
+        let now = Instant::now();
+        for (challenged, follows_payload) in [("phone", true), ("another phone", false)] {
+            let mut mac = new_mac();
+            meet(&mut mac, challenged, now);
+            mac.has_sent_since_meeting = true;
+            meet(&mut mac, "phone", now);
+            mac.hear_close_frame(now);
+            assert_eq!(mac.hang_up(), Some(HangUp::new("phone".parse().unwrap(), follows_payload)));
         }
     }
 }

@@ -60,6 +60,7 @@ impl Room {
         let out = &mut *env.out;
         match message {
             Ok(Inbound::Relay | Inbound::RelayBatch) if self.members[at].seating.is_some() => {
+                self.members[at].has_sent_since_meeting = true;
                 self.tell(at, &ServerMessage::error(ErrorCode::NoPeer, "The other seat is empty"), out);
             }
             Ok(Inbound::Relay | Inbound::RelayBatch) => {

@@ -78,6 +78,12 @@ impl Room {
         self.probe_link();
     }
 
+    pub fn hear_close_frame(&mut self, socket: SocketId, out: &impl Outside) {
+        if let Some(at) = self.position(socket) {
+            self.members[at].hear_close_frame(out.now());
+        }
+    }
+
     pub fn dismiss_all(&mut self, close: Close, out: &mut impl Outside) {
         for at in 0..self.members.len() {
             self.dismiss(at, close, out);

@@ -75,7 +75,7 @@ impl Room {
     pub(super) fn refuse_register(&mut self, at: usize, refusal: Refusal, out: &mut impl Outside) {
         let member = &mut self.members[at];
         let times = out.note_refused_register(&self.id, member.socket, member.account, refusal.reason);
-        let delay = Duration::from_secs(times.saturating_sub(PROMPT_REFUSALS).into()).min(LONGEST_DELAY);
+        let delay = delay_of_refusal(times);
         if delay.is_zero() || member.seating.is_some() {
             return self.send_refusal(at, refusal, out);
         }
@@ -97,5 +97,19 @@ impl Room {
         if let Some(close) = close.or(is_one_too_many.then_some(Close::TooManyRefusals)) {
             self.dismiss(at, close, out);
         }
+    }
+}
+
+fn delay_of_refusal(times: u32) -> Duration {
+    Duration::from_secs(times.saturating_sub(PROMPT_REFUSALS).into()).min(LONGEST_DELAY)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_delay_grows_from_the_fifth_refusal_to_five_seconds() {
+        assert_eq!([1, 4, 5, 6, 9, 10, u32::MAX].map(|times| delay_of_refusal(times).as_secs()), [0, 0, 1, 2, 5, 5, 5]);
     }
 }

@@ -141,8 +141,8 @@ impl Room {
         }
     }
 
-    /// The only source of `peer_joined`. A Mac goes on sending output until it hears that its phone left, so it hears
-    /// that before it meets another, which has proved nothing yet.
+    /// The only source of `peer_joined`. A Mac ends a phone's session only when it hears that the phone left, so it
+    /// must hear that before it meets another.
     fn introduce<O: Outside>(&mut self, at: usize, pair: Pair, other: &Seat, env: &mut Env<O>) {
         let Some(keys) = &other.keys else { return };
         if self.members[at].role == Some(Role::Mac) && self.members[at].meet(other, keys, env.out.now()) {
