@@ -4,6 +4,7 @@
 //! `SIM_SEEDS=100000` runs more seeds, and `SIM_SEED=17` runs one and prints all that happens in it.
 
 mod client;
+mod late_call;
 mod node;
 mod promises;
 mod world;

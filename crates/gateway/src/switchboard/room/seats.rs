@@ -89,10 +89,14 @@ impl Room {
 
     fn close_if_unseated<O: Outside>(&mut self, at: usize, env: &mut Env<O>) {
         let member = &self.members[at];
-        if let Some(seating) = &member.seating
-            && !self.known.holder(seating.role).is_some_and(|seat| member.is_named_in(seat, env.node))
-        {
-            self.close_unseated(at, seating.role, env);
+        let holds = |role| self.known.holder(role).is_some_and(|seat| member.is_named_in(seat, env.node));
+        match &member.seating {
+            Some(seating) if !holds(seating.role) => self.close_unseated(at, seating.role, env),
+            // A call that timed out has seated it, after its resend was refused.
+            None if !member.awaits_answer() && Role::BOTH.into_iter().any(holds) => {
+                self.dismiss(at, Close::Undecided, env.out);
+            }
+            _ => {}
         }
     }
 
