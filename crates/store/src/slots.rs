@@ -1,8 +1,14 @@
 //! The calls that keep an account within its room limit and its cap on pins.
 
-use crate::{AccountId, Call, Timestamp, keys};
+use crate::call::Args;
+use crate::engine::Script;
+use crate::{AccountId, Call, Store, StoreError, Timestamp, inspect, keys};
 use serde::Deserialize;
 use tofu_relay_protocol::RoomId;
+
+/// A Mac that has just left changes its room's version once more, which makes one swap fail.
+const SWAP_ATTEMPTS: usize = 3;
+static SWAP: &Script = script!("swap_listing", flags = "allow-oom", libs = ["slots"]);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 pub struct Reservation {
@@ -41,17 +47,38 @@ pub fn stamp(account: AccountId, id: &RoomId) -> Call<Option<Timestamp>> {
 /// Undoes a reservation, unless the room was used since. A room that `owner` shows to be another's, or nobody's, leaves
 /// the list: the stamp before may be that of another refused reservation.
 pub fn give_back(account: AccountId, id: &RoomId, reservation: Reservation, owner: Option<AccountId>) -> Call<()> {
-    turn_back(account, id, Some(reservation.stamp), reservation.previous.filter(|_| owner == Some(account)))
+    let previous = reservation.previous.filter(|_| owner == Some(account));
+    try_swap(account, args!(id, stamp: reservation.stamp, previous))
 }
 
 /// Takes a room that is not the account's off its list, unless it was used after [`stamp`].
 pub fn disown(account: AccountId, id: &RoomId, stamp: Option<Timestamp>) -> Call<()> {
-    turn_back(account, id, stamp, None)
+    try_swap(account, args!(id, stamp))
 }
 
-fn turn_back(account: AccountId, id: &RoomId, stamp: Option<Timestamp>, previous: Option<Timestamp>) -> Call<()> {
-    let script = script!("return_slot", flags = "allow-oom", libs = ["slots"]);
-    Call::new(script, vec![keys::account_rooms(account)], args!(id, stamp, previous))
+/// Takes a room off the account's list, unless it is the account's.
+///
+/// The list and the room have different hash tags. But a Mac changes the room's version on the list after it sits down
+/// ([`confirm`]), so if one sits down after the room is read here, the swap fails or that Mac lists the room again.
+#[doc(hidden)]
+pub async fn unlist_unless_owned(store: &Store, account: AccountId, id: &RoomId) -> Result<(), StoreError> {
+    for _ in 0..SWAP_ATTEMPTS {
+        let Some(stamp) = store.run(&stamp(account, id)).await? else { break };
+        let owner = store.run(&inspect::room(id)).await?.and_then(|state| state.owner());
+        if owner == Some(account) || store.run(&swap(account, args!(id, stamp))).await? {
+            break;
+        }
+    }
+    Ok(())
+}
+
+fn swap(account: AccountId, args: Args) -> Call<bool> {
+    Call::new(SWAP, vec![keys::account_rooms(account)], args)
+}
+
+/// A [`swap`] whose failure needs no action.
+fn try_swap(account: AccountId, args: Args) -> Call<()> {
+    Call::read_by(SWAP, vec![keys::account_rooms(account)], args, |_| Ok(()))
 }
 
 /// The rooms to forget so that the account keeps at most `cap` pins.
@@ -60,14 +87,15 @@ pub fn surplus(account: AccountId, cap: u64) -> Call<Vec<RoomId>> {
     Call::new(script, vec![keys::account_rooms(account)], args!(cap))
 }
 
+/// Takes a room off the account's list, whatever its version.
+#[deprecated = "it races with a Mac that registers the room again; use `stamp` and `disown`"]
 pub fn unlist(account: AccountId, id: &RoomId) -> Call<()> {
-    Call::new(script!("unlist_room", flags = "allow-oom"), vec![keys::account_rooms(account)], args!(id))
+    try_swap(account, args!(id, unchecked: true))
 }
 
 /// Frees the room's slot, and keeps the room on the account's list. Replies false if it was used after [`stamp`].
 pub fn release(account: AccountId, id: &RoomId, stamp: Option<Timestamp>) -> Call<bool> {
-    let script = script!("release_slot", flags = "allow-oom", libs = ["slots"]);
-    Call::new(script, vec![keys::account_rooms(account)], args!(id, stamp))
+    swap(account, args!(id, stamp, release: true))
 }
 
 /// The rooms that hold the account's slots. One may have lost a race for its id, so check each room's owner.

@@ -65,7 +65,7 @@ pub async fn delete(node: &Node, account: AccountId, id: RoomId, uri: &Uri, addr
 pub async fn forget(node: &Node, id: &RoomId, owner: Option<AccountId>) -> Result<bool, StoreError> {
     let (verdict, _) = node.run(&rooms::forget(id, owner, false)).await?;
     if let Some(owner) = owner {
-        node.run(&slots::unlist(owner, id)).await?;
+        slots::unlist_unless_owned(&node.store, owner, id).await?;
     }
     Ok(verdict.outcome == Outcome::Done)
 }

@@ -96,7 +96,7 @@ async fn forget(node: &Node, account: AccountId, room: &RoomId, only_if_idle: bo
     let (verdict, _) = node.run(&rooms::forget(room, Some(account), only_if_idle)).await?;
     let is_gone = verdict.outcome != Outcome::InUse;
     if is_gone {
-        node.run(&slots::unlist(account, room)).await?;
+        slots::unlist_unless_owned(&node.store, account, room).await?;
     }
     Ok(is_gone)
 }
