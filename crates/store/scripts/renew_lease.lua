@@ -43,7 +43,7 @@ others[#others + 1] = args.report
 fleet.nodes = others
 redis.call('SET', KEYS[1], cmsgpack.pack(fleet))
 
-reply.nodes, reply.doubt_until = {}, fleet.doubt_until
+reply.nodes, reply.doubt_until, reply.reread_requested = {}, fleet.doubt_until, fleet.reread_requested
 for _, node in ipairs(others) do
   if not node.dead then reply.nodes[#reply.nodes + 1] = node end
 end

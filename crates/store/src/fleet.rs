@@ -2,6 +2,7 @@
 
 use crate::notice::AccountNotice;
 use crate::{Call, FORMAT, NodeId, SocketId, Timestamp, keys};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
@@ -52,7 +53,23 @@ pub struct Lease {
     pub nodes: Vec<NodeReport>,
 }
 
+/// A [`Lease`], with what only a gateway needs.
+#[doc(hidden)]
+#[derive(Debug, Clone, Deserialize)]
+pub struct DetailedLease {
+    #[serde(flatten)]
+    pub lease: Lease,
+    /// The time of the latest [`request_reread`].
+    pub reread_requested: Option<Timestamp>,
+}
+
 pub fn renew_lease(report: &NodeReport, renewal: Renewal) -> Call<Lease> {
+    renew_lease_for(report, renewal)
+}
+
+/// Like [`renew_lease`], with the reply as a [`Lease`] or a [`DetailedLease`].
+#[doc(hidden)]
+pub fn renew_lease_for<L: DeserializeOwned>(report: &NodeReport, renewal: Renewal) -> Call<L> {
     let Renewal { confirmed, steady, alone, revive, retire } = renewal;
     let args = args!(report, confirmed, steady, alone, revive, retire, format: FORMAT, longest_gap: LONGEST_GAP.as_micros() as u64);
     Call::new(script!("renew_lease", flags = "allow-oom", libs = ["doubt"]), vec![keys::fleet(), keys::format()], args)
@@ -81,7 +98,14 @@ pub fn report_loss(loss: Loss) -> Call<()> {
     Call::new(script!("report_loss", flags = "allow-oom", libs = ["doubt"]), vec![keys::fleet()], args!(loss))
 }
 
+/// Has every node reread its rooms and accounts at its next renewal.
+#[doc(hidden)]
+pub fn request_reread() -> Call<()> {
+    Call::new(script!("request_reread", flags = "allow-oom"), vec![keys::fleet()], args!())
+}
+
+/// Publishes the notice to every live node, once. It may be lost, so nodes send each other acknowledged ones too.
 pub fn announce(notice: AccountNotice) -> Call<()> {
     let args = args!(account: notice.account, deleted: notice.deleted);
-    Call::new(script!("announce_account", flags = "allow-oom"), vec![keys::fleet()], args)
+    Call::new(script!("announce_account", flags = "allow-oom", libs = ["compat"]), vec![keys::fleet()], args)
 }

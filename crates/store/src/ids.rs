@@ -68,11 +68,25 @@ impl NodeId {
     /// The caller of a script that has no seats, so that every node concerned is told.
     pub const NOBODY: Self = Self(0);
 
+    /// An id for a node that relies on the notices which scripts publish.
     pub fn random() -> Self {
         Self(rand::random_range(1..1 << 48))
     }
 
-    /// The node's pub/sub channel, as `lib/base.lua` spells it too.
+    /// Whether the node sends and acknowledges notices itself. Its id says so with a thirteenth hex digit, so that
+    /// scripts and nodes can tell from a seat alone.
+    #[doc(hidden)]
+    pub fn acknowledges(self) -> bool {
+        self.0 >> 48 != 0
+    }
+
+    /// The same random bits, as the id of a node that [`acknowledges`](Self::acknowledges).
+    #[doc(hidden)]
+    pub const fn acknowledging(self) -> Self {
+        Self(self.0 | 1 << 48)
+    }
+
+    /// The node's pub/sub channel, as `lib/compat.lua` spells it too.
     pub fn inbox(self) -> String {
         format!("tr:inbox:{self}")
     }

@@ -127,6 +127,16 @@ pub struct DetailedVerdict {
     pub verdict: Verdict,
     /// For a refused Mac: how often this account, secret and key were refused in the last minute, up to nine.
     pub times_refused: Option<u32>,
+    #[serde(default)]
+    audience: [u64; 4],
+}
+
+impl DetailedVerdict {
+    /// If the call changed the room: the other nodes that had a seat in it, before or after.
+    #[doc(hidden)]
+    pub fn audience(&self) -> Vec<NodeId> {
+        self.audience.into_iter().map(NodeId).filter(|node| *node != NodeId::NOBODY).collect()
+    }
 }
 
 impl Request {
@@ -161,31 +171,37 @@ impl Request {
         // With `allow-oom`, a full store still takes what does not make it grow.
         let (script, keys, args) = match self {
             Self::Register { by, keys, secret, token } => (
-                script!("register_room", libs = ["room", "restore", "attempts", "token", "warnings"]),
+                script!("register_room", libs = ["compat", "room", "restore", "attempts", "token", "warnings"]),
                 mac_keys(by),
                 applying(args!(keys, secret, token, attempt: attempt(secret, &keys.public_key)), by),
             ),
             Self::Rotate { by, public_key, secret, token } => (
-                script!("rotate_secret", flags = "allow-oom", libs = ["room", "restore", "attempts", "token"]),
+                script!(
+                    "rotate_secret",
+                    flags = "allow-oom",
+                    libs = ["compat", "room", "restore", "attempts", "token"]
+                ),
                 mac_keys(by),
                 applying(args!(public_key, secret, token, attempt: attempt(secret, public_key)), by),
             ),
             Self::Join { by, keys, secret, token, standing } => {
                 let (rejoin, proven) = (*standing != Standing::Newcomer, *standing == Standing::Proven);
                 (
-                    script!("join_room", libs = ["room", "restore", "bans"]),
+                    script!("join_room", libs = ["compat", "room", "restore", "bans"]),
                     vec![keys::room(id), keys::room_refusal(id)],
                     applying(args!(keys, secret, token, rejoin, proven), by),
                 )
             }
             Self::Leave { role, node, socket, reason } => (
-                script!("leave_room", flags = "allow-oom", libs = ["room", "restore", "bans"]),
+                script!("leave_room", flags = "allow-oom", libs = ["compat", "room", "restore", "bans"]),
                 vec![keys::room(id), keys::room_refusal(id)],
                 args!(role, holder_node: node, holder_socket: socket, reason, hang_up),
             ),
-            Self::Sync => {
-                (script!("sync_room", flags = "allow-oom", libs = ["room", "restore"]), vec![keys::room(id)], args!())
-            }
+            Self::Sync => (
+                script!("sync_room", flags = "allow-oom", libs = ["compat", "room", "restore"]),
+                vec![keys::room(id)],
+                args!(),
+            ),
         };
         room_call(script, keys, args, id, caller)
     }
@@ -193,7 +209,17 @@ impl Request {
 
 /// Erases a room, if it is `owner`'s (`None`: whoever's). Its seats are closed.
 pub fn forget(id: &RoomId, owner: Option<AccountId>, only_if_idle: bool) -> Call<Reply> {
-    let script = script!("forget_room", flags = "allow-oom", libs = ["room"]);
+    forget_for(id, owner, only_if_idle)
+}
+
+/// Like [`forget`], with the verdict as a [`Verdict`] or a [`DetailedVerdict`].
+#[doc(hidden)]
+pub fn forget_for<V: DeserializeOwned>(
+    id: &RoomId,
+    owner: Option<AccountId>,
+    only_if_idle: bool,
+) -> Call<(V, RoomState)> {
+    let script = script!("forget_room", flags = "allow-oom", libs = ["compat", "room"]);
     room_call(script, lasting_keys(id), args!(owner, only_if_idle), id, &Caller::OUTSIDER)
 }
 

@@ -19,7 +19,3 @@ end
 local function unpacked(record)
   return record and cmsgpack.unpack(record) or nil
 end
-
-local function inbox(node)
-  return string.format('tr:inbox:%012x', node)
-end

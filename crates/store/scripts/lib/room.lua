@@ -1,4 +1,4 @@
--- Loads the room in KEYS[1], and stores and announces what the script makes of it.
+-- Loads the room in KEYS[1], stores what the script makes of it, and names the nodes that must hear of that.
 
 local PIN_LIFE = 180 * DAY
 local ERASED_MARK_LIFE = HOUR
@@ -73,8 +73,15 @@ local function store_and_announce()
   gather_audience()
   -- The caller learns from the reply.
   audience[args.node] = nil
+  -- Two seats before the change and two after it. The caller sends these nodes a notice; 0 stands for none.
+  local count = 0
+  reply.audience = { 0, 0, 0, 0 }
   for node in pairs(audience) do
-    redis.call('PUBLISH', inbox(node), 'R' .. cmsgpack.pack({ id = args.id, trace = args.trace }) .. record)
+    count = count + 1
+    reply.audience[count] = node
+    if not (acknowledges(args.node) and acknowledges(node)) then
+      publish_once(node, 'R' .. cmsgpack.pack({ id = args.id, trace = args.trace }) .. record)
+    end
   end
 end
 

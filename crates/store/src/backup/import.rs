@@ -51,7 +51,12 @@ pub enum Conflict {
 /// Gives each record's effect, in order.
 pub async fn import(store: &Store, batch: &Batch) -> Result<Vec<Effect>, StoreError> {
     let merges = Vec::from_iter(batch.records.iter().map(|record| merge(store, record, batch)));
-    stream::iter(merges).buffered(RECORDS_AT_ONCE).try_collect().await
+    let effects: Result<Vec<_>, _> = stream::iter(merges).buffered(RECORDS_AT_ONCE).try_collect().await;
+    // The importer may be no node, which cannot wait for acknowledgements. Nobody holds what was only just added.
+    if !batch.dry_run && !effects.as_ref().is_ok_and(|all| all.iter().all(|effect| *effect == Effect::Added)) {
+        store.run(&fleet::request_reread()).await?;
+    }
+    effects
 }
 
 /// Ends the time after a loss of data in which an unknown key gets 503 (`lib/doubt.lua`).
@@ -84,7 +89,7 @@ async fn merge_account(store: &Store, record: &AccountRecord, batch: &Batch) -> 
     if deleted {
         for room in store.run(&slots::all_rooms(*id)).await? {
             store.run(&rooms::forget(&room, Some(*id), false)).await?;
-            store.run(&slots::unlist(*id, &room)).await?;
+            slots::unlist_unless_owned(store, *id, &room).await?;
         }
     }
     Ok(effect)
@@ -105,14 +110,14 @@ async fn merge_room(store: &Store, record: &RoomRecord, batch: &Batch) -> Result
         return Ok(Effect::StaysDeleted);
     }
     let args = args!(id, room: record.to_room(), overwrite, dry_run, node: NodeId::NOBODY, known_version: 0);
-    let merge = Call::new(script!("import_room", libs = ["room"]), vec![keys::room(id)], args);
+    let merge = Call::new(script!("import_room", libs = ["compat", "room"]), vec![keys::room(id)], args);
     let Merged { effect, former_owner } = store.run(&merge).await?;
     if dry_run || matches!(effect, Effect::Expired | Effect::Conflict(_)) {
         return Ok(effect);
     }
 
     if let Some(former_owner) = former_owner {
-        store.run(&slots::unlist(former_owner, id)).await?;
+        slots::unlist_unless_owned(store, former_owner, id).await?;
     }
     if let Some(owner) = record.owner {
         let args = args!(id, last_used: record.last_used.unwrap_or(record.seen));
