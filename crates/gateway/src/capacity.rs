@@ -66,8 +66,8 @@ impl Capacity {
         Some(Permit { capacity: self.clone(), unseated: None })
     }
 
-    /// `None` if the turn does not come in time.
-    pub async fn turn_to_check_a_key(&self) -> Option<SemaphorePermit<'_>> {
+    /// `None` if none is free in time.
+    pub async fn permit_to_check_a_key(&self) -> Option<SemaphorePermit<'_>> {
         tokio::time::timeout(KEY_CHECK_WAIT, self.key_checks.acquire()).await.ok()?.ok()
     }
 

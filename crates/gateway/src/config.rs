@@ -1,6 +1,6 @@
 //! What a gateway is started with.
 
-use crate::Tiers;
+use crate::accounts::Tiers;
 use crate::tls::Tls;
 use ipnet::IpNet;
 use std::fmt;
@@ -14,16 +14,23 @@ use tofu_relay_protocol::{Digest, Malformed};
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Config {
+    /// For clients.
     pub listen: SocketAddr,
+    /// For the admin API, metrics and health checks.
     pub admin_listen: SocketAddr,
     /// Without one, there are no admin routes.
     pub admin_token: Option<AdminToken>,
+    /// Who may open a socket without a valid key.
     pub auth: AuthMode,
+    /// A socket that sends nothing for this long is closed.
     pub heartbeat_timeout: Duration,
+    /// Every node of a cluster should have the same.
     pub tiers: Tiers,
     /// Only these may name a client's address in `X-Forwarded-For`.
     pub trusted_proxies: Vec<IpNet>,
+    /// Beyond this many, upgrades get 503.
     pub max_sockets: usize,
+    /// For all sockets and links together. Beyond it, those that hold the most are closed.
     pub max_buffered_bytes: usize,
     /// For the public listener.
     pub tls: Option<Tls>,
@@ -73,7 +80,7 @@ impl FromStr for AuthMode {
     }
 }
 
-/// Only its digest is kept, so a comparison's timing says nothing of the token.
+/// The admin API's bearer token. Only its digest is kept, so a comparison's timing says nothing of the token.
 #[derive(Clone)]
 pub struct AdminToken(Digest);
 

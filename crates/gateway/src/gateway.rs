@@ -1,15 +1,14 @@
 //! Starts and stops one gateway.
 
-use crate::accounts::{self, Ledger, NewAccount};
-use crate::audit::Repeats;
+use crate::accounts::{self, Authenticator, Meters, NewAccount};
 use crate::capacity::Capacity;
-use crate::fleet::{self, Fleet};
-use crate::http::{self, Side};
-use crate::keyless::KeylessPhones;
-use crate::node::Node;
-use crate::shard::{self, Shards};
+use crate::cluster::{Canaries, Cluster};
+use crate::config::Config;
+use crate::http::{self, KeylessPhones, Node, Side};
+use crate::shard::{self, Command, Handles, Notifier, Shards};
+use crate::store::MeasuredStore;
 use crate::telemetry::metrics;
-use crate::{Config, inbox};
+use crate::upkeep::Upkeep;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -28,15 +27,26 @@ const SPREAD_SHARE: f64 = 0.8;
 /// Even the shortest drain leaves this long for closing handshakes and last payloads.
 const SHORTEST_FINISH: Duration = Duration::from_secs(1);
 /// How long storing the last usage and ending the lease may take.
-const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
+const LAST_CALLS_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// Why a gateway did not start.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum StartError {
+    /// A listener could not be bound.
     #[error("cannot listen on {address}: {cause}; free that address, or choose another with {flag}")]
-    Listen { address: SocketAddr, flag: &'static str, cause: io::Error },
+    Listen {
+        /// What was asked for.
+        address: SocketAddr,
+        /// The command-line flag that sets it.
+        flag: &'static str,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// The node's subscription is down: its own messages did not come back.
     #[error("the store does not pass messages on: allow this user to publish and subscribe on the channels tr:*")]
     Deaf,
+    /// The first lease could not be stored.
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -58,38 +68,32 @@ impl Gateway {
         let admin = listen(&mut config.admin_listen, "--admin-listen")?;
         metrics().set_limits(config.max_sockets as u64, config.max_buffered_bytes as u64);
 
-        let node = Arc::new(Node {
-            fleet: Fleet::new(store.engine()),
-            ledger: Ledger::new(config.tiers.clone()),
-            shards: Shards::new(config.shards),
-            capacity: Capacity::new(config.max_sockets, config.max_buffered_bytes),
-            repeats: Repeats::default(),
-            keyless_phones: KeylessPhones::new(),
-            config,
-            store,
-        });
-        let listening = Arc::downgrade(&node);
+        let (node, handles) = assemble(config, store);
+        let listening = Arc::downgrade(&handles);
         let listener = move |heard| {
-            if let Some(node) = listening.upgrade() {
-                inbox::hear(&node, heard);
+            if let Some(handles) = listening.upgrade() {
+                handles.hear(heard);
             }
         };
-        let subscription = node.store.engine().subscribe(&node.fleet.id.inbox(), Arc::new(listener));
+        let subscription = node.store.engine().subscribe(&node.cluster.id.inbox(), Arc::new(listener));
 
         let mut tasks = JoinSet::new();
-        shard::spawn_all(&node, &mut tasks);
-        tasks.spawn(fleet::keep_lease(node.clone(), fleet::first_lease(&node).await?));
-        tasks.spawn(fleet::keep_marks(node.clone(), fleet::first_marks(&node).await));
-        tasks.spawn(accounts::keep_ledger(node.clone()));
-        let logging = node.clone();
-        tasks.spawn(async move { logging.repeats.keep_logging().await });
+        shard::spawn_all(&handles, &mut tasks);
+        tasks.spawn(
+            Upkeep::start(node.cluster.clone(), node.shards.clone(), node.meters.clone()).await?.keep_renewing(),
+        );
+        tasks.spawn(Canaries::start(node.cluster.clone()).await.keep_renewing());
+        let (shards, repeats) = (node.shards.clone(), node.repeats.clone());
+        tasks.spawn(node.meters.clone().keep_syncing(move || shards.broadcast(|| Command::Review)));
+        tasks.spawn(node.notifier.clone().keep_requesting_rereads());
+        tasks.spawn(async move { repeats.keep_logging().await });
         let ready = async {
-            while node.fleet.unreadiness().is_some() {
+            while node.cluster.unreadiness().is_some() {
                 sleep(READINESS_POLL).await;
             }
         };
         timeout(SUBSCRIBE_TIMEOUT, ready).await.map_err(|_| StartError::Deaf)?;
-        fleet::publish_health(&node);
+        node.cluster.publish_health();
 
         tasks.spawn(http::serve(node.clone(), public, Side::Public));
         tasks.spawn(http::serve(node.clone(), admin, Side::Admin));
@@ -99,35 +103,64 @@ impl Gateway {
         Ok(Self { node, _subscription: subscription, _tasks: tasks })
     }
 
+    /// A new one for each start.
     pub fn id(&self) -> NodeId {
-        self.node.fleet.id
+        self.node.cluster.id
     }
 
+    /// The public listener, with the port that it really has.
     pub fn address(&self) -> SocketAddr {
         self.node.config.listen
     }
 
+    /// The admin listener, likewise.
     pub fn admin_address(&self) -> SocketAddr {
         self.node.config.admin_listen
     }
 
+    /// Makes an account, and returns its first key.
     pub async fn create_account(&self, account: &NewAccount) -> Result<KeyPair, StoreError> {
-        accounts::create(&self.node, account).await
+        accounts::create(&self.node.store, account).await
     }
 
-    /// Turns not ready, closes every socket with 1001 spread over `patience`, and delivers what it has accepted.
-    pub async fn drain(self, patience: Duration) {
+    /// Turns not ready, closes every socket with 1001 spread over `limit`, and delivers what it has accepted.
+    pub async fn drain(self, limit: Duration) {
         let node = &self.node;
-        node.fleet.begin_draining();
-        fleet::publish_health(node);
-        let spread = patience.mul_f64(SPREAD_SHARE);
-        let emptied = timeout(patience.max(spread + SHORTEST_FINISH), node.shards.vacate(Close::Draining, spread));
+        node.cluster.begin_draining();
+        let spread = limit.mul_f64(SPREAD_SHARE);
+        let emptied = timeout(limit.max(spread + SHORTEST_FINISH), node.shards.drain(Close::Draining, spread));
         if emptied.await.is_err() {
             tracing::warn!(sockets = node.capacity.sockets(), "the drain's time ran out");
         }
-        let farewell = async { tokio::join!(accounts::settle_all(node), fleet::retire(node)) };
-        let _ = timeout(FAREWELL_TIMEOUT, farewell).await;
+        let last_calls = async { tokio::join!(node.meters.flush(), node.cluster.retire()) };
+        let _ = timeout(LAST_CALLS_TIMEOUT, last_calls).await;
     }
+}
+
+/// Makes the parts of a node, each from those below it.
+fn assemble(config: Config, store: Store) -> (Arc<Node>, Arc<Handles>) {
+    let store = MeasuredStore(store);
+    let capacity = Capacity::new(config.max_sockets, config.max_buffered_bytes);
+    let cluster = Arc::new(Cluster::new(store.clone(), capacity.clone(), config.listen));
+    let meters = Arc::new(Meters::new(store.clone(), cluster.clone(), config.tiers.clone()));
+    let shards = Arc::new(Shards::new(config.shards));
+    let notifier = Arc::new(Notifier::new(store.clone(), shards.clone()));
+    let handles = Handles {
+        config: Arc::new(config),
+        store,
+        cluster,
+        meters,
+        shards,
+        notifier,
+        capacity,
+        repeats: Arc::default(),
+    };
+    let Handles { config, store, cluster, meters, shards, notifier, capacity, repeats } = handles.clone();
+    let authenticator = Authenticator { store: store.clone(), cluster: cluster.clone(), capacity: capacity.clone() };
+    let keyless_phones = KeylessPhones::new();
+    let node =
+        Node { config, store, cluster, authenticator, meters, shards, notifier, capacity, repeats, keyless_phones };
+    (Arc::new(node), Arc::new(handles))
 }
 
 impl Drop for Gateway {

@@ -2,23 +2,29 @@
 //!
 //! A request comes in through `http`. A WebSocket goes on to the `shard` that its room hashes to, which does the I/O
 //! for a [`switchboard`]: the pure state machine that seats sockets, introduces them and forwards payloads.
+//!
+//! A module imports only from those to its right:
+//!
+//! ```text
+//! gateway → http, upkeep → shard → config → accounts → cluster → switchboard, store, capacity, audit → socket, telemetry, tls
+//! ```
+
+#![deny(missing_docs)]
 
 mod accounts;
-mod api;
 mod audit;
 mod capacity;
+mod cluster;
 mod config;
-mod fleet;
 mod gateway;
 mod http;
-mod inbox;
-mod keyless;
-mod node;
 mod shard;
 pub mod socket;
+mod store;
 pub mod switchboard;
 pub mod telemetry;
 pub mod tls;
+mod upkeep;
 
 pub use accounts::{NewAccount, Tier, Tiers};
 pub use config::{AdminToken, AuthMode, Config};

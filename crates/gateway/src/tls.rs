@@ -24,18 +24,41 @@ const MAX_FILE_BYTES: u64 = 1 << 20;
 /// Why a pair of files cannot be served. Never quotes their contents.
 #[derive(Debug, thiserror::Error)]
 pub enum TlsError {
+    /// A file is missing, or may not be read.
     #[error("cannot read {path:?}: {cause}")]
-    Unreadable { path: PathBuf, cause: io::Error },
+    Unreadable {
+        /// The certificate or the key.
+        path: PathBuf,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// The certificate file holds something else.
     #[error("{0:?} holds no complete PEM certificate")]
     NoCertificate(PathBuf),
+    /// The key file holds something else.
     #[error("{0:?} holds no complete, unencrypted PEM private key")]
     NoKey(PathBuf),
+    /// The two files do not belong together.
     #[error("the key in {key:?} does not match the first certificate in {cert:?}")]
-    Mismatch { cert: PathBuf, key: PathBuf },
+    Mismatch {
+        /// The certificate file.
+        cert: PathBuf,
+        /// The key file.
+        key: PathBuf,
+    },
+    /// Both files were read, but rustls refuses them.
     #[error("cannot use {cert:?} with {key:?}: {cause}")]
-    Unusable { cert: PathBuf, key: PathBuf, cause: rustls::Error },
+    Unusable {
+        /// The certificate file.
+        cert: PathBuf,
+        /// The key file.
+        key: PathBuf,
+        /// What rustls said.
+        cause: rustls::Error,
+    },
 }
 
+/// The public listener's certificate and key, which are reloaded when their files change.
 #[derive(Clone)]
 pub struct Tls {
     identity: Arc<Identity>,
@@ -124,6 +147,7 @@ impl std::fmt::Debug for Identity {
     }
 }
 
+/// The cryptography behind every TLS connection of the relay.
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with only a C compiler")]
 pub fn crypto_provider() -> CryptoProvider {
     rustls::crypto::ring::default_provider()

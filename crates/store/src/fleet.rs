@@ -106,6 +106,16 @@ pub fn request_reread() -> Call<()> {
 
 /// Publishes the notice to every live node, once. It may be lost, so nodes send each other acknowledged ones too.
 pub fn announce(notice: AccountNotice) -> Call<()> {
-    let args = args!(account: notice.account, deleted: notice.deleted);
+    announcement(notice, false)
+}
+
+/// Publishes the notice to the nodes that acknowledge none, and replies with all live nodes.
+#[doc(hidden)]
+pub fn begin_announcing(notice: AccountNotice) -> Call<Vec<NodeId>> {
+    announcement(notice, true)
+}
+
+fn announcement<Reply: DeserializeOwned>(notice: AccountNotice, by_node: bool) -> Call<Reply> {
+    let args = args!(account: notice.account, deleted: notice.deleted, by_node);
     Call::new(script!("announce_account", flags = "allow-oom", libs = ["compat"]), vec![keys::fleet()], args)
 }

@@ -1,46 +1,43 @@
 //! Accounts, as a running node needs them: whose key this is, what the account may do, and what it has used.
 
 mod identity;
-mod ledger;
-mod tab;
+mod meter;
+mod meters;
 mod tiers;
 
-pub use identity::{Identity, KeyFault, identify};
-pub use ledger::{Ledger, keep_ledger, settle_all};
-pub use tab::{MacPresence, Pass, Tab};
+pub use identity::{Authenticator, Identity, KeyFault};
+pub use meter::{AuthenticatedKey, MacPresence, UsageMeter};
+pub use meters::Meters;
 pub use tiers::{Tier, Tiers};
 
-use crate::node::Node;
+use crate::store::MeasuredStore;
 use serde::Deserialize;
 use tofu_relay_store::accounts::{self, KeyPair};
-use tofu_relay_store::notice::AccountNotice;
-use tofu_relay_store::{AccountId, StoreError, Timestamp, fleet};
+use tofu_relay_store::{AccountId, StoreError, Timestamp};
 
+/// What an account is made from.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NewAccount {
+    /// For people to read. It need not be unique.
     pub name: String,
+    /// Only shown, and never verified.
     pub email: Option<String>,
     /// `None` for the default tier.
     pub tier: Option<String>,
 }
 
-pub async fn create(node: &Node, account: &NewAccount) -> Result<KeyPair, StoreError> {
+pub async fn create(store: &MeasuredStore, account: &NewAccount) -> Result<KeyPair, StoreError> {
     let tier = account.tier.as_deref().unwrap_or(Tiers::DEFAULT);
     loop {
         let id = AccountId::random();
         let first = KeyPair::generate(id);
         // The list comes first: an id in it without an account is skipped, while the reverse would hide an account.
-        node.run(&accounts::index(id)).await?;
-        if node.run(&accounts::create(&first, &account.name, account.email.as_deref(), tier)).await? {
+        store.run(&accounts::index(id)).await?;
+        if store.run(&accounts::create(&first, &account.name, account.email.as_deref(), tier)).await? {
             return Ok(first);
         }
     }
-}
-
-/// Has every node look at the account again, and close the sockets that may not stay.
-pub async fn announce(node: &Node, account: AccountId, deleted: bool) -> Result<(), StoreError> {
-    node.run(&fleet::announce(AccountNotice { account, deleted })).await
 }
 
 /// To the second, which is all that the Mac client's date parser reads.

@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 use tofu_relay_store::Timestamp;
 use tofu_relay_store::accounts::{Account, Usage};
 
+/// The quotas of one kind of account.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Tier {
     /// For each five-hour window. 0 is unlimited.
     pub credits: u64,
+    /// The room quota: how many rooms may have had a Mac in the last 15 minutes.
     pub rooms: u32,
     /// Told to the Mac, which enforces it.
     pub sessions: u32,
@@ -39,13 +41,15 @@ impl Tier {
     }
 }
 
-/// There is always a tier named `default`.
+/// The tiers, by name. There is always a tier named `default`.
 #[derive(Debug, Clone, Default)]
 pub struct Tiers(BTreeMap<String, Tier>);
 
 impl Tiers {
+    /// The tier of an account that was given none.
     pub const DEFAULT: &str = "default";
 
+    /// `None` if no such tier is configured.
     pub fn find(&self, name: &str) -> Option<Tier> {
         self.0.get(name).copied().or((name == Self::DEFAULT).then(Tier::default))
     }
@@ -55,6 +59,7 @@ impl Tiers {
         self.find(name).or_else(|| self.find(Self::DEFAULT)).unwrap_or_default()
     }
 
+    /// The default first, and the others in order.
     pub fn names(&self) -> impl Iterator<Item = &str> {
         [Self::DEFAULT].into_iter().chain(self.0.keys().map(String::as_str).filter(|name| *name != Self::DEFAULT))
     }

@@ -1,8 +1,8 @@
 //! Accepts connections and speaks HTTP on them, at a bounded cost for each and for all.
 
+use super::node::Node;
 use super::request::Request;
-use super::{Side, route};
-use crate::node::Node;
+use super::router::{Side, route};
 use crate::socket::Stream;
 use hyper::StatusCode;
 use hyper::body::Body;
@@ -103,7 +103,7 @@ struct Connection {
 impl Connections {
     fn spawn(&mut self, node: Arc<Node>, stream: TcpStream, peer: IpAddr, side: Side) {
         let is_served = Arc::<AtomicBool>::default();
-        let task = self.tasks.spawn(converse(node, stream, peer, side, is_served.clone()));
+        let task = self.tasks.spawn(serve_connection(node, stream, peer, side, is_served.clone()));
         self.numbers.insert(task.id(), self.next_number);
         self.by_age.insert(self.next_number, Connection { accepted_at: Instant::now(), is_served, task });
         self.next_number += 1;
@@ -128,7 +128,7 @@ impl Connections {
     }
 }
 
-async fn converse(node: Arc<Node>, stream: TcpStream, peer: IpAddr, side: Side, is_served: Arc<AtomicBool>) {
+async fn serve_connection(node: Arc<Node>, stream: TcpStream, peer: IpAddr, side: Side, is_served: Arc<AtomicBool>) {
     let stream = match node.config.tls.as_ref().filter(|_| side == Side::Public) {
         None => Stream::Plain(stream),
         Some(tls) => match Box::pin(timeout(HEADER_TIMEOUT, tls.acceptor().accept(stream))).await {
@@ -144,6 +144,8 @@ async fn converse(node: Arc<Node>, stream: TcpStream, peer: IpAddr, side: Side, 
     });
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).max_buf_size(MAX_HEADER_BYTES);
+    // A request runs to its end though its client hangs up, so that no change goes unannounced.
+    builder.half_close(true);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service).with_upgrades());
     if timeout(CONNECTION_LIFE, connection.as_mut()).await.is_err() {
         connection.as_mut().graceful_shutdown();

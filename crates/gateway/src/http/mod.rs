@@ -1,48 +1,16 @@
-//! The two listeners, and the way from a request to its handler.
+//! The two listeners, and all that they serve: the WebSocket upgrade, the JSON APIs and the sign-in page.
 
-pub mod headers;
+mod api;
+mod headers;
+mod keyless;
 mod listener;
-pub mod reply;
-pub mod request;
+mod node;
+mod reply;
+mod request;
+mod router;
 mod upgrade;
 
+pub use keyless::KeylessPhones;
 pub use listener::{bind, serve};
-
-use crate::api;
-use crate::node::Node;
-use crate::telemetry::prometheus_text;
-use hyper::{Method, StatusCode};
-use reply::{Refusal, Reply};
-use request::Request;
-use std::net::IpAddr;
-use std::sync::Arc;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Side {
-    Public,
-    Admin,
-}
-
-async fn route(node: &Arc<Node>, side: Side, request: Request, peer: IpAddr) -> Reply {
-    let uri = request.uri().clone();
-    // The Mac appends paths to the URL as it was typed, so repeated slashes count as one.
-    let path: Vec<&str> = uri.path().split('/').filter(|segment| !segment.is_empty()).collect();
-    let address = headers::client_address(request.headers(), peer, &node.config.trusted_proxies);
-    let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
-    let reply = match (side, path.as_slice()) {
-        (Side::Public, ["ws"]) => upgrade::open_socket(node, request, address).await,
-        (_, ["healthz"]) if is_read => Ok(reply::text("ok\n")),
-        (_, ["readyz"]) if is_read => match node.fleet.unreadiness() {
-            None => Ok(reply::text("ready\n")),
-            Some(cause) => Err(Refusal::unavailable(cause)),
-        },
-        (Side::Admin, ["metrics"]) if is_read => {
-            Ok(reply::content(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", prometheus_text()))
-        }
-        (_, ["healthz" | "readyz"]) | (Side::Admin, ["metrics"]) => Ok(api::wrong_method(&[Method::GET])),
-        // Boxed, so that the rare large futures do not weigh on every connection.
-        (Side::Public, path) => Box::pin(api::public(node, path, request, address)).await,
-        (Side::Admin, path) => Box::pin(api::admin(node, path, request, address)).await,
-    };
-    reply.unwrap_or_else(Refusal::into_reply)
-}
+pub use node::Node;
+pub use router::Side;

@@ -1,13 +1,13 @@
 //! `GET /ws`: decides whether a socket may open, and hands it to its room's shard.
 
 use super::headers::bearer;
+use super::node::Node;
 use super::reply::{Refusal, Reply};
 use super::request::{Request, parameter};
-use crate::AuthMode;
-use crate::accounts::{KeyFault, Pass, identify};
+use crate::accounts::{AuthenticatedKey, KeyFault};
 use crate::audit::Repeatable;
 use crate::capacity::{MAX_UNSEATED, Party};
-use crate::node::Node;
+use crate::config::AuthMode;
 use crate::shard::{Arrival, Command};
 use crate::socket::{Stream, WebSocket};
 use crate::telemetry::metrics;
@@ -45,12 +45,12 @@ async fn upgrade(node: &Arc<Node>, mut request: Request, address: IpAddr) -> Res
         return Err(Refusal::new(StatusCode::UPGRADE_REQUIRED, "UPGRADE_REQUIRED", "This is a WebSocket endpoint"));
     };
 
-    if let Some(cause) = node.fleet.unreadiness() {
+    if let Some(cause) = node.cluster.unreadiness() {
         return Err(Refusal::unavailable(cause));
     }
     let mut permit = node.capacity.admit().ok_or_else(|| Refusal::unavailable("The node is full"))?;
-    let pass = admit(node, bearer(request.headers()), &room, role, address).await?;
-    if !permit.count_as_unseated(Party::of(pass.as_ref().map(|pass| pass.tab.id), address)) {
+    let key = admit(node, bearer(request.headers()), &room, role, address).await?;
+    if !permit.count_as_unseated(Party::of(key.as_ref().map(|key| key.meter.id), address)) {
         let message = format!("There are {MAX_UNSEATED} sockets without a seat already");
         return Err(Refusal::new(StatusCode::TOO_MANY_REQUESTS, "TOO_MANY_SOCKETS", message));
     }
@@ -60,7 +60,7 @@ async fn upgrade(node: &Arc<Node>, mut request: Request, address: IpAddr) -> Res
         if let Ok(Ok(parts)) = upgraded.await.map(|upgraded| upgraded.downcast::<TokioIo<Stream>>()) {
             let socket = WebSocket::new(parts.io.into_inner(), &parts.read_buf);
             let shard = node.shards.of_room(&room);
-            shard.post(Command::Arrival(Box::new(Arrival { socket, room, role, address, pass, permit })));
+            shard.post(Command::Arrival(Box::new(Arrival { socket, room, role, address, key, permit })));
         }
     });
     Ok(reply.map(|_| Default::default()))
@@ -69,28 +69,28 @@ async fn upgrade(node: &Arc<Node>, mut request: Request, address: IpAddr) -> Res
 /// `Ok(None)` admits a guest.
 async fn admit(
     node: &Node,
-    key: Option<&str>,
+    bearer: Option<&str>,
     room: &RoomId,
     role: Option<Role>,
     address: IpAddr,
-) -> Result<Option<Pass>, Refusal> {
+) -> Result<Option<AuthenticatedKey>, Refusal> {
     let (is_mac, takes_guests) = (role == Some(Role::Mac), node.config.auth != AuthMode::Required);
-    let notices_heard = node.ledger.notices_heard();
-    let (account, reason, refusal) = match identify(node, key, is_mac.then_some(room)).await {
+    let notices_heard = node.meters.notices_heard();
+    let (account, reason, refusal) = match node.authenticator.identify(bearer, is_mac.then_some(room)).await {
         Ok(identity)
-            if identity.other_slots.is_some_and(|held| held >= node.config.tiers.get(&identity.account.tier).rooms) =>
+            if identity.other_rooms.is_some_and(|held| held >= node.config.tiers.get(&identity.account.tier).rooms) =>
         {
             let refusal = Refusal::new(StatusCode::FORBIDDEN, "ROOM_LIMIT", "This account is at its room limit");
             metrics().refused("room_limit");
             (Some(identity.id), "room_limit", refusal)
         }
         Ok(identity) => {
-            let pass = node.ledger.open(identity, notices_heard, node.fleet.now());
-            if pass.tab.credits_left() == 0 {
+            let key = node.meters.open(identity, notices_heard);
+            if key.meter.credits_left() == 0 {
                 // The socket opens all the same, to be told so.
-                note_refusal(node, pass.tab.id, room, "quota").await;
+                note_refusal(node, key.meter.id, room, "quota").await;
             }
-            return Ok(Some(pass));
+            return Ok(Some(key));
         }
         Err(KeyFault::Missing) if takes_guests => return Ok(None),
         // A Mac with a bad key must hear so, or it would never refresh it.
@@ -114,12 +114,12 @@ async fn admit(
 
 /// Only for the operator's eyes, so a failure changes nothing.
 async fn note_refusal(node: &Node, account: AccountId, room: &RoomId, reason: &str) {
-    let _ = Box::pin(node.run(&accounts::note_refusal(account, room, reason))).await;
+    let _ = Box::pin(node.store.run(&accounts::note_refusal(account, room, reason))).await;
 }
 
 async fn note_keyless_phone(node: &Node, room: &RoomId, reason: &'static str) {
     node.keyless_phones.warn(room, reason);
     if let Some(_permit) = node.keyless_phones.try_store_call() {
-        let _ = Box::pin(node.run(&rooms::note_warning(room, reason))).await;
+        let _ = Box::pin(node.store.run(&rooms::note_warning(room, reason))).await;
     }
 }

@@ -1,25 +1,26 @@
 //! How the rest of the node reaches a shard, and how a shard learns which sockets are ready.
 
-use super::Arrival;
+use super::arrival::Arrival;
 use crate::switchboard::envelope::Segment;
+use crate::switchboard::message::{Body, Change, Message};
 use crate::switchboard::{Answer, Roster};
 use bytes::Bytes;
+use futures_util::future::join_all;
 use parking_lot::Mutex;
 use std::hash::{BuildHasher, RandomState};
 use std::mem;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::{Context, Poll, Wake, Waker};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 use tofu_relay_protocol::{Close, RoomId};
-use tofu_relay_store::SocketId;
 use tofu_relay_store::notice::RoomNotice;
+use tofu_relay_store::{NodeId, SocketId};
 use tokio::sync::oneshot;
 
 /// The low bits of a socket's id name its shard.
 pub(super) const MAX_SHARDS: usize = 256;
-/// Beyond this many waiting commands, notices and segments are dropped, as pub/sub itself may do. Every other kind is
+/// Beyond this many waiting commands, messages and segments are dropped, as pub/sub itself may do. Every other kind is
 /// bounded by the node's budget of sockets, or paced by a timer.
 const MAX_WAITING_COMMANDS: usize = 1 << 17;
 
@@ -28,11 +29,12 @@ pub enum Command {
     Answer(RoomId, Answer),
     /// Comes just before the answer that refuses this socket's `register_room`.
     TimesRefused(SocketId, u32),
-    DoubtResolved {
-        applicant: SocketId,
-        is_sure: bool,
-    },
-    Notice(Box<RoomNotice>),
+    /// Whether the store is sure to have the secret that this socket's request is judged by.
+    SecretChecked(SocketId, bool),
+    Announce(Vec<NodeId>, Box<RoomNotice>),
+    /// Tell these nodes and those of the roster, and report when all have acknowledged it.
+    Broadcast(Vec<NodeId>, Change, oneshot::Sender<()>),
+    Message(Message),
     Segment(Segment<Bytes>),
     Roster(Roster),
     Tick,
@@ -40,10 +42,16 @@ pub enum Command {
     Review,
     CatchUp,
     BreakLinks,
-    /// Report when this round is over.
-    RollCall(oneshot::Sender<()>),
-    /// Close all sockets, spread over a time, and report when their seats are empty.
-    Vacate(Close, Duration, oneshot::Sender<()>),
+    /// Name the Macs for which a barrier would not be acknowledged.
+    ListHeldUp(oneshot::Sender<Vec<SocketId>>),
+    Drain(Close, Duration, oneshot::Sender<()>),
+}
+
+impl Command {
+    /// Whether it asks if sockets are read dry, and so waits until this round has read them.
+    pub(super) fn follows_reading(&self) -> bool {
+        matches!(self, Self::ListHeldUp(_) | Self::Message(Message { body: Body::Barrier { .. }, .. }))
+    }
 }
 
 #[derive(Default)]
@@ -68,7 +76,7 @@ impl Mail {
     }
 
     fn push(&mut self, command: Command) {
-        if self.commands.len() >= MAX_WAITING_COMMANDS && matches!(command, Command::Notice(_) | Command::Segment(_)) {
+        if self.commands.len() >= MAX_WAITING_COMMANDS && matches!(command, Command::Message(_) | Command::Segment(_)) {
             self.overflowed = true;
         } else {
             self.commands.push(command);
@@ -82,7 +90,7 @@ impl Mailbox {
     }
 
     #[inline]
-    fn add(&self, change: impl FnOnce(&mut Mail)) {
+    pub(super) fn add(&self, change: impl FnOnce(&mut Mail)) {
         let mut contents = self.0.lock();
         change(&mut contents.mail);
         let sleeper = contents.sleeper.take();
@@ -108,37 +116,6 @@ impl Mailbox {
     }
 }
 
-/// Wakes a shard for one socket. It takes the place of a task, at a fraction of the memory.
-pub(super) struct Doorbell {
-    socket: SocketId,
-    has_rung: AtomicBool,
-    mailbox: Arc<Mailbox>,
-}
-
-impl Doorbell {
-    pub fn new(socket: SocketId, mailbox: Arc<Mailbox>) -> Arc<Self> {
-        Arc::new(Self { socket, has_rung: AtomicBool::new(false), mailbox })
-    }
-
-    /// Call it before polling the socket, so that no later wake-up is missed.
-    #[inline]
-    pub fn answer(&self) {
-        self.has_rung.swap(false, Ordering::AcqRel);
-    }
-}
-
-impl Wake for Doorbell {
-    fn wake(self: Arc<Self>) {
-        self.wake_by_ref();
-    }
-
-    fn wake_by_ref(self: &Arc<Self>) {
-        if !self.has_rung.swap(true, Ordering::AcqRel) {
-            self.mailbox.add(|mail| mail.ready.push(self.socket));
-        }
-    }
-}
-
 /// The mailboxes of a node's shards. Both seats of a room go to one shard, so forwarding takes no lock.
 pub struct Shards {
     pub(super) mailboxes: Vec<Arc<Mailbox>>,
@@ -157,43 +134,58 @@ impl Shards {
         &self.mailboxes[self.hasher.hash_one(room) as usize % self.mailboxes.len()]
     }
 
+    /// The shard that sends and takes the notices which are about no room.
+    pub(super) fn first(&self) -> &Mailbox {
+        &self.mailboxes[0]
+    }
+
     pub fn broadcast(&self, command: impl Fn() -> Command) {
         self.mailboxes.iter().for_each(|mailbox| mailbox.post(command()));
     }
 
     /// Takes one lock for each run of segments that go to one shard.
     pub fn deliver(&self, segments: impl Iterator<Item = Segment<Bytes>>) {
-        let shard_of = |segment: &Segment<Bytes>| segment.to.0 as usize % MAX_SHARDS;
         let mut segments = segments.peekable();
         while let Some(first) = segments.next() {
-            let shard = shard_of(&first);
+            let shard = shard_of(first.to);
             let Some(mailbox) = self.mailboxes.get(shard) else { continue };
             mailbox.add(|mail| {
                 mail.push(Command::Segment(first));
-                while let Some(next) = segments.next_if(|next| shard_of(next) == shard) {
+                while let Some(next) = segments.next_if(|next| shard_of(next.to) == shard) {
                     mail.push(Command::Segment(next));
                 }
             });
         }
     }
 
-    pub async fn vacate(&self, close: Close, spread: Duration) {
-        self.await_reports(|done| Command::Vacate(close, spread, done)).await;
-    }
-
-    /// Returns once every socket that is ready now has been read.
-    pub async fn roll_call(&self) {
-        self.await_reports(Command::RollCall).await;
-    }
-
-    async fn await_reports(&self, command: impl Fn(oneshot::Sender<()>) -> Command) {
-        let order = |mailbox: &Arc<Mailbox>| {
-            let (done, report) = oneshot::channel();
-            mailbox.post(command(done));
-            report
+    pub fn route(&self, message: Message) {
+        let shard = match &message.body {
+            Body::Notice(_, Change::Room { id, .. }) => return self.of_room(id).post(Command::Message(message)),
+            Body::Notice(..) => 0,
+            Body::Ack(id) => id.shard,
+            Body::Barrier { mac, .. } => shard_of(*mac),
+            Body::BarrierAck(id) => shard_of(id.socket),
         };
-        for report in self.mailboxes.iter().map(order).collect::<Vec<_>>() {
-            let _ = report.await;
+        if let Some(mailbox) = self.mailboxes.get(shard) {
+            mailbox.post(Command::Message(message));
         }
     }
+
+    /// Closes all sockets, spread over a time, and returns when their seats are empty.
+    pub async fn drain(&self, close: Close, spread: Duration) {
+        self.ask_all(|done| Command::Drain(close, spread, done)).await;
+    }
+
+    pub(super) async fn ask_all<Reply>(&self, command: impl Fn(oneshot::Sender<Reply>) -> Command) -> Vec<Reply> {
+        let ask = |mailbox: &Arc<Mailbox>| {
+            let (sender, reply) = oneshot::channel();
+            mailbox.post(command(sender));
+            reply
+        };
+        join_all(self.mailboxes.iter().map(ask)).await.into_iter().flatten().collect()
+    }
+}
+
+fn shard_of(socket: SocketId) -> usize {
+    socket.0 as usize % MAX_SHARDS
 }

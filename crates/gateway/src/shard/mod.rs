@@ -1,26 +1,40 @@
 //! One task that serves all sockets of its share of the rooms. It does the I/O for a switchboard, in rounds: take the
 //! mail, read each ready socket once, write each socket once, publish once to each node.
 
+mod arrival;
 mod client;
+mod compat;
+mod decision;
+mod drain;
+mod driver;
+mod handles;
+mod inbox;
 mod mailbox;
 mod notes;
+mod notifier;
+mod peers;
 mod reading;
 mod registration;
 mod store_calls;
 mod sweep;
-mod vacating;
-mod wires;
+mod waker;
 
-pub use client::Arrival;
+pub use arrival::Arrival;
+pub use compat::held_up_sockets;
+pub use handles::Handles;
 pub use mailbox::{Command, Shards};
+pub use notifier::Notifier;
 
-use crate::node::Node;
+use crate::accounts::Tiers;
+use crate::config::AuthMode;
 use crate::socket::READ_BUFFER_BYTES;
 use crate::switchboard::{Switchboard, TICK, Visitor};
-use crate::telemetry::{continue_trace, metrics};
-use crate::{AuthMode, Tiers};
+use crate::telemetry::metrics;
 use client::Client;
-use mailbox::{Doorbell, MAX_SHARDS, Mail, Mailbox};
+use drain::Drain;
+use driver::Driver;
+use mailbox::{MAX_SHARDS, Mail, Mailbox};
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::mem;
 use std::sync::Arc;
@@ -28,33 +42,32 @@ use std::time::{Duration, Instant};
 use sweep::Sweeper;
 use tofu_relay_protocol::Close;
 use tofu_relay_store::SocketId;
-use tofu_relay_store::notice::RoomNotice;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio::time::MissedTickBehavior;
-use vacating::Vacating;
-use wires::Wires;
+use waker::SocketWaker;
 
-/// A long round gives way this often. Tokio may poll no timer or socket meanwhile, so the lease could run out.
-const LONGEST_TURN: Duration = Duration::from_millis(10);
+/// A long round yields this often. Tokio may poll no timer or socket meanwhile, so the lease could run out.
+const YIELD_INTERVAL: Duration = Duration::from_millis(10);
 
 struct Shard {
     board: Switchboard,
-    wires: Wires,
+    driver: Driver,
     sweeper: Sweeper,
-    vacating: Option<Vacating>,
-    roll_calls: Vec<oneshot::Sender<()>>,
+    drain: Option<Drain>,
+    /// Who waits for which notice to be acknowledged.
+    broadcasts: VecDeque<(u64, oneshot::Sender<()>)>,
     next_socket: SocketId,
 }
 
-pub fn spawn_all(node: &Arc<Node>, tasks: &mut JoinSet<()>) {
+pub fn spawn_all(node: &Arc<Handles>, tasks: &mut JoinSet<()>) {
     for (index, mailbox) in node.shards.mailboxes.iter().enumerate() {
         let shard = Shard {
-            board: Switchboard::new(node.fleet.id, node.shards.mailboxes.len()),
-            wires: Wires::new(node.clone(), mailbox.clone()),
+            board: Switchboard::for_shard(node.cluster.id, index, node.shards.mailboxes.len()),
+            driver: Driver::new(node.clone(), mailbox.clone()),
             sweeper: Sweeper::new(&node.config),
-            vacating: None,
-            roll_calls: Vec::new(),
+            drain: None,
+            broadcasts: VecDeque::new(),
             next_socket: SocketId(index as u64),
         };
         // It yields by itself. Tokio's own budget would cut a round short after 128 sockets.
@@ -77,23 +90,23 @@ impl Shard {
         let mut buffer = vec![0; READ_BUFFER_BYTES];
         loop {
             poll_fn(|cx| mailbox.poll_take(cx, &mut mail)).await;
-            self.wires.now = Instant::now();
+            self.driver.now = Instant::now();
             if mem::take(&mut mail.overflowed) {
                 mail.commands.push(Command::CatchUp);
             }
-            for command in mail.commands.drain(..) {
-                self.obey(command);
+            for command in mail.commands.extract_if(.., |command| !command.follows_reading()) {
+                self.handle(command);
             }
             // Before `peer_joined` is written, so that a close which is here already is not taken for the answer to it.
-            for socket in mem::take(&mut self.wires.just_seated) {
+            for socket in mem::take(&mut self.driver.just_seated) {
                 self.serve(socket, &mut buffer);
             }
             self.flush();
-            let mut turn_began = self.wires.now;
+            let mut yielded_at = self.driver.now;
             for socket in mail.ready.drain(..) {
-                if turn_began.elapsed() > LONGEST_TURN {
+                if yielded_at.elapsed() > YIELD_INTERVAL {
                     tokio::task::yield_now().await;
-                    turn_began = Instant::now();
+                    yielded_at = Instant::now();
                 }
                 self.serve(socket, &mut buffer);
                 // At once, while the bytes are still in the cache.
@@ -102,75 +115,73 @@ impl Shard {
                     self.check_memory();
                 }
             }
-            self.board.transmit(&mut self.wires);
-            self.wires.publish_all();
-            for done in self.roll_calls.drain(..) {
-                let _ = done.send(());
+            for command in mail.commands.drain(..) {
+                self.handle(command);
             }
+            self.board.transmit(&mut self.driver);
+            self.driver.publish_all();
+            self.report_acks();
             if !mailbox.is_empty() {
                 tokio::task::yield_now().await;
             }
         }
     }
 
-    fn obey(&mut self, command: Command) {
-        let Self { board, wires, .. } = self;
+    fn handle(&mut self, command: Command) {
+        let Self { board, driver, .. } = self;
         match command {
-            Command::Arrival(arrival) => self.welcome(*arrival),
-            Command::Answer(room, answer) => board.answer(&room, answer, wires),
+            Command::Arrival(arrival) => self.admit(*arrival),
+            Command::Answer(room, answer) => board.answer(&room, answer, driver),
             Command::TimesRefused(socket, times) => {
-                if let Some(client) = wires.clients.get_mut(&socket) {
+                if let Some(client) = driver.clients.get_mut(&socket) {
                     client.times_refused = Some(times);
                 }
             }
-            Command::DoubtResolved { applicant, is_sure } => board.resolve_doubt(applicant, is_sure, wires),
-            Command::Notice(notice) => {
-                let RoomNotice { id, trace, state } = *notice;
-                let span = tracing::info_span!("notice", room = %id);
-                if let Some(trace) = trace {
-                    continue_trace(&span, &trace);
-                }
-                span.in_scope(|| board.notice(id, state, wires));
+            Command::SecretChecked(socket, is_sure) => board.resolve_doubt(socket, is_sure, driver),
+            Command::Announce(nodes, notice) => board.announce(&nodes, *notice, driver),
+            Command::Broadcast(nodes, change, done) => {
+                self.broadcasts.push_back((board.broadcast(nodes, &change, driver), done))
             }
+            Command::Message(message) => self.receive_message(message),
             Command::Segment(segment) => {
                 self.sweeper.count_intake(segment.data.len());
-                board.segment(segment.as_slice(), wires);
+                board.segment(segment.as_slice(), driver);
             }
-            Command::Roster(roster) => board.set_roster(roster, wires),
+            Command::Roster(roster) => board.set_roster(roster, driver),
             Command::Tick => {
-                board.tick(wires);
+                board.tick(driver);
                 self.sweep_if_due();
-                self.go_on_vacating();
+                self.continue_draining();
             }
             Command::Review => self.review_sockets(),
-            Command::CatchUp => board.catch_up(wires),
-            Command::BreakLinks => board.break_links(wires),
-            Command::RollCall(done) => self.roll_calls.push(done),
-            Command::Vacate(close, spread, done) => self.begin_vacating(close, spread, done),
+            Command::CatchUp => board.catch_up(driver),
+            Command::BreakLinks => board.break_links(driver),
+            Command::ListHeldUp(reply) => _ = reply.send(board.macs_holding_up_barriers(driver).collect()),
+            Command::Drain(close, spread, done) => self.begin_draining(close, spread, done),
         }
     }
 
-    fn welcome(&mut self, arrival: Arrival) {
+    fn admit(&mut self, arrival: Arrival) {
         let socket = self.next_socket;
         self.next_socket.0 += MAX_SHARDS as u64;
-        let tab = arrival.pass.as_ref().map(|pass| &pass.tab);
-        let config = &self.wires.node.config;
+        let meter = arrival.key.as_ref().map(|key| &key.meter);
+        let config = &self.driver.node.config;
         let visitor = Visitor {
             socket,
             role: arrival.role,
-            account: tab.map(|tab| tab.id),
-            may_register: tab.is_some() || config.auth == AuthMode::Open,
-            max_sessions: tab.map_or_else(|| config.tiers.get(Tiers::DEFAULT), |tab| tab.tier()).sessions,
+            account: meter.map(|meter| meter.id),
+            may_register: meter.is_some() || config.auth == AuthMode::Open,
+            max_sessions: meter.map_or_else(|| config.tiers.get(Tiers::DEFAULT), |meter| meter.tier()).sessions,
         };
         self.board.admit(arrival.room.clone(), visitor);
-        let client = Client::new(arrival, Doorbell::new(socket, self.wires.mailbox.clone()), self.wires.uptime);
+        let client = Client::new(arrival, SocketWaker::new(socket, self.driver.mailbox.clone()), self.driver.uptime);
         client.waker.wake_by_ref();
         let is_over_quota = client.credits_left() == 0;
-        self.wires.clients.insert(socket, Box::new(client));
+        self.driver.clients.insert(socket, Box::new(client));
         metrics().sockets(1);
 
-        if let Some(vacating) = &self.vacating {
-            self.close(socket, vacating.close);
+        if let Some(drain) = &self.drain {
+            self.close(socket, drain.close);
         } else if is_over_quota {
             self.close(socket, Close::QuotaExceeded);
         }
@@ -178,9 +189,9 @@ impl Shard {
 
     /// Writes to every socket that has been given something.
     fn flush(&mut self) {
-        while let Some(socket) = self.wires.unflushed.pop() {
-            if self.wires.flush(socket) {
-                self.board.drained(socket, &mut self.wires);
+        while let Some(socket) = self.driver.unflushed.pop() {
+            if self.driver.flush(socket) {
+                self.board.drained(socket, &mut self.driver);
             }
         }
     }

@@ -1,6 +1,6 @@
 //! Counts, charges and audits what the switchboard decides.
 
-use super::wires::Wires;
+use super::driver::Driver;
 use crate::audit::{Repeatable, audit};
 use crate::switchboard::Note;
 use crate::telemetry::metrics;
@@ -8,7 +8,7 @@ use tofu_relay_protocol::{Role, RoomId};
 use tofu_relay_store::{AccountId, SocketId};
 use tracing::field::display;
 
-impl Wires {
+impl Driver {
     pub fn record(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note<'_>) {
         let client = self.clients.get_mut(&socket);
         let address = client.as_ref().map(|client| client.address);
@@ -31,11 +31,11 @@ impl Wires {
             (Note::Seated { role, owner }, Some(client)) => {
                 client.permit.count_as_seated();
                 if let (None, Some(owner)) = (&client.payer, owner) {
-                    // Settling is how a new tab learns the owner's quota.
-                    client.payer.insert(self.node.ledger.tab(owner)).mark_due();
+                    // Syncing is how a new meter learns the owner's quota.
+                    client.payer.insert(self.node.meters.of(owner)).mark_due();
                 }
                 if role == Role::Mac {
-                    client.presence = client.payer.as_ref().map(|tab| tab.seat_mac(room.clone()));
+                    client.presence = client.payer.as_ref().map(|meter| meter.seat_mac(room.clone()));
                     self.just_seated.push(socket);
                 }
             }

@@ -9,10 +9,11 @@ use tofu_relay_protocol::{Close, ErrorCode, Inbound, Invalid, LeaveReason, Serve
 use tofu_relay_store::SocketId;
 
 impl Shard {
-    /// Gives a socket that rang its turn.
+    /// Reads a socket that has woken the shard, once.
     pub(super) fn serve(&mut self, socket: SocketId, buffer: &mut [u8]) {
-        let Some(client) = self.wires.clients.get_mut(&socket) else { return };
-        client.doorbell.answer();
+        let Some(client) = self.driver.clients.get_mut(&socket) else { return };
+        client.socket_waker.reset();
+        client.is_dry = client.is_being_read();
         let (was_open, is_stalled) = (client.socket.is_open(), client.stalled_since.is_some());
         if client.is_being_read() {
             match client.socket.poll_fill(&mut Context::from_waker(&client.waker), buffer) {
@@ -26,7 +27,7 @@ impl Shard {
             }
         }
         if is_stalled || !was_open {
-            self.wires.queue(socket, |_, _| {});
+            self.driver.queue(socket, |_, _| {});
         }
     }
 
@@ -35,39 +36,41 @@ impl Shard {
         let mut forwarded = 0;
         let mut pause = false;
         loop {
-            let Some(client) = self.wires.clients.get_mut(&socket) else { return };
+            let Some(client) = self.driver.clients.get_mut(&socket) else { return };
             client.is_paused = pause && client.socket.is_open();
             let (limit, has_been_told_all) = (client.message_limit(), client.socket.backlog() == 0);
-            let event = client.is_being_read().then(|| client.socket.next(&mut input, limit, &mut self.wires.pool));
+            let event = client.is_being_read().then(|| client.socket.next(&mut input, limit, &mut self.driver.pool));
             let Some(event) = event.flatten() else {
                 client.socket.keep(input);
                 if let Some(payer) = client.payer.as_ref().filter(|_| forwarded > 0) {
                     payer.charge(forwarded);
                 }
-                if client.is_paused && forwarded > 0 && client.held_up_at.replace(self.wires.uptime).is_none() {
-                    self.wires.node.fleet.held_up.lock().insert(socket);
+                if client.is_paused && forwarded > 0 {
+                    client.held_up_at = Some(self.driver.uptime);
                 }
+                client.is_dry = client.is_being_read();
                 if client.is_being_read() && client.socket.has_more(&mut Context::from_waker(&client.waker)) {
+                    client.is_dry = false;
                     client.waker.wake_by_ref();
                 }
                 // The socket layer answers pings by itself.
                 if client.socket.backlog() > 0 {
-                    self.wires.queue(socket, |_, _| {});
+                    self.driver.queue(socket, |_, _| {});
                 }
                 break;
             };
-            // Last words must not prolong the closing handshake.
+            // Messages during the closing handshake must not prolong it.
             if !client.socket.is_open()
                 && let Event::Message(message) = &event
             {
                 if !client.has_dead_key()
                     && let Ok(Ok(Inbound::Register(register))) = interpret(message)
                 {
-                    self.board.receive_last_words(socket, *register, &mut self.wires);
+                    self.board.receive_last_words(socket, *register, &mut self.driver);
                 }
                 continue;
             }
-            client.heard_at = self.wires.uptime;
+            client.heard_at = self.driver.uptime;
             match event {
                 Event::SignOfLife => {}
                 Event::Closing(fault) => self.hear_closing(socket, fault, fault.is_none() && has_been_told_all),
@@ -75,7 +78,7 @@ impl Shard {
                     Err(close) => self.close(socket, close),
                     Ok(Ok(Inbound::Relay | Inbound::RelayBatch)) if forwarded == credits => pause = true,
                     Ok(inbound) => {
-                        let handled = self.board.receive(socket, inbound, &message.data, &mut self.wires);
+                        let handled = self.board.receive(socket, inbound, &message.data, &mut self.driver);
                         pause = handled.pause;
                         if let Some(path) = handled.forwarded {
                             forwarded += 1;
@@ -95,35 +98,36 @@ impl Shard {
         if let Some(fault) = fault {
             metrics().closed(fault.code());
         }
-        let uptime = self.wires.uptime;
-        self.wires.queue(socket, |client, _| client.wind_down(uptime));
+        let uptime = self.driver.uptime;
+        self.driver.queue(socket, |client, _| client.begin_closing(uptime));
         if is_hang_up {
-            self.board.hang_up(socket, &mut self.wires);
+            self.board.hang_up(socket, &mut self.driver);
         } else {
-            self.board.depart(socket, LeaveReason::ClientLeft, &mut self.wires);
+            self.board.depart(socket, LeaveReason::ClientLeft, &mut self.driver);
         }
     }
 
     /// Closes a socket for a reason that the switchboard does not see, behind the message that explains it.
     pub(super) fn close(&mut self, socket: SocketId, close: Close) {
-        let Some(client) = self.wires.clients.get(&socket).filter(|client| client.socket.is_open()) else { return };
+        let Some(client) = self.driver.clients.get(&socket).filter(|client| client.socket.is_open()) else { return };
         let mut reason = LeaveReason::ClientLeft;
         match (close, &client.payer) {
             (Close::HeartbeatTimeout, _) => {
                 let error = ServerMessage::error(ErrorCode::HeartbeatTimeout, "No message arrived in time");
-                self.wires.tell(socket, error.to_json().as_bytes());
+                self.driver.tell(socket, error.to_json().as_bytes());
                 reason = LeaveReason::Timeout;
             }
             (Close::SlowReader, _) => reason = LeaveReason::Timeout,
             (Close::QuotaExceeded, Some(payer)) => {
-                let (room, account, quota) = (client.room.clone(), payer.id, payer.quota(self.wires.node.fleet.now()));
-                self.wires.note(&room, socket, Some(account), Note::Refused("quota"));
-                self.wires.tell(socket, ServerMessage::QuotaExceeded(quota).to_json().as_bytes());
+                let (room, account, quota) =
+                    (client.room.clone(), payer.id, payer.quota(self.driver.node.cluster.now()));
+                self.driver.note(&room, socket, Some(account), Note::Refused("quota"));
+                self.driver.tell(socket, ServerMessage::QuotaExceeded(quota).to_json().as_bytes());
             }
             _ => {}
         }
-        self.wires.close(socket, close);
-        self.board.depart(socket, reason, &mut self.wires);
+        self.driver.close(socket, close);
+        self.board.depart(socket, reason, &mut self.driver);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::Shard;
 use super::client::Client;
-use crate::Config;
+use crate::config::Config;
 use crate::switchboard::{Path, TICK, WINDOW_BYTES};
 use crate::telemetry::metrics;
 use foldhash::HashMap;
@@ -16,7 +16,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 const STALL_LIMIT: Duration = Duration::from_secs(10);
 /// How long a closing handshake may take. A paused reader has this long to find out why it was closed.
 const CLOSING_LIMIT: Duration = Duration::from_secs(30);
-/// A socket that was held up has been read to its end after this long without another pause.
+/// After backpressure, a client may still have data in its own buffers for this long, though its socket reads dry.
 const CATCHING_UP: Duration = Duration::from_secs(2);
 /// Flow control keeps one peer's payloads well below this. Only a stream of new peers can reach it.
 const BACKLOG_LIMIT_BYTES: usize = 2 * (MAX_MESSAGE_BYTES + WINDOW_BYTES);
@@ -83,20 +83,20 @@ impl Sweeper {
 
 impl Shard {
     pub(super) fn sweep_if_due(&mut self) {
-        let elapsed = self.wires.now - self.sweeper.swept_at;
+        let elapsed = self.driver.now - self.sweeper.swept_at;
         if elapsed + TICK / 2 < self.sweeper.interval {
             return;
         }
-        self.sweeper.swept_at = self.wires.now;
+        self.sweeper.swept_at = self.driver.now;
         // Time in which this process was frozen is not the clients' fault.
-        self.wires.uptime += elapsed.min(2 * self.sweeper.interval);
+        self.driver.uptime += elapsed.min(2 * self.sweeper.interval);
         self.review_sockets();
         self.check_memory();
 
-        self.wires.pool.clear();
+        self.driver.pool.clear();
         self.board.shrink();
-        if self.wires.clients.len() < self.wires.clients.capacity() / 8 {
-            self.wires.clients.shrink_to_fit();
+        if self.driver.clients.len() < self.driver.clients.capacity() / 8 {
+            self.driver.clients.shrink_to_fit();
         }
         for (path, (messages, bytes)) in
             [Path::Local, Path::Remote].into_iter().zip(mem::take(&mut self.sweeper.forwarded))
@@ -109,9 +109,9 @@ impl Shard {
     }
 
     pub(super) fn review_sockets(&mut self) {
-        let uptime = self.wires.uptime;
+        let uptime = self.driver.uptime;
         let (mut to_close, mut to_remove) = (Vec::new(), Vec::new());
-        for (&socket, client) in &mut self.wires.clients {
+        for (&socket, client) in &mut self.driver.clients {
             if !client.socket.is_open() {
                 to_remove.extend((uptime > client.heard_at + CLOSING_LIMIT).then_some(socket));
                 continue;
@@ -119,20 +119,19 @@ impl Shard {
             if !client.is_being_read() {
                 client.heard_at = uptime;
                 client.held_up_at = client.held_up_at.and(Some(uptime));
-            } else if client.held_up_at.take_if(|at| uptime > *at + CATCHING_UP).is_some() {
-                self.wires.node.fleet.held_up.lock().remove(&socket);
             }
+            client.held_up_at.take_if(|at| uptime > *at + CATCHING_UP);
             to_close.extend(self.sweeper.verdict(client, uptime).map(|close| (socket, close)));
         }
         to_close.into_iter().for_each(|(socket, close)| self.close(socket, close));
-        to_remove.into_iter().for_each(|socket| self.wires.remove(socket));
+        to_remove.into_iter().for_each(|socket| self.driver.remove(socket));
     }
 
     /// Counts what this shard holds. If the node is over its budget, those that hold the most are closed.
     pub(super) fn check_memory(&mut self) {
         self.sweeper.intake = 0;
         let mut holders = HashMap::<_, usize>::default();
-        let of_sockets = self.wires.clients.iter().map(|(&socket, client)| (socket, client.socket.held_bytes()));
+        let of_sockets = self.driver.clients.iter().map(|(&socket, client)| (socket, client.socket.held_bytes()));
         for (socket, bytes) in of_sockets.chain(self.board.link_memory()).filter(|(_, bytes)| *bytes > 0) {
             *holders.entry(socket).or_default() += bytes;
         }
@@ -142,7 +141,7 @@ impl Shard {
             return;
         }
 
-        let fair_share = self.wires.node.config.max_buffered_bytes / self.wires.node.config.shards.get();
+        let fair_share = self.driver.node.config.max_buffered_bytes / self.driver.node.config.shards.get();
         let target = held.saturating_sub(excess).max(fair_share);
         let mut holders = Vec::from_iter(holders);
         holders.sort_unstable_by_key(|(_, bytes)| Reverse(*bytes));
@@ -151,11 +150,11 @@ impl Shard {
                 break;
             }
             held -= bytes;
-            self.board.evict(socket, &mut self.wires);
+            self.board.evict(socket, &mut self.driver);
             // One try at the close frame. A socket that is backed up cannot be waited for.
-            self.wires.flush(socket);
-            if self.wires.clients.get(&socket).is_some_and(|client| client.socket.backlog() > 0) {
-                self.wires.remove(socket);
+            self.driver.flush(socket);
+            if self.driver.clients.get(&socket).is_some_and(|client| client.socket.backlog() > 0) {
+                self.driver.remove(socket);
             }
         }
         self.report_bytes(held);
@@ -164,6 +163,6 @@ impl Shard {
     fn report_bytes(&mut self, held: usize) -> usize {
         let before = mem::replace(&mut self.sweeper.reported_bytes, held);
         metrics().buffered_bytes(held as i64 - before as i64);
-        self.wires.node.capacity.update_buffered_bytes(before, held)
+        self.driver.node.capacity.update_buffered_bytes(before, held)
     }
 }

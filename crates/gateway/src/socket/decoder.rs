@@ -6,8 +6,10 @@ use std::borrow::Cow;
 use std::mem;
 use tofu_relay_protocol::{Close, MAX_UNSEATED_MESSAGE_BYTES};
 
+/// One whole message, unmasked.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Message<'a> {
+    /// It came in a binary frame, and not a text frame.
     pub binary: bool,
     /// Borrowed when it came as one frame in one read.
     pub data: Cow<'a, [u8]>,
@@ -20,14 +22,20 @@ impl Message<'_> {
     }
 }
 
+/// What a client has sent.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Decoded<'a> {
+    /// A text or binary message.
     Message(Message<'a>),
+    /// With the payload that its pong must repeat.
     Ping(&'a [u8]),
+    /// Its payload is dropped.
     Pong,
+    /// With its code, if it has one.
     Close(Option<u16>),
 }
 
+/// The state of one client's stream of frames.
 #[derive(Debug, Default)]
 pub struct Decoder {
     unfinished: Option<Box<Unfinished>>,
@@ -49,7 +57,7 @@ struct Unfinished {
     binary: bool,
     /// `None` while it is being skipped.
     data: Option<Vec<u8>>,
-    /// Its latest frame, whose `payload_len` counts down and whose mask turns as bytes arrive.
+    /// Its latest frame, whose `payload_len` counts down and whose mask rotates as bytes arrive.
     frame: Header,
 }
 
@@ -119,6 +127,7 @@ impl Decoder {
         }
     }
 
+    /// False once every message is being skipped.
     pub fn gives_messages(&self) -> bool {
         self.wanted != Wanted::None
     }
@@ -129,10 +138,12 @@ impl Decoder {
         data.take_if(|data| frame.payload_len.saturating_add(data.len() as u64) > limit as u64).is_some()
     }
 
+    /// Whether a message has begun and not ended.
     pub fn is_mid_message(&self) -> bool {
         self.unfinished.is_some()
     }
 
+    /// The memory that an unfinished message takes.
     pub fn held_bytes(&self) -> usize {
         self.unfinished.as_ref().and_then(|unfinished| unfinished.data.as_ref()).map_or(0, Vec::capacity)
     }
@@ -176,6 +187,92 @@ fn control(opcode: OpCode, payload: &[u8]) -> Result<Decoded<'_>, Close> {
             let code = u16::from_be_bytes([*high, *low]);
             str::from_utf8(reason).map_err(|_| Close::InvalidUtf8)?;
             if CloseCode::from(code).is_allowed() { Ok(Decoded::Close(Some(code))) } else { Err(Close::BrokenFraming) }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FIN: u8 = 0x80;
+    const MASK: [u8; 4] = [1, 2, 3, 4];
+
+    fn frame(first: u8, payload: &[u8]) -> Vec<u8> {
+        let length = match u8::try_from(payload.len()) {
+            Ok(short @ ..126) => vec![0x80 | short],
+            _ => [&[0x80 | 126][..], &(payload.len() as u16).to_be_bytes()].concat(),
+        };
+        let masked = payload.iter().zip(MASK.iter().cycle()).map(|(byte, mask)| byte ^ mask);
+        [first].into_iter().chain(length).chain(MASK).chain(masked).collect()
+    }
+
+    /// What comes out when `bytes` arrive `step` at a time. A message comes out as its text.
+    fn decode(decoder: &mut Decoder, bytes: &[u8], step: usize, limit: usize) -> Vec<Result<String, Close>> {
+        let (mut kept, mut found) = (Vec::new(), Vec::new());
+        for piece in bytes.chunks(step) {
+            kept.extend(piece);
+            let mut input = &mut kept[..];
+            while let Some(next) = decoder.next(&mut input, limit).transpose() {
+                found.push(next.map(|decoded| match decoded {
+                    Decoded::Message(message) => String::from_utf8(message.data.into()).unwrap(),
+                    control => format!("{control:?}"),
+                }));
+                if found.last() == Some(&Err(Close::BrokenFraming)) {
+                    return found;
+                }
+            }
+            kept = input.to_vec();
+        }
+        found
+    }
+
+    #[test]
+    fn fragments_around_a_ping_give_one_message_wherever_the_reads_end() {
+        let long = "x".repeat(200);
+        let bytes = [frame(1, b"abc"), frame(FIN | 9, &[7]), frame(0, b""), frame(FIN, long.as_bytes())].concat();
+        for step in 1..=bytes.len() {
+            let mut decoder = Decoder::default();
+            assert_eq!(decode(&mut decoder, &bytes, step, 203), [Ok("Ping([7])".into()), Ok(format!("abc{long}"))]);
+            assert_eq!((decoder.is_mid_message(), decoder.held_bytes()), (false, 0));
+        }
+    }
+
+    #[test]
+    fn a_claimed_length_and_empty_fragments_take_no_memory() {
+        let mut decoder = Decoder::default();
+        let bytes = [frame(1, b""), frame(0, b"").repeat(1000), frame(FIN, &[b'x'; 60_000])[..9].to_vec()].concat();
+        assert_eq!(decode(&mut decoder, &bytes, 64, 60_000), []);
+        assert!(decoder.is_mid_message() && decoder.held_bytes() < 64);
+    }
+
+    #[test]
+    fn after_a_message_over_the_limit_only_control_frames_come_out() {
+        let bytes = [frame(1, b"abc"), frame(FIN, b"de"), frame(FIN | 1, b"f"), frame(FIN | 8, &[3, 232])].concat();
+        assert_eq!(
+            decode(&mut Decoder::default(), &bytes, 5, 4),
+            [Err(Close::TooLarge), Ok("Close(Some(1000))".into())]
+        );
+    }
+
+    #[test]
+    fn while_closing_a_large_message_is_skipped_and_a_small_one_is_not() {
+        let mut decoder = Decoder::default();
+        decoder.discard_large_messages();
+        let bytes = [frame(FIN | 1, &[b'x'; MAX_UNSEATED_MESSAGE_BYTES + 1]), frame(FIN | 1, b"small")].concat();
+        assert_eq!(decode(&mut decoder, &bytes, 1000, usize::MAX), [Ok("small".into())]);
+    }
+
+    #[test]
+    fn frames_that_break_the_rules_are_refused() {
+        for (what, bytes) in [
+            ("a stray fragment", frame(FIN, b"x")),
+            ("a message within a message", [frame(1, b"x"), frame(FIN | 1, b"y")].concat()),
+            ("a fragmented ping", frame(9, b"")),
+            ("half a close code", frame(FIN | 8, &[3])),
+            ("a reserved close code", frame(FIN | 8, &1005_u16.to_be_bytes())),
+        ] {
+            assert_eq!(decode(&mut Decoder::default(), &bytes, 100, 100), [Err(Close::BrokenFraming)], "{what}");
         }
     }
 }

@@ -7,8 +7,11 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::server::TlsStream;
 
+/// What a WebSocket reads and writes.
 pub enum Stream {
+    /// Without TLS.
     Plain(TcpStream),
+    /// Boxed, so that a plain socket stays small.
     Tls(Box<TlsStream<TcpStream>>),
 }
 

@@ -9,12 +9,14 @@ use std::task::{Context, Poll, ready};
 use tofu_relay_protocol::Close;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-/// The size of the buffer that [`WebSocket::poll_fill`] wants, and so the most that one socket gets in one turn.
+/// The size of the buffer that [`WebSocket::poll_fill`] wants, and so the most that is read from one socket at a time.
 pub const READ_BUFFER_BYTES: usize = 256 << 10;
 /// A client is not read while this much of the answers to its own pings and messages waits for it.
 const UNTAKEN_REPLY_BYTES: usize = 64 << 10;
 
+/// What [`WebSocket::next`] found.
 pub enum Event<'a> {
+    /// A whole message, whose text is not yet checked for UTF-8.
     Message(Message<'a>),
     /// A ping or a pong between messages.
     SignOfLife,
@@ -22,8 +24,11 @@ pub enum Event<'a> {
     Closing(Option<Close>),
 }
 
+/// What [`WebSocket::poll_fill`] read.
 pub enum Filled<'a> {
+    /// What was kept from the last read, and what is new.
     Bytes(&'a mut [u8]),
+    /// The connection has ended or failed.
     Ended,
 }
 
@@ -39,6 +44,7 @@ enum Phase {
     Finishing,
 }
 
+/// One connection, after its upgrade. Fill it, take its events, keep the rest, and flush it.
 pub struct WebSocket {
     stream: Stream,
     decoder: Decoder,
@@ -130,6 +136,7 @@ impl WebSocket {
         None
     }
 
+    /// Keeps input that was not decoded, for the next fill.
     #[inline]
     pub fn keep(&mut self, rest: &[u8]) {
         self.unread.extend_from_slice(rest);
@@ -142,11 +149,13 @@ impl WebSocket {
         !self.unread_needs_more || self.stream.may_have_more(cx)
     }
 
+    /// False once the client has closed, and while it does not take the answers to its own messages.
     #[inline]
     pub fn wants_reading(&self) -> bool {
         self.phase != Phase::Finishing && self.untaken_replies < UNTAKEN_REPLY_BYTES
     }
 
+    /// Whether neither side has begun to close.
     #[inline]
     pub fn is_open(&self) -> bool {
         self.phase == Phase::Open
@@ -159,6 +168,7 @@ impl WebSocket {
         self.untaken_replies += self.backlog() - before;
     }
 
+    /// Queues a frame. It is dropped unless the socket is open.
     #[inline]
     pub fn send(&mut self, opcode: OpCode, payload: &[u8], pool: &mut BufferPool) {
         if self.is_open() && self.writable {
@@ -237,6 +247,7 @@ impl WebSocket {
         self.outbox.waiting().len()
     }
 
+    /// The memory that its buffers take.
     pub fn held_bytes(&self) -> usize {
         self.unread.capacity() + self.decoder.held_bytes() + self.outbox.held_bytes()
     }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 /// A sender is not read while this much waits for its peer.
 pub const WINDOW_BYTES: usize = 512 << 10;
-/// A path may be down for 30 s. The rest is time to reconnect and resend.
+/// A link's timeout. The path between two nodes may be down for 30 s, and the rest is time to reconnect and resend.
 pub const PATH_PATIENCE: Duration = Duration::from_secs(33);
 /// How long to wait for progress before asking the far end where it stands.
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
@@ -239,5 +239,93 @@ impl Receiving {
             deliver(whole);
         }
         self.partial.extend_from_slice(rest);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    type Sent = (Control, Vec<u8>);
+
+    fn take(link: &mut Link, allowance: usize, backlog: usize) -> Option<Sent> {
+        link.next_segment(allowance, backlog, false).map(|(control, data)| (control, data.to_vec()))
+    }
+
+    /// Returns the frames that come out.
+    fn give(link: &mut Link, (control, data): &Sent, now: Instant) -> Vec<u8> {
+        let mut delivered = Vec::new();
+        link.receive(*control, data, now, |frames| delivered.extend(frames));
+        delivered
+    }
+
+    fn ends() -> (Link, Link, Instant) {
+        let now = Instant::now();
+        (Link::new(now), Link::new(now), now)
+    }
+
+    #[test]
+    fn only_whole_frames_come_out_and_each_only_once() {
+        let (mut near, mut far, now) = ends();
+        near.push(b"hello", now);
+        let [head, tail] = [3, 100].map(|allowance| take(&mut near, allowance, 0).unwrap());
+        assert_eq!(give(&mut far, &head, now), b"");
+        assert_eq!(give(&mut far, &tail, now), b"\x81\x05hello");
+        assert_eq!([&head, &tail].map(|copy| give(&mut far, copy, now)), [b"", b""]);
+    }
+
+    #[test]
+    fn a_gap_causes_one_resend_however_often_it_is_reported() {
+        let (mut near, mut far, now) = ends();
+        let [_lost, behind_the_gap] = [b"a", b"b"].map(|text| {
+            near.push(text, now);
+            take(&mut near, 100, 0).unwrap()
+        });
+        assert_eq!(give(&mut far, &behind_the_gap, now), b"");
+        let report = take(&mut far, 0, 0).unwrap();
+        give(&mut near, &report, now);
+        assert_eq!(give(&mut far, &take(&mut near, 100, 0).unwrap(), now), b"\x81\x01a\x81\x01b");
+        give(&mut near, &report, now);
+        assert_eq!(take(&mut near, 100, 0), None);
+    }
+
+    #[test]
+    fn silence_causes_probes_without_data_and_then_breaks_the_link() {
+        let (mut near, _, now) = ends();
+        near.push(b"lost", now);
+        take(&mut near, 100, 0);
+        for probes in 1..=PROBES_BEFORE_REREAD {
+            assert_eq!(near.tick(now + probes * PROBE_INTERVAL) == Health::Suspect, probes == PROBES_BEFORE_REREAD);
+            assert!(take(&mut near, 100, 0).is_some_and(|(control, data)| control.urgent && data.is_empty()));
+        }
+        assert_eq!(near.tick(now + PATH_PATIENCE), Health::Broken);
+    }
+
+    #[test]
+    fn a_sender_stays_within_the_window_until_the_far_socket_reads() {
+        let (mut near, mut far, now) = ends();
+        near.push(&vec![b'x'; 2 * WINDOW_BYTES], now);
+        while let Some(segment) = take(&mut near, usize::MAX, 0) {
+            give(&mut far, &segment, now);
+        }
+        assert_eq!(near.in_flight(), WINDOW_BYTES);
+
+        far.tick(now);
+        give(&mut near, &take(&mut far, 0, WINDOW_BYTES).unwrap(), now);
+        assert_eq!((near.in_flight(), near.sendable(), near.is_full()), (0, 0, true));
+        give(&mut near, &take(&mut far, 0, 0).unwrap(), now);
+        assert_eq!(near.sendable(), WINDOW_BYTES);
+    }
+
+    #[test]
+    fn an_acknowledged_link_holds_no_memory_and_needs_no_timer() {
+        let (mut near, mut far, now) = ends();
+        near.push(b"hello", now);
+        give(&mut far, &take(&mut near, 100, 0).unwrap(), now);
+        assert_eq!(take(&mut far, 0, 0), None, "an acknowledgement waits for a tick");
+        far.tick(now);
+        give(&mut near, &take(&mut far, 0, 0).unwrap(), now);
+        near.tick(now);
+        assert!(near.is_drained() && !near.needs_tick() && !far.needs_tick());
     }
 }

@@ -1,11 +1,15 @@
 //! The rooms of one shard, as a pure state machine: events come in by its methods, and actions go out by [`Outside`].
 
 pub mod envelope;
-mod lanes;
 mod link;
+#[doc(hidden)]
+pub mod message;
+mod notices;
 mod outside;
+mod peers;
 mod room;
 mod roster;
+mod send_budget;
 
 pub use link::{PATH_PATIENCE, WINDOW_BYTES};
 pub use outside::{Answer, DEADLINE_MARGIN, Decision, Handled, Note, Outside, Path, StoreCall, Visitor};
@@ -13,13 +17,15 @@ pub use roster::Roster;
 
 use envelope::Segment;
 use foldhash::HashMap;
-use lanes::Lanes;
+use notices::Notices;
 use room::{Env, Room, Urgency};
+use send_budget::SendBudgets;
 use slab::Slab;
 use std::collections::VecDeque;
 use std::mem;
 use std::time::Duration;
 use tofu_relay_protocol::{Close, Inbound, Invalid, LeaveReason, Register, RoomId};
+use tofu_relay_store::notice::RoomNotice;
 use tofu_relay_store::{NodeId, RoomState, SocketId};
 
 /// How often [`Switchboard::tick`] is due.
@@ -30,6 +36,15 @@ const PACED_CALLS: usize = 64;
 /// A room's place in the slab. Queues may hold the key of a room that has gone, which costs one needless visit.
 type RoomKey = usize;
 
+/// Seats sockets, introduces them to each other, and forwards their payloads.
+///
+/// Its caller does the I/O, in rounds:
+///
+/// 1. It passes on each event: [`admit`](Self::admit), [`receive`](Self::receive) and [`depart`](Self::depart) for
+///    sockets, [`answer`](Self::answer) for the store, and [`notice`](Self::notice), [`segment`](Self::segment) and
+///    [`set_roster`](Self::set_roster) for other nodes.
+/// 2. It calls [`tick`](Self::tick), if a [`TICK`] has passed.
+/// 3. It calls [`transmit`](Self::transmit).
 pub struct Switchboard {
     node: NodeId,
     shards: usize,
@@ -38,7 +53,8 @@ pub struct Switchboard {
     /// Clients choose room ids, so this map has the standard, keyed hash.
     by_id: std::collections::HashMap<RoomId, RoomKey>,
     by_socket: HashMap<SocketId, RoomKey>,
-    lanes: Lanes,
+    budgets: SendBudgets,
+    notices: Notices,
     to_tick: Vec<RoomKey>,
     to_transmit: Vec<RoomKey>,
     to_call: VecDeque<RoomKey>,
@@ -50,6 +66,10 @@ pub struct Switchboard {
 impl Switchboard {
     /// `shards` is how many switchboards share this node's part of each other node's inbox.
     pub fn new(node: NodeId, shards: usize) -> Self {
+        Self::for_shard(node, 0, shards)
+    }
+
+    pub(crate) fn for_shard(node: NodeId, shard: usize, shards: usize) -> Self {
         Self {
             node,
             shards,
@@ -57,7 +77,8 @@ impl Switchboard {
             rooms: Slab::new(),
             by_id: Default::default(),
             by_socket: HashMap::default(),
-            lanes: Lanes::new(),
+            budgets: SendBudgets::new(),
+            notices: Notices::new(node, shard),
             to_tick: Vec::new(),
             to_transmit: Vec::new(),
             to_call: VecDeque::new(),
@@ -66,13 +87,14 @@ impl Switchboard {
         }
     }
 
+    /// Takes a new socket, which has no seat yet.
     pub fn admit(&mut self, room: RoomId, visitor: Visitor) {
         let key = self.find_or_make(room);
         self.by_socket.insert(visitor.socket, key);
         self.rooms[key].admit(visitor);
     }
 
-    /// `message` is what `text` was parsed as.
+    /// Takes one of a client's messages. `message` is what `text` was parsed as.
     #[inline]
     pub fn receive(
         &mut self,
@@ -92,15 +114,20 @@ impl Switchboard {
             return handled;
         }
         let pause = room.receive(from, message, &mut Env { node: self.node, roster: &self.roster, out });
-        self.settle(key, out);
+        self.update(key, out);
         Handled { forwarded: None, pause }
     }
 
-    /// A `register_room` that crossed [`Outside::close`]. A Mac sends its rotation only once, so it must still count.
+    /// Takes a `register_room` that came during the closing handshake, after [`Outside::close`]. A Mac sends its
+    /// rotation only once, so it must still count.
     pub fn receive_last_words(&mut self, from: SocketId, register: Register, out: &mut impl Outside) {
         if let Some(&key) = self.by_socket.get(&from) {
-            self.rooms[key].receive_last_words(from, register, &mut Env { node: self.node, roster: &self.roster, out });
-            self.settle(key, out);
+            self.rooms[key].rotate_while_closing(
+                from,
+                register,
+                &mut Env { node: self.node, roster: &self.roster, out },
+            );
+            self.update(key, out);
         }
     }
 
@@ -108,7 +135,7 @@ impl Switchboard {
     pub fn depart(&mut self, socket: SocketId, reason: LeaveReason, out: &mut impl Outside) {
         if let Some(&key) = self.by_socket.get(&socket) {
             self.rooms[key].depart(socket, reason, out);
-            self.settle(key, out);
+            self.update(key, out);
         }
     }
 
@@ -123,38 +150,45 @@ impl Switchboard {
     /// The socket's backlog has shrunk, so its peer may have room to send again.
     pub fn drained(&mut self, socket: SocketId, out: &mut impl Outside) {
         if let Some(&key) = self.by_socket.get(&socket) {
-            self.settle(key, out);
+            self.update(key, out);
         }
     }
 
+    /// Takes the answer to the room's [`Outside::call`].
     pub fn answer(&mut self, room: &RoomId, answer: Answer, out: &mut impl Outside) {
         let Some(&key) = self.by_id.get(room) else { return };
         self.calls_in_flight -= 1;
         self.store_is_failing |= matches!(answer, Answer::Failed);
-        self.rooms[key].finish_call(answer, &mut Env { node: self.node, roster: &self.roster, out });
-        self.settle(key, out);
+        if let Some(state) =
+            self.rooms[key].finish_call(answer, &mut Env { node: self.node, roster: &self.roster, out })
+        {
+            let others = Vec::from_iter(self.roster.live.iter().copied().filter(|node| *node != self.node));
+            self.announce(&others, RoomNotice { id: room.clone(), trace: None, state }, out);
+        }
+        self.update(key, out);
         self.start_paced_calls(out);
     }
 
-    /// The answer to [`Outside::look_into_secret`].
+    /// Takes the answer to [`Outside::look_into_secret`], the last step of the check for a pending rotation.
     pub fn resolve_doubt(&mut self, socket: SocketId, is_sure: bool, out: &mut impl Outside) {
         if let Some(&key) = self.by_socket.get(&socket) {
-            self.rooms[key].resolve_doubt(socket, is_sure, out);
-            self.settle(key, out);
+            self.rooms[key].finish_check(socket, is_sure, &mut Env { node: self.node, roster: &self.roster, out });
+            self.update(key, out);
         }
     }
 
-    /// A notice for a room without sockets here is heeded too: it may show a seat that this node should empty.
+    /// Takes a room's new state. That of a room without sockets here may show a seat which this node should empty.
     pub fn notice(&mut self, room: RoomId, state: RoomState, out: &mut impl Outside) {
         let key = self.find_or_make(room);
         self.rooms[key].hear(state);
-        self.settle(key, out);
+        self.update(key, out);
     }
 
+    /// Takes a piece of a link's stream from another node.
     pub fn segment(&mut self, segment: Segment<&[u8]>, out: &mut impl Outside) {
         let Some(&key) = self.by_socket.get(&segment.to) else { return };
         if self.rooms[key].receive_segment(segment, out) {
-            self.settle(key, out);
+            self.update(key, out);
         } else {
             self.queue_transmit(key);
         }
@@ -167,35 +201,40 @@ impl Switchboard {
             self.transmit_room(key, false, out);
         }
         self.to_transmit = keys;
-        while let Some(key) = self.lanes.next_turn() {
+        while let Some(key) = self.budgets.next_waiting() {
             self.transmit_room(key, true, out);
         }
     }
 
     /// Whether a tick could do anything. If not, the switchboard is at rest.
     pub fn needs_tick(&self) -> bool {
-        !self.to_tick.is_empty() || !self.to_call.is_empty() || self.store_is_failing
+        !self.to_tick.is_empty() || !self.to_call.is_empty() || self.store_is_failing || !self.notices.is_empty()
     }
 
+    /// Runs the timers: timeouts, retries, resends and delayed acknowledgements.
     pub fn tick(&mut self, out: &mut impl Outside) {
+        self.notices.resend_overdue(out.now(), |to, message| out.send(to, message));
         for key in mem::take(&mut self.to_tick) {
             if let Some(room) = self.rooms.get_mut(key)
                 && mem::take(&mut room.queued.for_tick)
             {
                 room.tick(&mut Env { node: self.node, roster: &self.roster, out });
-                self.settle(key, out);
+                self.update(key, out);
             }
         }
         self.store_is_failing = false;
         self.start_paced_calls(out);
     }
 
+    /// Takes the live nodes, after each renewal of the lease. A node that has gone may have had notices left to send,
+    /// so every room is then reread.
     pub fn set_roster(&mut self, roster: Roster, out: &mut impl Outside) {
         let has_lost_a_node = self.roster.live.iter().any(|node| !roster.live.contains(node));
-        self.lanes.share_among(roster.live.len().saturating_sub(1) * self.shards);
+        self.budgets.share_among(roster.live.len().saturating_sub(1) * self.shards);
+        self.notices.forget_dead_nodes(&roster.live);
         self.roster = roster;
         if has_lost_a_node {
-            self.for_each_room(out, |_, _| {});
+            self.for_each_room(out, |room, _| room.reread());
         }
     }
 
@@ -227,10 +266,11 @@ impl Switchboard {
     pub fn dismiss(&mut self, room: &RoomId, close: Close, out: &mut impl Outside) {
         if let Some(&key) = self.by_id.get(room) {
             self.rooms[key].dismiss_all(close, out);
-            self.settle(key, out);
+            self.update(key, out);
         }
     }
 
+    /// The rooms that [`room_count`](Self::room_count) counts.
     pub fn room_ids(&self) -> Vec<RoomId> {
         self.rooms.iter().map(|(_, room)| room.id.clone()).collect()
     }
@@ -267,19 +307,19 @@ impl Switchboard {
     fn for_each_room<O: Outside>(&mut self, out: &mut O, mut change: impl FnMut(&mut Room, &mut O)) {
         for key in self.rooms.iter().map(|(key, _)| key).collect::<Vec<_>>() {
             change(&mut self.rooms[key], out);
-            self.settle(key, out);
+            self.update(key, out);
         }
     }
 
     /// Does all that follows from a change to a room.
-    fn settle(&mut self, key: RoomKey, out: &mut impl Outside) {
+    fn update(&mut self, key: RoomKey, out: &mut impl Outside) {
         let room = &mut self.rooms[key];
         let mut env = Env { node: self.node, roster: &self.roster, out };
         room.reconcile(&mut env, |socket| {
             self.by_socket.remove(&socket);
         });
         let charge = room.charge();
-        self.lanes.recharge(mem::replace(&mut room.queued.charge, charge), charge);
+        self.budgets.recharge(mem::replace(&mut room.queued.charge, charge), charge);
 
         match room.next_call(&env) {
             Some((_, Urgency::Paced)) if self.store_is_failing || self.calls_in_flight >= PACED_CALLS => {
@@ -309,23 +349,23 @@ impl Switchboard {
         {
             if let Some(room) = self.rooms.get_mut(key) {
                 room.queued.for_call = false;
-                self.settle(key, out);
+                self.update(key, out);
             }
         }
     }
 
     fn transmit_room(&mut self, key: RoomKey, has_waited: bool, out: &mut impl Outside) {
         let Some(room) = self.rooms.get_mut(key) else { return };
-        *(if has_waited { &mut room.queued.for_lane } else { &mut room.queued.for_transmit }) = false;
+        *(if has_waited { &mut room.queued.for_budget } else { &mut room.queued.for_transmit }) = false;
         let charge = room.charge();
-        self.lanes.recharge(room.queued.charge, charge);
-        let full_lane = room.transmit(&self.lanes, has_waited, out);
+        self.budgets.recharge(room.queued.charge, charge);
+        let over_budget = room.transmit(&self.budgets, has_waited, out);
         room.queued.charge = room.charge();
-        self.lanes.recharge(charge, room.queued.charge);
-        if let Some(node) = full_lane
-            && !mem::replace(&mut room.queued.for_lane, true)
+        self.budgets.recharge(charge, room.queued.charge);
+        if let Some(node) = over_budget
+            && !mem::replace(&mut room.queued.for_budget, true)
         {
-            self.lanes.wait(node, key);
+            self.budgets.wait(node, key);
         }
         self.queue_tick(key);
     }

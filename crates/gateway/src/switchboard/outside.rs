@@ -1,6 +1,7 @@
 //! All that the switchboard asks of the world, and hears back. A shard provides it with I/O, a simulation without.
 
 use super::envelope::Segment;
+use super::message::Message;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Close, KeyText, Role, RoomId};
@@ -10,8 +11,9 @@ use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId};
 /// How long after its deadline a call is taken to be past running.
 pub const DEADLINE_MARGIN: Duration = Duration::from_secs(1);
 
-/// Whatever names a socket that has closed does nothing.
+/// The switchboard's I/O driver. A method that names a socket which has closed does nothing.
 pub trait Outside {
+    /// The time of the current round.
     fn now(&self) -> Instant;
     /// Queues one of the relay's own messages.
     fn tell(&mut self, to: SocketId, text: &[u8]);
@@ -21,25 +23,39 @@ pub trait Outside {
     fn deliver(&mut self, to: SocketId, frames: &[u8]);
     /// Bytes queued for a socket. When a large backlog shrinks, the switchboard must be told that it has `drained`.
     fn backlog(&self, of: SocketId) -> usize;
+    /// Begins the closing handshake, behind all that is queued.
     fn close(&mut self, socket: SocketId, close: Close);
-    /// Whether a socket that was closed may yet bring last words for `Switchboard::receive_last_words`.
+    /// Whether a closed socket is still read during its closing handshake, for `Switchboard::receive_last_words`.
     fn is_listening(&self, _to: SocketId) -> bool {
         false
     }
+    /// Whether all that has come from the socket has been passed on.
+    #[doc(hidden)]
+    fn is_read_dry(&self, _socket: SocketId) -> bool {
+        true
+    }
     /// Whether this socket has made a rotation that the store has not confirmed.
+    #[deprecated = "the switchboard answers barriers itself, so a driver need not track rotations"]
     fn set_rotating(&mut self, _socket: SocketId, _is_rotating: bool) {}
     /// Reads a paused socket again.
     fn resume(&mut self, socket: SocketId);
-    /// Every call must get exactly one [`Answer`].
+    /// Calls the store. Every call must get exactly one [`Answer`].
     fn call(&mut self, call: StoreCall);
     /// Like [`call`](Self::call), for the leave of a Mac that hung up on its phone.
     fn call_with_hang_up(&mut self, call: StoreCall, _hang_up: HangUp) {
         self.call(call);
     }
-    /// Finds out whether the store has the latest secret of the room whose Mac last sat on that node and socket.
-    /// The answer goes to `Switchboard::resolve_doubt`.
+    /// Finds out whether the store has a room's latest secret, and gives the answer to `Switchboard::resolve_doubt`.
+    ///
+    /// The store must have lost nothing lately. `mac` is the node and socket of the room's latest Mac, unless that
+    /// node has acknowledged a barrier: it must be dead, or hold no pending rotation.
     fn look_into_secret(&mut self, applicant: SocketId, mac: Option<(NodeId, SocketId)>);
+    /// Sends a piece of a link's stream to another node. It may be lost.
     fn publish(&mut self, to: NodeId, segment: Segment<&[u8]>);
+    /// Sends a message to a node, which may be this one. Only a node whose id `acknowledges` sends any.
+    #[doc(hidden)]
+    fn send(&mut self, _to: NodeId, _message: &Message) {}
+    /// Counts, charges or audits something that happened to a socket.
     fn note(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note<'_>);
     /// Notes a refused `register_room`, and returns how often the same was refused in the last minute, on any socket.
     fn note_refused_register(
@@ -57,58 +73,77 @@ pub trait Outside {
 /// A socket that has passed the upgrade.
 #[derive(Debug, Clone)]
 pub struct Visitor {
+    /// Never used twice on one node.
     pub socket: SocketId,
+    /// `None` if the URL named none. The first register or join then decides it.
     pub role: Option<Role>,
     /// `None` for a guest.
     pub account: Option<AccountId>,
+    /// False for a guest, unless the relay is open.
     pub may_register: bool,
+    /// What `room_registered` tells a Mac.
     pub max_sessions: u32,
 }
 
+/// One call to the store about one room.
 #[derive(Debug, Clone)]
 pub struct StoreCall {
+    /// A room has at most one call in flight.
     pub room: RoomId,
+    /// What the store is to decide.
     pub request: Request,
+    /// The state to put back if the store has lost it.
     pub known: Option<Arc<RoomState>>,
     /// After this, the call must seat nobody.
     pub deadline: Option<Instant>,
-    /// It has not been ruled out yet that a rotation is on its way.
+    /// The check for a pending rotation has not been made, so a wrong secret must not be refused yet.
     pub wary: bool,
 }
 
+/// What became of a [`StoreCall`].
 #[derive(Debug, Clone)]
 pub enum Answer {
+    /// The room's script ran.
     Decided(Box<Decision>),
-    /// The account has no slot for this room.
+    /// The account's room quota is used up.
     RoomLimit,
     /// The call may or may not have run.
     Failed,
 }
 
+/// The reply of a room's script.
 #[derive(Debug, Clone)]
 pub struct Decision {
+    /// What the script decided.
     pub verdict: Verdict,
+    /// The room after the script.
     pub state: RoomState,
-    /// For a phone that is refused as another account's.
+    /// The owner's address, for a phone that is refused as another account's.
     pub mac_email: Option<String>,
+    /// That phone's own address.
     pub ios_email: Option<String>,
 }
 
 /// What became of a message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Handled {
+    /// `None` unless it was a payload that had a peer to go to.
     pub forwarded: Option<Path>,
     /// Pass on no more of this socket's messages until it is resumed.
     pub pause: bool,
 }
 
+/// Where a socket's peer is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Path {
+    /// On this node.
     Local,
+    /// On another node, over a link.
     Remote,
 }
 
 impl Path {
+    /// The value of the metrics' `path` label.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Local => "local",
@@ -120,16 +155,25 @@ impl Path {
 /// Something to count, charge or audit.
 #[derive(Debug, Clone, Copy)]
 pub enum Note<'a> {
+    /// This socket has taken a seat.
     Seated {
+        /// Which seat.
         role: Role,
+        /// The room's owner, who pays for a guest.
         owner: Option<AccountId>,
     },
+    /// This was the room's first use, which pinned that key.
     Pinned(&'a KeyText),
+    /// The store has this Mac's new secret.
     Rotated,
     /// This socket took the seat from another.
     Displaced(Role),
+    /// A message was refused, for the reason that metrics and the audit log give.
     Refused(&'static str),
+    /// This socket was sent `peer_joined`.
     Paired(Role, Path),
+    /// This socket was sent `peer_disconnected`.
     Unpaired,
+    /// This socket's link went back to resend.
     Resent,
 }

@@ -3,13 +3,15 @@
 use std::time::Duration;
 use tofu_relay_store::{NodeId, Seat, Timestamp};
 
-/// On Cluster, a seat and the list of nodes are stamped by different servers' clocks.
+/// On Cluster, a seat and the list of nodes get their times from different servers' clocks.
 const CLOCK_SKEW: Duration = Duration::from_secs(2);
 
+/// The list of live nodes.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Roster {
+    /// This node is among them.
     pub live: Vec<NodeId>,
-    /// By the store's clock. A node that started later may be missing.
+    /// When the list was last known to be complete, by the store's clock. A node that started later may be missing.
     pub complete_at: Timestamp,
 }
 

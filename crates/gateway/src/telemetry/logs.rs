@@ -13,10 +13,13 @@ use tracing_subscriber::{Layer, Registry};
 
 use super::TelemetryError;
 
+/// How each line of the log is written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum LogFormat {
+    /// For people.
     #[default]
     Text,
+    /// One object for each line, for a collector.
     Json,
 }
 

@@ -136,34 +136,41 @@ impl Metrics {
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }
 
+    /// Changes the number of open sockets.
     pub fn sockets(&self, delta: i64) {
         self.sockets.fetch_add(delta, Relaxed);
     }
 
+    /// Changes the number of rooms that this node holds.
     pub fn rooms(&self, delta: i64) {
         self.rooms.fetch_add(delta, Relaxed);
     }
 
+    /// Changes the bytes that sockets and links hold.
     pub fn buffered_bytes(&self, delta: i64) {
         self.buffered_bytes.fetch_add(delta, Relaxed);
     }
 
+    /// Sets the number of live Tokio tasks.
     pub fn set_tasks(&self, tasks: u64) {
         self.tasks.store(tasks, Relaxed);
     }
 
+    /// Sets the limits on sockets and on buffered bytes.
     pub fn set_limits(&self, sockets: u64, bytes: u64) {
         self.sockets_limit.store(sockets, Relaxed);
         self.buffered_bytes_limit.store(bytes, Relaxed);
     }
 
-    pub fn set_health(&self, ready: bool, reachable: bool, hearing: bool, nodes: u64) {
+    /// Sets readiness, its two conditions, and the number of live nodes.
+    pub fn set_health(&self, ready: bool, reachable: bool, subscribed: bool, nodes: u64) {
         self.ready.store(ready.into(), Relaxed);
         self.store_reachable.store(reachable.into(), Relaxed);
-        self.subscriber_hearing.store(hearing.into(), Relaxed);
+        self.subscriber_hearing.store(subscribed.into(), Relaxed);
         self.nodes.store(nodes, Relaxed);
     }
 
+    /// Counts a request to `/ws`, by the status of its reply.
     pub fn upgrade(&self, status: u16) {
         self.upgrades.count(i64::from(status));
     }
@@ -190,10 +197,12 @@ impl Metrics {
         self.pairings.count(path);
     }
 
+    /// Counts a room's first use.
     pub fn pinned(&self) {
         self.pins.add(1, &[]);
     }
 
+    /// Counts a stored rotation.
     pub fn rotated(&self) {
         self.rotations.add(1, &[]);
     }
@@ -203,22 +212,27 @@ impl Metrics {
         self.replacements.count(role);
     }
 
+    /// Counts a refused client.
     pub fn refused(&self, reason: &'static str) {
         self.refusals.count(reason);
     }
 
+    /// Counts a link that went back to resend.
     pub fn resent(&self) {
         self.resends.add(1, &[]);
     }
 
+    /// Counts a room that was put back after the store lost it.
     pub fn restored(&self) {
         self.rooms_restored.add(1, &[]);
     }
 
+    /// Counts a break in the subscription.
     pub fn subscriber_broke(&self) {
         self.subscriber_breaks.add(1, &[]);
     }
 
+    /// Records how long a script took, and whether it was answered.
     pub fn store_call(&self, script: &'static str, ok: bool, elapsed: Duration) {
         let labels = [KeyValue::new("outcome", if ok { "ok" } else { "error" }), KeyValue::new("script", script)];
         self.store_calls.record(elapsed.as_secs_f64(), &labels);

@@ -21,12 +21,16 @@ pub use self::traces::{continue_trace, trace_parent};
 /// How long the last export may hold up the end of the process.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// Why telemetry did not start.
 #[derive(Debug, thiserror::Error)]
 pub enum TelemetryError {
+    /// Holds the name that was given.
     #[error("{0:?} is not a log format: use text or json")]
     LogFormat(String),
+    /// Holds the part of the filter that is no level.
     #[error("{0:?} is not a log level: use off, error, warn, info, debug or trace, alone or as MODULE=LEVEL")]
     LogLevel(String),
+    /// Logs and metrics are global to the process.
     #[error("telemetry must be started once, before any metric is recorded")]
     AlreadyStarted,
 }

@@ -6,12 +6,8 @@ use tofu_relay_protocol::{
 };
 
 pub enum Act {
-    Sit {
-        secret: SecretHash,
-    },
-    Rotate {
-        secret: SecretHash,
-    },
+    Sit(Credentials),
+    Rotate(Credentials),
     Send {
         padding: usize,
     },
@@ -20,6 +16,13 @@ pub enum Act {
     HangUp {
         is_clean: bool,
     },
+}
+
+/// A Mac has a secret, and may offer a pairing token. A phone shows one of the two.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Credentials {
+    pub secret: Option<SecretHash>,
+    pub token: Option<SecretHash>,
 }
 
 /// A socket's number and the count of its registers or joins. It travels as the session nonce.
@@ -38,10 +41,10 @@ pub struct Client {
     pub hung_up: bool,
     pub closed_with: Option<Close>,
     /// It has sent a rotation that crosses the relay's close, and that has not arrived yet.
-    pub has_last_words: bool,
+    pub sends_while_closing: bool,
     pub is_seated: bool,
-    pub turn: u32,
-    pub secret: Option<SecretHash>,
+    pub requests: u32,
+    pub credentials: Credentials,
     /// Written to it and not yet read: in all, and since its last `peer_joined`.
     pub backlog: usize,
     pub backlog_from_peer: usize,
@@ -72,10 +75,10 @@ impl Client {
             is_open: true,
             hung_up: false,
             closed_with: None,
-            has_last_words: false,
+            sends_while_closing: false,
             is_seated: false,
-            turn: 0,
-            secret: None,
+            requests: 0,
+            credentials: Credentials::default(),
             backlog: 0,
             backlog_from_peer: 0,
             peer: None,
@@ -90,26 +93,27 @@ impl Client {
         }
     }
 
-    pub fn application(&mut self, secret: SecretHash) -> Inbound {
-        self.turn += 1;
-        self.secret = Some(secret);
+    pub fn request(&mut self, credentials: Credentials) -> Inbound {
+        self.requests += 1;
+        self.credentials = credentials;
+        let Credentials { secret, token } = credentials;
         let key = |text: &str| text.parse::<KeyText>().unwrap();
         let keys = PeerKeys {
             public_key: key(if self.is_impostor { "impostor" } else { self.role.as_str() }),
-            session_nonce: Some(key(&format!("{} {}", self.number, self.turn))),
+            session_nonce: Some(key(&format!("{} {}", self.number, self.requests))),
             ephemeral_key: None,
         };
         let room_id = self.room.clone();
         match self.role {
             Role::Mac => Inbound::Register(Box::new(Register {
                 room_id,
-                secret_hash: secret,
+                secret_hash: secret.expect("a Mac has a secret"),
                 keys,
-                pairing_token_hash: None,
+                pairing_token_hash: token,
                 pairing_token_expires_at: None,
             })),
             Role::Ios => {
-                Inbound::Join(Box::new(Join { room_id, keys, secret_hash: Some(secret), pairing_token_hash: None }))
+                Inbound::Join(Box::new(Join { room_id, keys, secret_hash: secret, pairing_token_hash: token }))
             }
         }
     }
@@ -154,7 +158,7 @@ impl Client {
         let end = payload.iter().position(|byte| *byte == b';').expect("a whole payload");
         let label = str::from_utf8(&payload[..end]).unwrap();
         let due = self.peer.map(|(from, _)| format!("{from} {} {}", self.number, self.received));
-        assert_eq!(Some(label), due.as_deref(), "socket {} got a payload out of turn", self.number);
+        assert_eq!(Some(label), due.as_deref(), "socket {} got a payload out of order", self.number);
         self.received += 1;
         self.received_in_all += 1;
         self.backlog += payload.len();
@@ -163,6 +167,6 @@ impl Client {
 }
 
 pub fn sitting(keys: &PeerKeys) -> Sitting {
-    let (number, turn) = keys.session_nonce.as_ref().unwrap().as_str().split_once(' ').unwrap();
-    (number.parse().unwrap(), turn.parse().unwrap())
+    let (number, request) = keys.session_nonce.as_ref().unwrap().as_str().split_once(' ').unwrap();
+    (number.parse().unwrap(), request.parse().unwrap())
 }

@@ -1,6 +1,6 @@
 //! One order of events that too few seeds reach.
 
-use crate::client::Client;
+use crate::client::{Client, Credentials};
 use crate::node::{Output, Surroundings};
 use std::time::Instant;
 use tofu_relay_gateway::switchboard::{Answer, Decision, StoreCall, Switchboard, TICK, Visitor};
@@ -15,7 +15,12 @@ fn apply(board: &mut Switchboard, outside: &mut Surroundings, room: &RoomId, rol
     let (number, socket) = (outside.clients.len(), SocketId(outside.clients.len() as u64));
     outside.clients.push(Client::new(number, 0, room.clone(), role, false));
     board.admit(room.clone(), Visitor { socket, role: Some(role), account: None, may_register: true, max_sessions: 1 });
-    board.receive(socket, Ok(outside.clients[number].application(SecretHash::of("secret"))), &[], outside);
+    board.receive(
+        socket,
+        Ok(outside.clients[number].request(Credentials { secret: Some(SecretHash::of("secret")), token: None })),
+        &[],
+        outside,
+    );
 }
 
 fn run(call: &StoreCall, store: &mut Sandbox) -> Decision {

@@ -1,9 +1,10 @@
-//! Real switchboards and the real scripts in a simulated world, where notices, segments and store calls are lost,
-//! repeated, delayed and reordered, nodes die, and the store is turned back.
+//! Real switchboards and the real scripts in a simulated world, where notices, barriers, segments and store calls are
+//! lost, repeated, delayed and reordered, nodes die, and the store is rolled back.
 //!
 //! `SIM_SEEDS=100000` runs more seeds, and `SIM_SEED=17` runs one and prints all that happens in it.
 
 mod client;
+mod credentials;
 mod late_call;
 mod node;
 mod promises;
@@ -49,4 +50,16 @@ fn it_fails_without_the_fence_on_leaving() {
 fn it_fails_without_resends() {
     let (_, broken) = first_failure(0..SEEDS, Sabotage::NoResend).expect_err("some seed notices");
     assert!(broken.contains("never arrived"), "{broken}");
+}
+
+#[test]
+fn it_fails_without_the_barrier() {
+    let (_, broken) = first_failure(0..SEEDS, Sabotage::NoBarrier).expect_err("some seed notices");
+    assert!(broken.contains("refused before it was stored"), "{broken}");
+}
+
+#[test]
+fn it_fails_if_a_lost_notice_is_not_sent_again() {
+    let (_, broken) = first_failure(0..SEEDS, Sabotage::NoNoticeResend).expect_err("some seed notices");
+    assert!(broken.contains("wrong about its peer") || broken.contains("two sockets hold"), "{broken}");
 }

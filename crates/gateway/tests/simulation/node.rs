@@ -4,6 +4,7 @@ use crate::client::Client;
 use std::time::Instant;
 use tofu_relay_gateway::socket::frame;
 use tofu_relay_gateway::switchboard::envelope::{self, Segment};
+use tofu_relay_gateway::switchboard::message::{self, Message};
 use tofu_relay_gateway::switchboard::{Note, Outside, StoreCall};
 use tofu_relay_protocol::{Close, RoomId};
 use tofu_relay_store::rooms::HangUp;
@@ -11,7 +12,7 @@ use tofu_relay_store::{AccountId, NodeId, SocketId};
 
 pub enum Output {
     Call(StoreCall, Option<HangUp>),
-    LookIntoSecret(SocketId),
+    CheckStore(SocketId),
     Publish(NodeId, Vec<u8>),
 }
 
@@ -74,7 +75,12 @@ impl Outside for Surroundings {
     }
 
     fn is_listening(&self, to: SocketId) -> bool {
-        self.clients[to.0 as usize].has_last_words
+        self.clients[to.0 as usize].sends_while_closing
+    }
+
+    fn is_read_dry(&self, socket: SocketId) -> bool {
+        let client = &self.clients[socket.0 as usize];
+        !client.is_open || client.to_do.is_empty()
     }
 
     fn resume(&mut self, socket: SocketId) {
@@ -95,13 +101,19 @@ impl Outside for Surroundings {
     }
 
     fn look_into_secret(&mut self, applicant: SocketId, _: Option<(NodeId, SocketId)>) {
-        self.outputs.push(Output::LookIntoSecret(applicant));
+        self.outputs.push(Output::CheckStore(applicant));
     }
 
     fn publish(&mut self, to: NodeId, segment: Segment<&[u8]>) {
         let mut message = Vec::new();
         envelope::append(&mut message, segment);
         self.outputs.push(Output::Publish(to, message));
+    }
+
+    fn send(&mut self, to: NodeId, message: &Message) {
+        let mut batch = Vec::new();
+        message::append(&mut batch, message);
+        self.outputs.push(Output::Publish(to, batch));
     }
 
     fn note(&mut self, _: &RoomId, socket: SocketId, _: Option<AccountId>, note: Note<'_>) {

@@ -1,7 +1,7 @@
 //! What must hold in every run. `client.rs` checks each message as it arrives; this checks the rest.
 
-use crate::client::Client;
-use crate::world::{LARGEST_PADDING, World};
+use crate::client::{Client, Credentials};
+use crate::world::{LARGEST_PADDING, World, index_of};
 use tofu_relay_gateway::switchboard::WINDOW_BYTES;
 use tofu_relay_protocol::{Close, LeaveReason, Role, ServerMessage};
 
@@ -20,7 +20,10 @@ impl World<'_> {
                 "socket {number} has too much waiting"
             );
             // A join that the store has lost is decided anew when it is resent.
-            assert!(!client.met_a_peer_twice || self.has_lost_data, "socket {number} got a needless peer_joined");
+            assert!(
+                !client.met_a_peer_twice || self.data_lost_at.is_some(),
+                "socket {number} got a needless peer_joined"
+            );
             if let Some(close) = close {
                 self.check_close(client, close);
             }
@@ -31,7 +34,7 @@ impl World<'_> {
                 let last = |role| self.sittings(client, role).last().copied();
                 let is_undisturbed = last(sender.role) == Some(peer) && last(client.role) == sender.last_peer;
                 // A sender that has sent nothing may have met a later join than the one that `received` counts for.
-                if left && sender.hung_up && sender.sent > 0 && is_undisturbed && !self.has_lost_data {
+                if left && sender.hung_up && sender.sent > 0 && is_undisturbed && self.data_lost_at.is_none() {
                     assert_eq!(received, sender.sent, "the last payloads of socket {} never arrived", peer.0);
                 }
             }
@@ -43,12 +46,13 @@ impl World<'_> {
 
     /// Secrets are never reused, so one that was rightly refused cannot be the stored one, unless the store went back.
     fn check_auth_failed(&mut self, number: usize) {
-        let Client { ref room, secret, is_impostor, role, .. } = self.outside.clients[number];
+        let Client { ref room, credentials: Credentials { secret, .. }, is_impostor, role, .. } =
+            self.outside.clients[number];
         let stored = self.stored(&room.clone()).room.map(|room| room.secret.digest);
-        let is_good = !(is_impostor && role == Role::Mac) && stored == secret.map(|it| it.digest());
-        assert!(!is_good || self.has_lost_data, "socket {number} got AUTH_FAILED for the right secret");
+        let is_good = !(is_impostor && role == Role::Mac) && secret.is_some() && stored == secret.map(|it| it.digest());
+        assert!(!is_good || self.data_lost_at.is_some(), "socket {number} got AUTH_FAILED for the right secret");
 
-        if role == Role::Mac && !self.has_lost_data {
+        if role == Role::Mac && self.data_lost_at.is_none() {
             let failure = (self.outside.clients[number].room.clone(), secret, is_impostor);
             assert!(!self.auth_failures.contains(&failure), "socket {number} got a second AUTH_FAILED");
             self.auth_failures.push(failure);
@@ -78,7 +82,7 @@ impl World<'_> {
         }
         let has_hung_up =
             |mac: &usize| clients[*mac].hung_up_on.is_some_and(|it| clients[it.0].is_impostor == phone.is_impostor);
-        macs.retain(|mac| !self.has_lost_data || has_hung_up(mac));
+        macs.retain(|mac| self.data_lost_at.is_none() || has_hung_up(mac));
         macs.windows(3).any(|run| run.iter().all(has_hung_up))
     }
 
@@ -112,9 +116,13 @@ impl World<'_> {
             }
             // The latest Mac's last secret is stored, whether it still sits, hung up or was closed.
             let latest_mac = state.seat(Role::Mac).map(|seat| &self.outside.clients[seat.socket.0 as usize]);
-            if let Some(mac) = latest_mac.filter(|mac| self.boards[mac.node].is_some() && !self.has_lost_data) {
+            if let Some(mac) = latest_mac.filter(|mac| self.boards[mac.node].is_some() && self.data_lost_at.is_none()) {
                 let stored = state.room.as_ref().map(|room| room.secret.digest);
-                assert!(stored == mac.secret.map(|it| it.digest()), "the rotation of socket {} was lost", mac.number);
+                assert!(
+                    stored == mac.credentials.secret.map(|it| it.digest()),
+                    "the rotation of socket {} was lost",
+                    mac.number
+                );
             }
         }
         for client in self.outside.clients.iter().filter(|client| client.is_open) {
@@ -128,9 +136,9 @@ impl World<'_> {
         for room in self.rooms.clone() {
             let state = self.stored(&room);
             for seat in Role::BOTH.into_iter().filter_map(|role| state.holder(role)) {
-                let is_on_live_node = self.boards[seat.node.0 as usize - 1].is_some();
+                let is_on_live_node = self.boards[index_of(seat.node)].is_some();
                 assert!(
-                    !is_on_live_node || self.has_lost_data,
+                    !is_on_live_node || self.data_lost_at.is_some(),
                     "socket {} has gone, and is still seated",
                     seat.socket.0
                 );

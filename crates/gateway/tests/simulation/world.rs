@@ -1,15 +1,18 @@
 //! The simulated world: its clock, its store, its unreliable network, and what its clients do.
 
-use crate::client::{Act, Client, Sitting, sitting};
+use crate::client::{Act, Client, Credentials, Sitting, sitting};
+use crate::credentials::History;
 use crate::node::{Output, Surroundings};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
-use tofu_relay_gateway::switchboard::{Answer, Decision, Roster, StoreCall, Switchboard, TICK, Visitor, envelope};
+use tofu_relay_gateway::switchboard::{
+    Answer, Decision, Roster, StoreCall, Switchboard, TICK, Visitor, envelope, message,
+};
 use tofu_relay_protocol::{Close, Inbound, LeaveReason, Role, RoomId, SecretHash};
 use tofu_relay_store::engine::{Sandbox, Snapshot};
-use tofu_relay_store::notice::Notice;
+use tofu_relay_store::notice::{Notice, RoomNotice};
 use tofu_relay_store::rooms::{Caller, HangUp, Outcome, Request};
 use tofu_relay_store::{NodeId, RoomState, SocketId, Timestamp};
 
@@ -19,6 +22,7 @@ const MOVES: usize = 80;
 /// Longer than any of the relay's timers.
 const TIME_TO_REST: Duration = Duration::from_secs(45);
 const TIME_TO_NOTICE_A_DEATH: Duration = Duration::from_secs(9);
+const GRACE_PERIOD: Duration = Duration::from_secs(10);
 const EPOCH: Timestamp = Timestamp(1_800_000_000_000_000);
 
 /// Takes a safeguard away, to show that the simulation would notice.
@@ -27,16 +31,20 @@ pub enum Sabotage {
     None,
     NoFence,
     NoResend,
+    /// The nodes have ids of version 1, so they send no barrier, and nothing takes its place.
+    NoBarrier,
+    /// A notice that was lost once is lost each time.
+    NoNoticeResend,
 }
 
 enum Event {
     Run { node: usize, call: StoreCall, hang_up: Option<HangUp>, is_answered: bool },
-    Answer { node: usize, room: RoomId, answer: Answer },
+    Answer { node: usize, room: RoomId, answer: Answer, to_notify: Vec<NodeId> },
     Message { node: usize, message: Vec<u8> },
-    DoubtResolved { node: usize, applicant: SocketId, is_sure: bool },
-    LastWords { number: usize, secret: SecretHash },
+    StoreChecked { node: usize, applicant: SocketId },
+    RotationWhileClosing { number: usize, credentials: Credentials },
     CatchUp { node: usize },
-    Bury { node: usize },
+    LeaseExpired { node: usize },
 }
 
 pub struct World<'a> {
@@ -44,11 +52,12 @@ pub struct World<'a> {
     /// `None` for a node that has died.
     pub boards: Vec<Option<Switchboard>>,
     pub rooms: Vec<RoomId>,
-    pub has_lost_data: bool,
+    pub data_lost_at: Option<Instant>,
+    pub history: History,
+    pub rng: SmallRng,
     /// The room, secret and key of each Mac that has got `AUTH_FAILED`.
     pub auth_failures: Vec<(RoomId, Option<SecretHash>, bool)>,
     store: &'a mut Sandbox,
-    rng: SmallRng,
     sabotage: Sabotage,
     began: Instant,
     events: BTreeMap<(Instant, u64), Event>,
@@ -56,15 +65,16 @@ pub struct World<'a> {
     fault_rate: f64,
     may_lose_data: bool,
     padding: usize,
+    ids: [NodeId; NODES],
     live: Vec<NodeId>,
     snapshot: Snapshot,
-    secrets: Vec<SecretHash>,
+    lost_messages: Vec<Vec<u8>>,
     /// Every sitting down that the store has granted, in order.
     granted: Vec<Sitting>,
 }
 
-fn id_of(node: usize) -> NodeId {
-    NodeId(node as u64 + 1)
+pub fn index_of(node: NodeId) -> usize {
+    usize::from(node.0 as u8) - 1
 }
 
 impl<'a> World<'a> {
@@ -73,20 +83,24 @@ impl<'a> World<'a> {
         store.restore(&Snapshot::default());
         store.take_published();
         let is_traced = std::env::var_os("SIM_SEED").is_some();
-        // Many shards make each one's share of an inbox small, so that links have to wait their turn.
+        // Many shards make each one's share of an inbox small, so that links have to queue.
         let shards = [1, 64][rng.random_range(0..2)];
+        let ids = std::array::from_fn(|node| NodeId(node as u64 + 1));
+        let ids = if sabotage == Sabotage::NoBarrier { ids } else { ids.map(NodeId::acknowledging) };
         Self {
             outside: Surroundings { now: began, clients: Vec::new(), outputs: Vec::new(), is_traced },
-            boards: (0..NODES).map(|node| Some(Switchboard::new(id_of(node), shards))).collect(),
+            boards: ids.map(|id| Some(Switchboard::new(id, shards))).into(),
             rooms: (0..rng.random_range(1..=2)).map(|n| format!("R{n}").parse().unwrap()).collect(),
-            has_lost_data: false,
+            data_lost_at: None,
+            history: History::default(),
+            ids,
             auth_failures: Vec::new(),
             fault_rate: [0.0, 0.03, 0.15][rng.random_range(0..3)],
             may_lose_data: rng.random_bool(0.25),
             padding: if rng.random_bool(0.1) { LARGEST_PADDING } else { 10 },
-            live: (0..NODES).map(id_of).collect(),
+            live: ids.into(),
             snapshot: Snapshot::default(),
-            secrets: vec![SecretHash::of("first")],
+            lost_messages: Vec::new(),
             granted: Vec::new(),
             events: BTreeMap::new(),
             event_count: 0,
@@ -132,16 +146,17 @@ impl<'a> World<'a> {
             return self.connect();
         }
         let number = open[self.rng.random_range(0..open.len())];
-        let Client { role, is_seated, ref room, .. } = self.outside.clients[number];
+        let Client { role, is_seated, .. } = self.outside.clients[number];
+        let room = self.outside.clients[number].room.clone();
         let act = match choice {
             ..14 => Act::HangUp { is_clean: self.rng.random() },
-            14..20 if role == Role::Mac && is_seated => Act::Rotate { secret: self.new_secret() },
-            14..20 => Act::Sit { secret: self.current_secret(&room.clone()) },
+            14..20 if role == Role::Mac && is_seated => Act::Rotate(self.rotation(&room)),
+            14..20 => Act::Sit(self.credentials_to_sit(&room, role)),
             20..24 => Act::Heartbeat,
             24..32 => return self.read(number),
             32 if self.boards.iter().flatten().count() == NODES => return self.kill(self.outside.clients[number].node),
             33..36 if self.may_lose_data => return self.snapshot = self.store.snapshot(),
-            36..39 if self.may_lose_data => return self.turn_back(),
+            36..39 if self.may_lose_data => return self.roll_back(),
             39..42 if role == Role::Mac && is_seated => return self.drain_across_a_rotation(number),
             _ => {
                 let burst = (0..self.rng.random_range(1..4))
@@ -152,23 +167,13 @@ impl<'a> World<'a> {
         self.outside.clients[number].to_do.push_back(act);
     }
 
-    fn new_secret(&mut self) -> SecretHash {
-        self.secrets.push(SecretHash::of(&self.secrets.len().to_string()));
-        *self.secrets.last().unwrap()
-    }
-
     fn drain_across_a_rotation(&mut self, number: usize) {
-        let (delay, secret) = (self.delay(), self.new_secret());
-        self.schedule(delay, Event::LastWords { number, secret });
+        let (delay, credentials) = (self.delay(), self.rotation(&self.outside.clients[number].room.clone()));
+        self.schedule(delay, Event::RotationWhileClosing { number, credentials });
         let client = &mut self.outside.clients[number];
-        client.has_last_words = true;
+        client.sends_while_closing = true;
         let (node, room) = (client.node, client.room.clone());
         self.on(node, |board, outside| board.dismiss(&room, Close::Draining, outside));
-    }
-
-    fn current_secret(&mut self, room: &RoomId) -> SecretHash {
-        let stored = self.stored(room).room.map(|room| room.secret.digest);
-        self.secrets.iter().copied().find(|secret| Some(secret.digest()) == stored).unwrap_or(self.secrets[0])
     }
 
     fn connect(&mut self) {
@@ -183,9 +188,9 @@ impl<'a> World<'a> {
             role,
             (is_pinned || role == Role::Ios) && self.rng.random_bool(0.1),
         );
-        client.to_do.push_back(Act::Sit { secret: self.current_secret(&room) });
+        client.to_do.push_back(Act::Sit(self.credentials_to_sit(&room, role)));
         if let Some(board) = &mut self.boards[node] {
-            self.outside.trace(format_args!("socket {number} opens on node {} as {role} of {room}", id_of(node).0));
+            self.outside.trace(format_args!("socket {number} opens on node {} as {role} of {room}", node + 1));
             let socket = SocketId(number as u64);
             board.admit(room, Visitor { socket, role: Some(role), account: None, may_register: true, max_sessions: 1 });
             self.outside.clients.push(client);
@@ -202,23 +207,21 @@ impl<'a> World<'a> {
     }
 
     fn kill(&mut self, node: usize) {
-        self.outside.trace(format_args!("node {} dies", id_of(node).0));
+        self.outside.trace(format_args!("node {} dies", node + 1));
         self.boards[node] = None;
         self.outside.clients.iter_mut().filter(|client| client.node == node).for_each(|client| client.is_open = false);
-        self.schedule(TIME_TO_NOTICE_A_DEATH, Event::Bury { node });
+        self.schedule(TIME_TO_NOTICE_A_DEATH, Event::LeaseExpired { node });
     }
 
-    fn turn_back(&mut self) {
-        self.outside.trace(format_args!("the store is turned back"));
+    fn roll_back(&mut self) {
+        self.outside.trace(format_args!("the store is rolled back"));
         self.store.restore(&self.snapshot);
-        self.has_lost_data = true;
-        (0..NODES).for_each(|node| self.schedule_catch_up(node));
-    }
-
-    /// A node learns within a second or so that its subscription broke, or that the store lost data.
-    fn schedule_catch_up(&mut self, node: usize) {
-        let delay = Duration::from_millis(self.rng.random_range(0..1500));
-        self.schedule(delay, Event::CatchUp { node });
+        self.data_lost_at = Some(self.outside.now);
+        for node in 0..NODES {
+            // Its next renewal or so shows each node the loss.
+            let delay = Duration::from_millis(self.rng.random_range(0..1500));
+            self.schedule(delay, Event::CatchUp { node });
+        }
     }
 
     fn come_to_rest(&mut self) {
@@ -268,7 +271,7 @@ impl<'a> World<'a> {
             let (node, socket) = (*node, SocketId(number as u64));
             let client = &mut self.outside.clients[number];
             let (message, text) = match act {
-                Act::Sit { secret } | Act::Rotate { secret } => (client.application(secret), Vec::new()),
+                Act::Sit(credentials) | Act::Rotate(credentials) => (client.request(credentials), Vec::new()),
                 Act::Send { padding } => (Inbound::Relay, client.payload(padding)),
                 Act::Heartbeat => (Inbound::Heartbeat, Vec::new()),
                 Act::HangUp { is_clean } => {
@@ -292,28 +295,37 @@ impl<'a> World<'a> {
     fn handle(&mut self, event: Event) {
         match event {
             Event::Run { node, call, hang_up, is_answered } => self.run_call(node, call, hang_up, is_answered),
-            Event::Answer { node, room, answer } => {
-                self.on(node, |board, outside| board.answer(&room, answer, outside))
-            }
-            Event::DoubtResolved { node, applicant, is_sure } => {
+            Event::Answer { node, room, answer, to_notify } => self.on(node, |board, outside| {
+                if let Answer::Decided(decision) = &answer {
+                    board.announce(
+                        &to_notify,
+                        RoomNotice { id: room.clone(), trace: None, state: decision.state.clone() },
+                        outside,
+                    );
+                }
+                board.answer(&room, answer, outside)
+            }),
+            Event::StoreChecked { node, applicant } => {
+                let is_sure = self.data_lost_at.is_none_or(|at| self.outside.now > at + GRACE_PERIOD);
                 self.on(node, |board, outside| board.resolve_doubt(applicant, is_sure, outside))
             }
-            Event::LastWords { number, secret } => {
+            Event::RotationWhileClosing { number, credentials } => {
                 let client = &mut self.outside.clients[number];
-                let Inbound::Register(register) = client.application(secret) else { unreachable!("it is a Mac") };
-                client.has_last_words = false;
+                let Inbound::Register(register) = client.request(credentials) else { unreachable!("it is a Mac") };
+                client.sends_while_closing = false;
                 let (node, socket) = (client.node, SocketId(number as u64));
                 self.on(node, |board, outside| board.receive_last_words(socket, *register, outside))
             }
             Event::CatchUp { node } => self.on(node, |board, outside| board.catch_up(outside)),
-            Event::Bury { node } => {
-                self.live.retain(|live| *live != id_of(node));
+            Event::LeaseExpired { node } => {
+                self.live.retain(|live| *live != self.ids[node]);
                 self.send_rosters();
             }
             Event::Message { node, message } => {
                 let keeps_gaps = self.sabotage != Sabotage::NoResend;
-                self.on(node, |board, outside| match Notice::read(&message) {
-                    Some(Notice::Room(notice)) => board.notice(notice.id, notice.state, outside),
+                self.on(node, |board, outside| match (Notice::read(&message), message::messages(&message)) {
+                    (Some(Notice::Room(notice)), _) => board.notice(notice.id, notice.state, outside),
+                    (_, Some(messages)) => messages.for_each(|message| board.receive_message(message, outside)),
                     _ => envelope::segments(&message).unwrap().for_each(|mut segment| {
                         segment.control.gap_in_round.take_if(|_| !keeps_gaps);
                         board.segment(segment, outside);
@@ -331,29 +343,30 @@ impl<'a> World<'a> {
             (*node, *socket) = (seat.node, seat.socket);
         }
         let deadline = call.deadline.map_or(Timestamp::MAX, |deadline| self.store_time(deadline));
-        let caller = Caller { node: id_of(node), known: call.known.as_deref(), deadline, wary: call.wary, trace: None };
+        let caller =
+            Caller { node: self.ids[node], known: call.known.as_deref(), deadline, wary: call.wary, trace: None };
         let (verdict, state) =
             call.request.detailed_call(&call.room, &caller, hang_up.as_ref()).run_in(self.store).unwrap();
-        let verdict = verdict.verdict;
+        let (to_notify, verdict) = (verdict.audience(), verdict.verdict);
         let seats = Role::BOTH.map(|role| state.holder(role).map(|seat| (seat.socket.0, seat.since.0 - EPOCH.0)));
         let (time, request) = (self.outside.now - self.began, &call.request);
-        self.outside.trace(format_args!("{time:?} node {}: {request:?}\n  {verdict:?} {seats:?}", caller.node.0));
+        self.outside.trace(format_args!("{time:?} node {}: {request:?}\n  {verdict:?} {seats:?}", node + 1));
         if let (Request::Register { keys, .. } | Request::Join { keys, .. }, Outcome::Seated) =
             (request, verdict.outcome)
         {
             self.granted.push(sitting(keys));
         }
+        self.check_credentials(&call.room, request, verdict.outcome, &state);
 
         for (channel, message) in self.store.take_published() {
-            let node = (0..NODES).find(|node| id_of(*node).inbox() == channel).expect("a node's inbox");
-            if !self.transmit(node, message) {
-                self.schedule_catch_up(node);
-            }
+            let node = self.ids.iter().position(|id| id.inbox() == channel && !id.acknowledges());
+            let delay = self.delay();
+            self.schedule(delay, Event::Message { node: node.expect("a node of version 1"), message });
         }
         if is_answered {
             let answer = Answer::Decided(Box::new(Decision { verdict, state, mac_email: None, ios_email: None }));
             let delay = self.delay();
-            self.schedule(delay, Event::Answer { node, room: call.room, answer });
+            self.schedule(delay, Event::Answer { node, room: call.room, answer, to_notify });
         }
     }
 
@@ -364,17 +377,25 @@ impl<'a> World<'a> {
         board.transmit(&mut self.outside);
         for output in std::mem::take(&mut self.outside.outputs) {
             match output {
-                Output::Publish(to, message) => _ = self.transmit(to.0 as usize - 1, message),
-                Output::LookIntoSecret(applicant) => {
-                    let (delay, is_sure) = (self.delay(), self.rng.random_bool(0.8));
-                    self.schedule(delay, Event::DoubtResolved { node, applicant, is_sure });
+                Output::Publish(to, message) => self.transmit(index_of(to), message),
+                Output::CheckStore(applicant) => {
+                    let delay = self.delay();
+                    self.schedule(delay, Event::StoreChecked { node, applicant });
                 }
                 Output::Call(call, hang_up) => {
                     // A call that fails may have run, may run later, or may never run.
                     let is_answered = !self.rng.random_bool(self.fault_rate);
                     let [to_run, to_fail] = [self.delay(), self.delay()];
                     if !is_answered {
-                        self.schedule(to_fail, Event::Answer { node, room: call.room.clone(), answer: Answer::Failed });
+                        self.schedule(
+                            to_fail,
+                            Event::Answer {
+                                node,
+                                room: call.room.clone(),
+                                answer: Answer::Failed,
+                                to_notify: Vec::new(),
+                            },
+                        );
                     }
                     if is_answered || self.rng.random_bool(0.6) {
                         self.schedule(to_run, Event::Run { node, call, hang_up, is_answered });
@@ -385,14 +406,19 @@ impl<'a> World<'a> {
         self.check_always();
     }
 
-    /// False if the message is lost.
-    fn transmit(&mut self, node: usize, message: Vec<u8>) -> bool {
+    /// Nobody learns that a message was lost.
+    fn transmit(&mut self, node: usize, message: Vec<u8>) {
         let copies = if self.rng.random_bool(self.fault_rate) { [0, 0, 2][self.rng.random_range(0..3)] } else { 1 };
+        if self.sabotage == Sabotage::NoNoticeResend
+            && message::messages(&message).is_some()
+            && (copies == 0 || self.lost_messages.contains(&message))
+        {
+            return self.lost_messages.push(message);
+        }
         for _ in 0..copies {
             let delay = self.delay();
             self.schedule(delay, Event::Message { node, message: message.clone() });
         }
-        copies > 0
     }
 
     fn delay(&mut self) -> Duration {

@@ -1,6 +1,7 @@
 //! A room's calls to the store. One is in flight at a time, and the next is derived from what is still undone.
 
-use super::member::{Doubt, Waiting};
+use super::barrier::Check;
+use super::member::Waiting;
 use super::refusals::Refusal;
 use super::{Env, Room};
 use crate::switchboard::{Answer, DEADLINE_MARGIN, Decision, Note, Outside, StoreCall};
@@ -8,9 +9,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Close, ErrorCode, LeaveReason, Role};
 use tofu_relay_store::rooms::{Applicant, Outcome, Request};
-use tofu_relay_store::{RoomState, SocketId, Timestamp};
+use tofu_relay_store::{RoomState, Timestamp};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
+/// How long after it has failed a call without a deadline is expected to run, if it runs at all.
+const LATE_CALL_ALLOWANCE: Duration = Duration::from_secs(1);
 /// How old a room's state may be when it answers a heartbeat from a socket without a seat.
 const FRESH_FOR: Duration = Duration::from_secs(1);
 
@@ -26,8 +29,10 @@ pub(super) struct Calls {
     in_flight: Option<Box<InFlight>>,
     retry_at: Option<Instant>,
     wants_reread: bool,
-    /// A failed register or join may yet seat a socket that has gone. This reread finds that seat.
+    /// A failed call may yet run, and seat a socket that has gone. This reread finds what it did.
     reread_at: Option<Instant>,
+    /// Until that reread: the last version of the room that other nodes are sure to have been told of.
+    announced: Option<Timestamp>,
     answered_at: Option<Instant>,
 }
 
@@ -35,7 +40,10 @@ struct InFlight {
     request: Request,
     deadline: Option<Instant>,
     known_version: Timestamp,
+    may_write: bool,
     is_reread: bool,
+    /// No earlier call can still run after this one.
+    is_after_failed_calls: bool,
 }
 
 impl Calls {
@@ -62,12 +70,12 @@ impl Room {
         self.calls.wants_reread = true;
     }
 
-    /// Takes a state that the store announced.
+    /// Takes a state from another node's notice.
     pub fn hear(&mut self, state: RoomState) {
         if state.version() <= self.known.version() {
             return;
         }
-        if self.vouches_for_state() && !state.covers(&self.known) {
+        if self.restores_state() && !state.covers(&self.known) {
             // The store has lost something. The reread puts it back, and brings the merged state.
             self.reread();
         } else {
@@ -83,24 +91,24 @@ impl Room {
         let call = |request, waiting: Option<&Waiting>| StoreCall {
             room: self.id.clone(),
             request,
-            known: self.vouches_for_state().then(|| self.known.clone()),
+            known: self.restores_state().then(|| self.known.clone()),
             deadline: waiting.map(|waiting| waiting.deadline),
-            wary: waiting.is_some_and(|waiting| waiting.doubt == Doubt::Open),
+            wary: waiting.is_some_and(|waiting| waiting.check == Check::NotBegun),
         };
-        if let Some(rotation) = self.members.iter().find_map(|member| member.rotation.as_deref()) {
+        if let Some(rotation) = self.members.iter().find_map(|member| member.rotation.pending()) {
             return Some((call(rotation.clone(), None), Urgency::Now));
         }
         // Like a leave, a second join travels behind the payloads sent before it.
         let ready = self.members.iter().filter(|member| !self.has_undelivered(member.socket));
-        let applications = ready.filter_map(|member| Some((member.account, member.waiting.as_deref()?)));
-        let application = applications
-            .filter(|(_, waiting)| waiting.doubt != Doubt::BeingLookedInto)
+        let requests = ready.filter_map(|member| Some((member.account, member.waiting.as_deref()?)));
+        let first = requests
+            .filter(|(_, waiting)| !waiting.check.is_under_way())
             .min_by_key(|(account, waiting)| (*account != self.known.owner(), waiting.deadline))
             .map(|(_, waiting)| waiting);
-        let urgency = if application.is_some() { Urgency::Now } else { Urgency::Paced };
+        let urgency = if first.is_some() { Urgency::Now } else { Urgency::Paced };
 
         // A leave goes first, so that the peer is told of it before it is told of a successor.
-        let next = match (Role::BOTH.into_iter().find_map(|role| self.leave_for(role, env)), application) {
+        let next = match (Role::BOTH.into_iter().find_map(|role| self.leave_for(role, env)), first) {
             (Some(leave), _) => call(leave, None),
             (None, Some(waiting)) => call(waiting.request.clone(), Some(waiting)),
             (None, None) if self.calls.wants_reread => call(Request::Sync, None),
@@ -126,37 +134,34 @@ impl Room {
         // Every script reads the room, so any call serves as the reread.
         let is_reread = std::mem::take(&mut self.calls.wants_reread);
         let (request, deadline, known_version) = (call.request.clone(), call.deadline, self.known.version());
-        self.calls.in_flight = Some(Box::new(InFlight { request, deadline, known_version, is_reread }));
+        let (may_write, is_after_failed_calls) =
+            (request != Request::Sync || call.known.is_some(), self.calls.reread_at.is_none());
+        self.calls.in_flight =
+            Some(Box::new(InFlight { request, deadline, known_version, may_write, is_reread, is_after_failed_calls }));
         let leaver = match call.request {
             Request::Leave { node, socket, .. } if node == env.node => self.position(socket),
             _ => None,
         };
-        match leaver.and_then(|at| self.members[at].hang_up()) {
+        match leaver.and_then(|at| self.members[at].meetings.hang_up()) {
             Some(hang_up) => env.out.call_with_hang_up(call, hang_up),
             None => env.out.call(call),
         }
     }
 
-    /// If the store is sure to have the latest secret, the application is made again, and this time it can be refused.
-    pub fn resolve_doubt(&mut self, socket: SocketId, is_sure: bool, out: &mut impl Outside) {
-        let Some(at) = self.position(socket) else { return };
-        match self.members[at].waiting.as_deref_mut().filter(|waiting| waiting.doubt == Doubt::BeingLookedInto) {
-            Some(waiting) if is_sure => waiting.doubt = Doubt::RuledOut,
-            Some(_) => self.dismiss(at, Close::Undecided, out),
-            None => {}
-        }
-    }
-
-    pub fn finish_call<O: Outside>(&mut self, answer: Answer, env: &mut Env<O>) {
-        let Some(call) = self.calls.in_flight.take() else { return };
-        let now = env.out.now();
+    /// Returns a state that every node must be told of: a call whose reply was lost may have made it, and only that
+    /// reply named the nodes concerned.
+    pub fn finish_call<O: Outside>(&mut self, answer: Answer, env: &mut Env<O>) -> Option<RoomState> {
+        let call = self.calls.in_flight.take()?;
+        let (now, mut unannounced) = (env.out.now(), None);
         let by = applicant(&call.request);
         self.calls.wants_reread |= call.is_reread && !matches!(answer, Answer::Decided(_));
         match answer {
             Answer::Failed => {
                 self.calls.retry_at = Some(now + RETRY_PAUSE);
-                if let (Some(_), Some(deadline)) = (by, call.deadline) {
+                if call.may_write {
+                    let deadline = call.deadline.unwrap_or(now + LATE_CALL_ALLOWANCE);
                     self.calls.reread_at = self.calls.reread_at.max(Some(deadline + DEADLINE_MARGIN));
+                    self.calls.announced.get_or_insert(call.known_version);
                 }
             }
             Answer::RoomLimit => {
@@ -169,6 +174,10 @@ impl Room {
             Answer::Decided(mut decision) => {
                 self.calls.answered_at = Some(now);
                 let state = std::mem::take(&mut decision.state);
+                if let Some(announced) = self.calls.announced {
+                    self.calls.announced = (!call.is_after_failed_calls).then(|| state.version());
+                    unannounced = (state.version() != announced).then(|| state.clone());
+                }
                 let role = if matches!(call.request, Request::Join { .. }) { Role::Ios } else { Role::Mac };
                 let sat_down = seated_since(&state, role);
                 if self.known.version() == call.known_version {
@@ -188,6 +197,7 @@ impl Room {
                 self.answer_heartbeat(at, env);
             }
         }
+        unannounced
     }
 
     fn audit(&self, by: Applicant, request: &Request, decision: &Decision, out: &mut impl Outside) {
@@ -205,20 +215,16 @@ impl Room {
     fn conclude<O: Outside>(&mut self, by: Applicant, decision: Decision, is_forgotten: bool, env: &mut Env<O>) {
         let Some(at) = self.position(by.socket) else { return };
         let verdict = decision.verdict;
-        if self.members[at].rotation.take_if(|rotation| applicant(rotation) == Some(by)).is_some() {
-            env.out.set_rotating(by.socket, false);
-        }
+        self.finish_rotation(at, by, env.out);
         self.seat_if_named(at, env);
         if verdict.outcome == Outcome::Seated && is_forgotten {
             // The store lost something meanwhile, perhaps this seat. The same request, sent again, puts it back.
             return;
         }
-        let waiting = self.members[at].waiting.as_deref_mut();
+        let waiting = self.members[at].waiting.as_deref();
         let Some(waiting) = waiting.filter(|waiting| applicant(&waiting.request) == Some(by)) else { return };
         if verdict.outcome == Outcome::Unsure {
-            waiting.doubt = Doubt::BeingLookedInto;
-            // An emptied seat counts too: its Mac's rotation may have crossed the close.
-            return env.out.look_into_secret(by.socket, self.known.seat(Role::Mac).map(|it| (it.node, it.socket)));
+            return self.begin_check(at, env);
         }
         let is_join = matches!(waiting.request, Request::Join { .. });
         self.members[at].waiting = None;
@@ -238,7 +244,7 @@ impl Room {
         }
     }
 
-    /// Ends the wait of the member that made this application, if it still waits.
+    /// Ends the wait of the member that made this request, if it still waits.
     fn take_waiting(&mut self, by: Applicant) -> Option<usize> {
         let at = self.position(by.socket)?;
         self.members[at].waiting.take_if(|waiting| applicant(&waiting.request) == Some(by)).map(|_| at)

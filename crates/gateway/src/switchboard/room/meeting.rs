@@ -1,6 +1,5 @@
 //! A Mac's latest meeting with a phone: whom it met, and whether it hung up on that phone.
 
-use super::member::Member;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Digest, KeyText, PeerKeys};
 use tofu_relay_store::Seat;
@@ -9,8 +8,15 @@ use tofu_relay_store::rooms::HangUp;
 /// A Mac challenges a phone or hangs up on it at once. This allows for a slow round trip.
 const STRAIGHT_AFTER: Duration = Duration::from_secs(2);
 
+#[derive(Default)]
+pub(super) struct Meetings {
+    /// Only a Mac has one.
+    latest: Option<Box<Meeting>>,
+    pub has_sent_since: bool,
+}
+
 /// One `peer_joined` that a Mac was sent.
-pub(super) struct Meeting {
+struct Meeting {
     /// A digest, because every paired room holds one.
     socket_and_keys: Digest,
     public_key: KeyText,
@@ -20,13 +26,13 @@ pub(super) struct Meeting {
     was_hung_up_on: bool,
 }
 
-impl Member {
+impl Meetings {
     /// Returns whether the Mac last met another socket, or other keys.
     pub fn meet(&mut self, phone: &Seat, keys: &PeerKeys, now: Instant) -> bool {
         let packed = rmp_serde::to_vec_named(&(phone.node, phone.socket, keys)).expect("plain data packs into a Vec");
-        let (last, socket_and_keys) = (self.meeting.take(), Digest::of(&packed));
-        let has_sent = std::mem::take(&mut self.has_sent_since_meeting);
-        self.meeting = Some(Box::new(Meeting {
+        let (last, socket_and_keys) = (self.latest.take(), Digest::of(&packed));
+        let has_sent = std::mem::take(&mut self.has_sent_since);
+        self.latest = Some(Box::new(Meeting {
             socket_and_keys,
             public_key: keys.public_key.clone(),
             at: now,
@@ -39,13 +45,13 @@ impl Member {
     }
 
     pub fn hear_close_frame(&mut self, now: Instant) {
-        if let Self { departure: None, has_sent_since_meeting: false, meeting: Some(meeting), .. } = self {
+        if let Self { latest: Some(meeting), has_sent_since: false } = self {
             meeting.was_hung_up_on = now <= meeting.at + STRAIGHT_AFTER;
         }
     }
 
     pub fn hang_up(&self) -> Option<HangUp> {
-        let meeting = self.meeting.as_ref().filter(|meeting| meeting.was_hung_up_on)?;
+        let meeting = self.latest.as_ref().filter(|meeting| meeting.was_hung_up_on)?;
         Some(HangUp::new(meeting.public_key.clone(), meeting.follows_payload))
     }
 }
@@ -53,14 +59,9 @@ impl Member {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::switchboard::Visitor;
     use tofu_relay_store::{NodeId, SocketId, Timestamp};
 
-    fn new_mac() -> Member {
-        Member::new(Visitor { socket: SocketId(0), role: None, account: None, may_register: true, max_sessions: 1 })
-    }
-
-    fn meet(mac: &mut Member, phone: &str, now: Instant) {
+    fn meet(mac: &mut Meetings, phone: &str, now: Instant) {
         let keys = PeerKeys { public_key: phone.parse().unwrap(), session_nonce: None, ephemeral_key: None };
         let (at, node, socket) = (Timestamp(1), NodeId(1), SocketId(1));
         let seat = Seat { at, node, socket, since: at, turn: 1, keys: None, left: None, earlier: Vec::new() };
@@ -71,7 +72,7 @@ mod tests {
     fn a_late_close_is_no_hang_up() {
         let now = Instant::now();
         for (millis, is_hang_up) in [(2000, true), (2001, false)] {
-            let mut mac = new_mac();
+            let mut mac = Meetings::default();
             meet(&mut mac, "phone", now);
             mac.hear_close_frame(now + Duration::from_millis(millis));
             assert_eq!(mac.hang_up().is_some(), is_hang_up);
@@ -82,9 +83,9 @@ mod tests {
     fn only_a_payload_to_the_same_phone_starts_the_count_again() {
         let now = Instant::now();
         for (challenged, follows_payload) in [("phone", true), ("another phone", false)] {
-            let mut mac = new_mac();
+            let mut mac = Meetings::default();
             meet(&mut mac, challenged, now);
-            mac.has_sent_since_meeting = true;
+            mac.has_sent_since = true;
             meet(&mut mac, "phone", now);
             mac.hear_close_frame(now);
             assert_eq!(mac.hang_up(), Some(HangUp::new("phone".parse().unwrap(), follows_payload)));

@@ -1,7 +1,9 @@
 //! One socket's place in a room.
 
-use super::meeting::Meeting;
+use super::barrier::Check;
+use super::meeting::Meetings;
 use super::refusals::DelayedRefusal;
+use super::rotation::Rotation;
 use crate::switchboard::Visitor;
 use crate::switchboard::envelope::Pair;
 use std::time::{Duration, Instant};
@@ -11,8 +13,6 @@ use tofu_relay_store::{AccountId, NodeId, RoomState, Seat, SocketId, Timestamp};
 
 const REFUSALS_BEFORE_CLOSE: usize = 20;
 const REFUSAL_MEMORY: Duration = Duration::from_secs(60);
-/// Rotations go before a leave, so a closed Mac could otherwise keep its seat by sending them.
-const MOST_LAST_WORDS: u8 = 16;
 
 pub(super) struct Member {
     pub socket: SocketId,
@@ -25,15 +25,12 @@ pub(super) struct Member {
     pub waiting: Option<Box<Waiting>>,
     /// Likewise.
     pub delayed_refusal: Option<Box<DelayedRefusal>>,
-    /// A rotation that the store has not confirmed. Reading goes on.
-    pub rotation: Option<Box<Request>>,
+    pub rotation: Rotation,
     pub departure: Option<Departure>,
-    /// Only a Mac has one.
-    pub meeting: Option<Box<Meeting>>,
-    pub has_sent_since_meeting: bool,
+    pub meetings: Meetings,
     pub paused: bool,
-    turn: u32,
-    last_words: u8,
+    /// The number of its latest request to the store.
+    pub sequence: u32,
     refused_at: Vec<Instant>,
 }
 
@@ -57,16 +54,7 @@ pub(super) struct Waiting {
     /// A [`Request::Sync`] is the reread before a heartbeat's answer.
     pub request: Request,
     pub deadline: Instant,
-    pub doubt: Doubt,
-}
-
-/// Whether a wrong secret might be a rotation that is still on its way.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Doubt {
-    Open,
-    /// Meanwhile the room's other calls go ahead, so that wrong secrets cannot hold its Mac up.
-    BeingLookedInto,
-    RuledOut,
+    pub check: Check,
 }
 
 #[derive(Clone, Copy)]
@@ -86,20 +74,18 @@ impl Member {
             seating: None,
             waiting: None,
             delayed_refusal: None,
-            rotation: None,
+            rotation: Rotation::default(),
             departure: None,
-            meeting: None,
-            has_sent_since_meeting: false,
+            meetings: Meetings::default(),
             paused: false,
-            turn: 0,
-            last_words: 0,
+            sequence: 0,
             refused_at: Vec::new(),
         }
     }
 
-    pub fn next_application(&mut self) -> Applicant {
-        self.turn = self.turn.saturating_add(1);
-        Applicant { socket: self.socket, account: self.account, turn: self.turn }
+    pub fn next_request(&mut self) -> Applicant {
+        self.sequence = self.sequence.saturating_add(1);
+        Applicant { socket: self.socket, account: self.account, turn: self.sequence }
     }
 
     pub fn is_named_in(&self, seat: &Seat, node: NodeId) -> bool {
@@ -112,7 +98,7 @@ impl Member {
     }
 
     pub fn has_left(&self) -> bool {
-        self.departure.is_some() && self.seating.is_none() && self.rotation.is_none()
+        self.departure.is_some() && self.seating.is_none() && self.rotation.pending().is_none()
     }
 
     /// A seat goes on naming its holder after it is emptied, until another sits down.
@@ -123,12 +109,6 @@ impl Member {
     #[inline]
     pub fn peer(&self) -> Option<Peer> {
         self.seating.as_ref()?.peer
-    }
-
-    /// Counts a rotation that crossed the close, and says whether it may be taken.
-    pub fn count_last_words(&mut self) -> bool {
-        self.last_words = self.last_words.saturating_add(1);
-        self.last_words <= MOST_LAST_WORDS
     }
 
     /// Counts a refusal, and says whether it is one too many.

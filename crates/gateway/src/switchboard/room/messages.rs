@@ -1,22 +1,24 @@
 //! What a client's message does.
 
-use super::member::{Doubt, Peer, Waiting};
+use super::barrier::Check;
+use super::member::{Peer, Waiting};
 use super::refusals::Refusal;
+use super::rotation::offer;
 use super::{Env, Room};
 use crate::switchboard::link::WINDOW_BYTES;
 use crate::switchboard::{Handled, Outside, Path};
 use std::time::Duration;
 use tofu_relay_protocol::{
-    AccountMatch, ErrorCode, Inbound, Invalid, Join, KeyText, MAX_DELIVERED_BATCH_BYTES, Register, Role, RoomId,
-    ServerMessage, split_batch,
+    AccountMatch, ErrorCode, Inbound, Invalid, Join, MAX_DELIVERED_BATCH_BYTES, Register, Role, RoomId, ServerMessage,
+    split_batch,
 };
-use tofu_relay_store::rooms::{Request, Standing, TokenOffer};
-use tofu_relay_store::{SocketId, Timestamp};
+use tofu_relay_store::SocketId;
+use tofu_relay_store::rooms::{Request, Standing};
 
 /// How long the store has to decide a register or a join. The Mac gives up after 10 s.
-const DECISION_PATIENCE: Duration = Duration::from_secs(5);
+const DECISION_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a heartbeat from a socket without a seat waits for a fresh look at the room.
-const HEARTBEAT_PATIENCE: Duration = Duration::from_millis(200);
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_millis(200);
 
 impl Room {
     /// Forwards a payload, if this socket has a peer. Otherwise [`receive`](Self::receive) must refuse it.
@@ -32,7 +34,7 @@ impl Room {
             self.pass_on(peer, text, out);
         }
         let pause = self.is_congested(peer, out);
-        (self.members[at].paused, self.members[at].has_sent_since_meeting) = (pause, true);
+        (self.members[at].paused, self.members[at].meetings.has_sent_since) = (pause, true);
         let path = if matches!(peer, Peer::Local(_)) { Path::Local } else { Path::Remote };
         Some(Handled { forwarded: Some(path), pause })
     }
@@ -60,7 +62,7 @@ impl Room {
         let out = &mut *env.out;
         match message {
             Ok(Inbound::Relay | Inbound::RelayBatch) if self.members[at].seating.is_some() => {
-                self.members[at].has_sent_since_meeting = true;
+                self.members[at].meetings.has_sent_since = true;
                 self.tell(at, &ServerMessage::error(ErrorCode::NoPeer, "The other seat is empty"), out);
             }
             Ok(Inbound::Relay | Inbound::RelayBatch) => {
@@ -70,7 +72,7 @@ impl Room {
             Ok(Inbound::Heartbeat) if self.has_seated_member() || self.calls.has_fresh_state(out.now()) => {
                 self.answer_heartbeat(at, env);
             }
-            Ok(Inbound::Heartbeat) => self.wait_for(at, Request::Sync, HEARTBEAT_PATIENCE, out),
+            Ok(Inbound::Heartbeat) => self.wait_for(at, Request::Sync, HEARTBEAT_TIMEOUT, out),
             Ok(Inbound::Register(register)) => self.register(at, *register, out),
             Ok(Inbound::Join(join)) => self.join(at, *join, out),
             Err(invalid) => self.refuse_as_invalid(at, invalid.to_string(), out),
@@ -89,44 +91,14 @@ impl Room {
         if is_seated && self.is_pinned_key(&register.keys.public_key) {
             return self.rotate(at, register, out);
         }
-        let (by, secret, token) =
-            (self.members[at].next_application(), register.secret_hash.digest(), offer(&register));
+        let (by, secret, token) = (self.members[at].next_request(), register.secret_hash.digest(), offer(&register));
         let request = if is_seated {
             // It will be refused, but the store keeps the count of refusals.
             Request::Rotate { by, public_key: register.keys.public_key, secret, token }
         } else {
             Request::Register { by, keys: register.keys, secret, token }
         };
-        self.wait_for(at, request, DECISION_PATIENCE, out);
-    }
-
-    /// Takes a closed Mac's rotation. Anything else is dropped, since no refusal could reach it.
-    pub fn receive_last_words<O: Outside>(&mut self, from: SocketId, register: Register, env: &mut Env<O>) {
-        if let Some(at) = self.position(from)
-            && self.members[at].is_latest_mac(&self.known, env.node)
-            && register.room_id == self.id
-            && self.is_pinned_key(&register.keys.public_key)
-            && self.members[at].count_last_words()
-        {
-            self.rotate(at, register, env.out);
-        }
-    }
-
-    fn is_pinned_key(&self, key: &KeyText) -> bool {
-        self.known.room.as_ref().is_none_or(|room| room.pin == *key)
-    }
-
-    fn rotate(&mut self, at: usize, register: Register, out: &mut impl Outside) {
-        let member = &mut self.members[at];
-        // It stands in for a rotation that is not stored yet, so it carries that one's token on.
-        let earlier_token = match member.rotation.as_deref() {
-            Some(Request::Rotate { token, .. }) => *token,
-            _ => None,
-        };
-        let (by, secret, token) =
-            (member.next_application(), register.secret_hash.digest(), offer(&register).or(earlier_token));
-        member.rotation = Some(Box::new(Request::Rotate { by, public_key: register.keys.public_key, secret, token }));
-        out.set_rotating(member.socket, true);
+        self.wait_for(at, request, DECISION_TIMEOUT, out);
     }
 
     fn join(&mut self, at: usize, join: Join, out: &mut impl Outside) {
@@ -141,8 +113,8 @@ impl Room {
             Some([_, first]) if token.is_some() && first == token => Standing::Proven,
             Some(_) => Standing::Seated,
         };
-        let request = Request::Join { by: member.next_application(), keys: join.keys, secret, token, standing };
-        self.wait_for(at, request, DECISION_PATIENCE, out);
+        let request = Request::Join { by: member.next_request(), keys: join.keys, secret, token, standing };
+        self.wait_for(at, request, DECISION_TIMEOUT, out);
         self.probe_link();
     }
 
@@ -157,9 +129,9 @@ impl Room {
         false
     }
 
-    fn wait_for(&mut self, at: usize, request: Request, patience: Duration, out: &impl Outside) {
+    fn wait_for(&mut self, at: usize, request: Request, timeout: Duration, out: &impl Outside) {
         self.members[at].waiting =
-            Some(Box::new(Waiting { request, deadline: out.now() + patience, doubt: Doubt::Open }));
+            Some(Box::new(Waiting { request, deadline: out.now() + timeout, check: Check::NotBegun }));
         self.members[at].paused = true;
     }
 
@@ -180,9 +152,4 @@ impl Room {
     fn refuse_as_invalid(&mut self, at: usize, cause: String, out: &mut impl Outside) {
         self.refuse(at, Refusal::new("invalid_message", ErrorCode::InvalidMessage, cause, None), out);
     }
-}
-
-fn offer(register: &Register) -> Option<TokenOffer> {
-    let expires = register.pairing_token_expires_at.map(Timestamp::from_unix_seconds);
-    register.pairing_token_hash.map(|hash| TokenOffer { digest: hash.digest(), expires })
 }

@@ -1,18 +1,19 @@
 //! One room, as far as this node has sockets in it.
 //!
-//! `messages` takes what clients send, `calls` talks to the store, `seats` derives what clients are told from the
-//! room's state, `refusals` turns a client away, `meeting` remembers which phone a Mac last met, and `remote` drives
-//! the link when the peer is on another node.
+//! Each file in this folder adds the methods for one job: `messages` takes what clients send, `calls` talks to the
+//! store, and `seats` derives what clients are told from the room's state.
 
+mod barrier;
 mod calls;
 mod meeting;
 mod member;
 mod messages;
 mod refusals;
 mod remote;
+mod rotation;
 mod seats;
 
-use super::lanes::Charge;
+use super::send_budget::Charge;
 use super::{Note, Outside, Roster, Visitor};
 use calls::Calls;
 use member::{Departure, Member};
@@ -47,7 +48,7 @@ pub(super) struct Room {
 pub(super) struct Queued {
     pub for_tick: bool,
     pub for_transmit: bool,
-    pub for_lane: bool,
+    pub for_budget: bool,
     pub for_call: bool,
     pub charge: Charge,
 }
@@ -79,8 +80,8 @@ impl Room {
     }
 
     pub fn hear_close_frame(&mut self, socket: SocketId, out: &impl Outside) {
-        if let Some(at) = self.position(socket) {
-            self.members[at].hear_close_frame(out.now());
+        if let Some(at) = self.position(socket).filter(|at| self.members[*at].departure.is_none()) {
+            self.members[at].meetings.hear_close_frame(out.now());
         }
     }
 
@@ -119,7 +120,7 @@ impl Room {
     }
 
     /// Whether this node puts back what the store loses. A Mac that has left may still need the room for a rotation.
-    fn vouches_for_state(&self) -> bool {
+    fn restores_state(&self) -> bool {
         self.members.iter().any(|member| member.seating.is_some() || member.departure.is_some())
     }
 

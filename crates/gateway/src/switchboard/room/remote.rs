@@ -2,8 +2,8 @@
 
 use super::Room;
 use crate::switchboard::envelope::{Pair, Segment};
-use crate::switchboard::lanes::{Charge, Lanes, SMALL_BYTES};
 use crate::switchboard::link::{Health, Link};
+use crate::switchboard::send_budget::{Charge, SMALL_BYTES, SendBudgets};
 use crate::switchboard::{Note, Outside};
 use std::time::Instant;
 use tofu_relay_protocol::Close;
@@ -49,11 +49,11 @@ impl Room {
         self.members[at].paused || self.members[at].departure.is_some()
     }
 
-    /// Publishes what the link has ready and its lane allows. Returns the lane to wait in, if that was not all.
-    pub fn transmit(&mut self, lanes: &Lanes, has_waited: bool, out: &mut impl Outside) -> Option<NodeId> {
+    /// Publishes what the link has ready and the send budget allows. Returns the node to wait for, if that was not all.
+    pub fn transmit(&mut self, budgets: &SendBudgets, has_waited: bool, out: &mut impl Outside) -> Option<NodeId> {
         let Remote { socket, node, far_socket, pair, link } = self.remote.as_deref_mut()?;
         let is_small = link.in_flight() + link.sendable() <= SMALL_BYTES;
-        let (mut allowance, is_crowded) = lanes.allowance(*node, is_small, has_waited);
+        let (mut allowance, is_crowded) = budgets.allowance(*node, is_small, has_waited);
         let is_held_up = |member: &super::Member| member.paused || member.departure.is_some();
         let hurry = is_crowded || link.sendable() >= allowance / 2 || self.members.iter().any(is_held_up);
         let backlog = out.backlog(*socket);
@@ -87,7 +87,7 @@ impl Room {
     pub fn break_link(&mut self, close: Close, out: &mut impl Outside) {
         if let Some(at) = self.remote.as_ref().and_then(|remote| self.position(remote.socket)) {
             self.dismiss(at, close, out);
-            self.part(at);
+            self.end_pair(at);
         }
     }
 

@@ -13,7 +13,7 @@ use tofu_relay_store::rooms::Request;
 use tofu_relay_store::{Seat, SocketId};
 
 /// A peer on this node is told of a departure once the store has it, or after this long if the store is slow.
-const LEAVE_PATIENCE: Duration = Duration::from_millis(300);
+const LEAVE_TIMEOUT: Duration = Duration::from_millis(300);
 
 impl Room {
     /// Brings every member in line with the known state. `release` gets each socket that the room is done with.
@@ -34,7 +34,7 @@ impl Room {
         self.members.retain_mut(|member| {
             let seat = member.seating.as_ref().and_then(|seating| self.known.holder(seating.role));
             let holds_seat = seat.is_some_and(|seat| member.is_named_in(seat, env.node));
-            if member.departure.is_none() || member.rotation.is_some() || holds_seat {
+            if member.departure.is_none() || member.rotation.pending().is_some() || holds_seat {
                 return true;
             }
             member.seating = None;
@@ -52,6 +52,7 @@ impl Room {
         self.tick_link(env.out);
         for at in 0..self.members.len() {
             self.send_refusal_if_due(at, env.out);
+            self.send_barrier(at, env);
             match self.members[at].waiting.take_if(|waiting| waiting.deadline <= now) {
                 Some(waiting) if waiting.request == Request::Sync => self.answer_heartbeat(at, env),
                 Some(_) => self.dismiss(at, Close::Undecided, env.out),
@@ -63,12 +64,12 @@ impl Room {
     /// A notice can show a waiting socket in its seat before the reply to its call does.
     pub(super) fn seat_if_named<O: Outside>(&mut self, at: usize, env: &mut Env<O>) {
         let member = &mut self.members[at];
-        let (role, turn, credentials) = match member.waiting.as_deref().map(|waiting| &waiting.request) {
+        let (role, sequence, credentials) = match member.waiting.as_deref().map(|waiting| &waiting.request) {
             Some(Request::Register { by, .. }) => (Role::Mac, by.turn, [None; 2]),
             Some(Request::Join { by, secret, token, .. }) => (Role::Ios, by.turn, [*secret, *token]),
             _ => return,
         };
-        let named = self.known.holder(role).filter(|seat| member.is_named_in(seat, env.node) && seat.turn >= turn);
+        let named = self.known.holder(role).filter(|seat| member.is_named_in(seat, env.node) && seat.turn >= sequence);
         let Some(seat) = named else { return };
         member.waiting = None;
         if member.seating.is_some() {
@@ -111,7 +112,7 @@ impl Room {
             None if is_erased => self.dismiss(at, Close::RoomErased, env.out),
             None => self.dismiss(at, Close::Replaced, env.out),
         }
-        self.part(at);
+        self.end_pair(at);
     }
 
     fn update_peer<O: Outside>(&mut self, at: usize, env: &mut Env<O>) {
@@ -139,7 +140,7 @@ impl Room {
     /// Ends a member's pair, if it has one, and tells it so.
     fn unpair(&mut self, at: usize, reason: LeaveReason, out: &mut impl Outside) {
         if self.members[at].peer().is_some() {
-            self.part(at);
+            self.end_pair(at);
             self.note(at, Note::Unpaired, out);
             self.tell(at, &ServerMessage::PeerDisconnected { reason }, out);
         }
@@ -149,10 +150,10 @@ impl Room {
     /// must hear that before it meets another.
     fn introduce<O: Outside>(&mut self, at: usize, pair: Pair, other: &Seat, env: &mut Env<O>) {
         let Some(keys) = &other.keys else { return };
-        if self.members[at].role == Some(Role::Mac) && self.members[at].meet(other, keys, env.out.now()) {
+        if self.members[at].role == Some(Role::Mac) && self.members[at].meetings.meet(other, keys, env.out.now()) {
             self.unpair(at, LeaveReason::ClientLeft, env.out);
         }
-        self.part(at);
+        self.end_pair(at);
         let member = &mut self.members[at];
         let Some(seating) = &mut member.seating else { return };
         let (peer, path) = if other.node == env.node {
@@ -169,7 +170,7 @@ impl Room {
     }
 
     /// Ends a member's pair. What its link still held is dropped; the caller tells the client.
-    pub(super) fn part(&mut self, at: usize) {
+    pub(super) fn end_pair(&mut self, at: usize) {
         let member = &mut self.members[at];
         self.remote.take_if(|remote| remote.socket == member.socket);
         if let Some(seating) = &mut member.seating {
@@ -190,8 +191,6 @@ impl Room {
 
     fn is_just_leaving<O: Outside>(&self, seat: &Seat, env: &Env<O>) -> bool {
         let member = self.members.iter().find(|member| member.is_named_in(seat, env.node));
-        member
-            .and_then(|member| member.departure)
-            .is_some_and(|departure| env.out.now() < departure.at + LEAVE_PATIENCE)
+        member.and_then(|member| member.departure).is_some_and(|departure| env.out.now() < departure.at + LEAVE_TIMEOUT)
     }
 }

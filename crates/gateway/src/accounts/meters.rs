@@ -1,0 +1,116 @@
+//! The usage meters of all accounts with sockets on this node, and the task that syncs them with the store.
+
+use super::identity::Identity;
+use super::meter::{AuthenticatedKey, UsageMeter};
+use super::tiers::Tiers;
+use crate::cluster::Cluster;
+use crate::store::MeasuredStore;
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+use tofu_relay_store::{AccountId, accounts};
+use tokio::sync::Notify;
+
+/// How often the meters are looked through for those that are due.
+const ROUND_INTERVAL: Duration = Duration::from_secs(1);
+const SYNCS_AT_ONCE: usize = 32;
+
+pub struct Meters {
+    store: MeasuredStore,
+    cluster: Arc<Cluster>,
+    tiers: Tiers,
+    meters: Mutex<HashMap<AccountId, Arc<UsageMeter>>>,
+    /// Shared by all meters, so that an account's numbers keep rising when its meter is dropped and made again.
+    batch_numbers: AtomicU64,
+    notices: AtomicU64,
+    round_now: Notify,
+}
+
+impl Meters {
+    pub fn new(store: MeasuredStore, cluster: Arc<Cluster>, tiers: Tiers) -> Self {
+        let (meters, notices, round_now) = Default::default();
+        Self { store, cluster, tiers, meters, batch_numbers: AtomicU64::new(1), notices, round_now }
+    }
+
+    /// Read it before checking a key, and pass it to [`open`](Self::open).
+    pub fn notices_heard(&self) -> u64 {
+        self.notices.load(Relaxed)
+    }
+
+    pub fn open(&self, identity: Identity, notices_heard: u64) -> AuthenticatedKey {
+        let key = self.of(identity.id).open(identity.account, identity.key, &self.tiers, self.cluster.now());
+        // A revocation may have been announced after the key was checked, and before there was a meter to hear it.
+        if self.notices_heard() != notices_heard {
+            key.meter.mark_due();
+        }
+        key
+    }
+
+    pub fn of(&self, id: AccountId) -> Arc<UsageMeter> {
+        self.meters.lock().entry(id).or_insert_with(|| Arc::new(UsageMeter::new(id))).clone()
+    }
+
+    pub fn recheck(&self, id: AccountId, is_deleted: bool) {
+        self.notices.fetch_add(1, Relaxed);
+        if let Some(meter) = self.meters.lock().get(&id) {
+            if is_deleted {
+                meter.invalidate_keys();
+            }
+            meter.mark_due();
+            self.round_now.notify_one();
+        }
+    }
+
+    /// Notices or stored data may have been lost.
+    pub fn recheck_all(&self) {
+        self.notices.fetch_add(1, Relaxed);
+        self.meters.lock().values().for_each(|meter| meter.mark_rooms_due());
+        self.round_now.notify_one();
+    }
+
+    /// `review_sockets` is called whenever a key has ended or credits have run out.
+    pub async fn keep_syncing(self: Arc<Self>, review_sockets: impl Fn()) {
+        loop {
+            let _ = tokio::time::timeout(ROUND_INTERVAL, self.round_now.notified()).await;
+            let (now, mut due) = (self.cluster.now(), Vec::new());
+            self.meters.lock().retain(|_, meter| {
+                if meter.is_due(now) {
+                    due.push(meter.clone());
+                }
+                Arc::strong_count(meter) > 1 || !meter.is_synced()
+            });
+            stream::iter(due).for_each_concurrent(SYNCS_AT_ONCE, |meter| self.sync(meter, &review_sockets)).await;
+        }
+    }
+
+    /// For a node that is stopping: returns once the store has everything.
+    pub async fn flush(&self) {
+        const POLL: Duration = Duration::from_millis(10);
+        while self.meters.lock().values().any(|meter| !meter.is_synced()) {
+            self.round_now.notify_one();
+            tokio::time::sleep(POLL).await;
+        }
+    }
+
+    async fn sync(&self, meter: Arc<UsageMeter>, review_sockets: impl Fn()) {
+        if !self.cluster.is_reachable() {
+            return;
+        }
+        let report = meter.report(self.batch_numbers.fetch_add(1, Relaxed));
+        let Ok(reply) = self.store.run(&accounts::settle(meter.id, self.cluster.id, &report)).await else {
+            return meter.report_failed(report);
+        };
+        if reply.restored {
+            tracing::warn!(account = %meter.id, "put back an account that the store had lost");
+            if let Err(error) = self.store.run(&accounts::index(meter.id)).await {
+                tracing::error!(account = %meter.id, %error, "the account works, but is missing from lists and exports");
+            }
+        }
+        if meter.confirm(&report, reply, &self.tiers, self.cluster.now()) {
+            review_sockets();
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! This node's standing with the store and the other nodes: whether it is ready, and how far the store can be believed.
+
+use super::lease::{Duties, Lease};
+use super::rounds::Rounds;
+use crate::capacity::Capacity;
+use crate::store::MeasuredStore;
+use crate::switchboard::Roster;
+use crate::telemetry::metrics;
+use parking_lot::Mutex;
+use std::mem;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tofu_relay_store::fleet::{self, NodeReport, Renewal};
+use tofu_relay_store::{NodeId, Seat, SocketId, StoreError, Timestamp};
+
+pub struct Cluster {
+    pub id: NodeId,
+    /// The store is the embedded one, which no other node can share.
+    pub alone: bool,
+    pub renewals: Rounds,
+    /// Only on Redis Cluster.
+    pub(super) canary_rounds: Option<Rounds>,
+    pub(super) store: MeasuredStore,
+    capacity: Arc<Capacity>,
+    address: SocketAddr,
+    started: Timestamp,
+    state: Mutex<State>,
+}
+
+struct State {
+    lease: Lease,
+    is_subscribed: bool,
+    heard_at: Instant,
+    is_draining: bool,
+}
+
+impl Cluster {
+    pub fn new(store: MeasuredStore, capacity: Arc<Capacity>, address: SocketAddr) -> Self {
+        let (id, alone, now) = (NodeId::random().acknowledging(), store.engine().is_embedded(), Instant::now());
+        let state =
+            State { lease: Lease::new(id, alone, now), is_subscribed: false, heard_at: now, is_draining: false };
+        Self {
+            id,
+            alone,
+            renewals: Rounds::new(),
+            canary_rounds: (!store.engine().primary_tags().is_empty()).then(Rounds::new),
+            store,
+            capacity,
+            address,
+            started: Timestamp::now(),
+            state: Mutex::new(state),
+        }
+    }
+
+    /// Renews the lease. `held_up` is for nodes of version 1.
+    pub async fn renew(&self, revive: bool, held_up: Vec<SocketId>) -> Result<(Roster, Duties), StoreError> {
+        let renewal = self.state.lock().lease.next_renewal(revive, Instant::now());
+        let reply = self.store.run(&fleet::renew_lease_for(&NodeReport { held_up, ..self.report() }, renewal)).await;
+        let lease = &mut self.state.lock().lease;
+        let reply = reply.inspect_err(|error| {
+            if mem::take(&mut lease.is_reachable) {
+                tracing::warn!(%error, "lost the store");
+            }
+        })?;
+        let duties = lease.handle_reply(reply, self.store.engine().breaks(), Instant::now());
+        Ok((lease.roster.clone(), duties))
+    }
+
+    /// Tells the others at once that this node has stopped. If that fails, its lease runs out.
+    pub async fn retire(&self) {
+        let renewal = Renewal { retire: true, alone: self.alone, ..Renewal::default() };
+        let _ = self.store.run(&fleet::renew_lease(&self.report(), renewal)).await;
+    }
+
+    /// Whether a key that the store does not know is really unknown, and was not lost.
+    pub async fn is_sure_of_keys(&self) -> bool {
+        self.has_steady_store().await && self.now() >= self.state.lock().lease.key_grace_until
+    }
+
+    /// Whether the store has lost nothing lately. It waits for a renewal of the canary keys and then of the lease.
+    pub async fn has_steady_store(&self) -> bool {
+        let is_steady = || {
+            let lease = &self.state.lock().lease;
+            lease.is_reachable && Instant::now() >= lease.secret_grace_until
+        };
+        for rounds in self.canary_rounds.iter().chain((!self.alone).then_some(&self.renewals)) {
+            if !is_steady() || !rounds.succeeds_afresh().await {
+                return false;
+            }
+        }
+        is_steady()
+    }
+
+    /// Why the node is not ready, if it is not.
+    pub fn unreadiness(&self) -> Option<&'static str> {
+        match *self.state.lock() {
+            State { is_draining: true, .. } => Some("The node is draining"),
+            State { lease: Lease { is_reachable: false, .. }, .. } => Some("The node cannot reach its store"),
+            State { is_subscribed: false, .. } => Some("The node does not hear its own subscription"),
+            State { lease: Lease { is_dead: true, .. }, .. } => {
+                Some("The node was taken for dead, and is giving up its seats")
+            }
+            _ => None,
+        }
+    }
+
+    pub fn publish_health(&self) {
+        let (is_ready, state) = (self.unreadiness().is_none(), self.state.lock());
+        metrics().set_health(is_ready, state.lease.is_reachable, state.is_subscribed, state.lease.nodes.len() as u64);
+    }
+
+    pub fn is_reachable(&self) -> bool {
+        self.state.lock().lease.is_reachable
+    }
+
+    pub fn begin_draining(&self) {
+        self.state.lock().is_draining = true;
+        self.publish_health();
+    }
+
+    pub fn set_subscribed(&self, is_subscribed: bool) {
+        let mut state = self.state.lock();
+        state.is_subscribed = is_subscribed;
+        if is_subscribed {
+            state.heard_at = Instant::now();
+            if !state.lease.is_reachable {
+                self.renewals.ask();
+            }
+        }
+    }
+
+    /// How long ago the subscription was last proved alive.
+    pub fn silence(&self) -> Duration {
+        self.state.lock().heard_at.elapsed()
+    }
+
+    /// What the store's clock shows at `instant`.
+    pub fn store_time(&self, instant: Instant) -> Timestamp {
+        // The embedded store reads this machine's clock, which can jump between two of its rare renewals.
+        let confirmed = self.state.lock().lease.confirmed.filter(|_| !self.alone);
+        let (time, at) = confirmed.unwrap_or_else(|| (Timestamp::now(), Instant::now()));
+        time + instant.saturating_duration_since(at)
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.store_time(Instant::now())
+    }
+
+    /// Whether the seat's node has died, though the store still shows the seat.
+    pub fn has_lost(&self, seat: &Seat) -> bool {
+        self.state.lock().lease.roster.has_lost(seat)
+    }
+
+    /// The live nodes, as of their last renewals.
+    pub fn nodes(&self) -> Vec<NodeReport> {
+        let mut nodes = self.state.lock().lease.nodes.clone();
+        nodes.retain(|node| node.id != self.id);
+        nodes.push(self.report());
+        nodes
+    }
+
+    fn report(&self) -> NodeReport {
+        let draining = self.state.lock().is_draining;
+        NodeReport {
+            id: self.id,
+            address: self.address.to_string(),
+            release: env!("CARGO_PKG_VERSION").to_owned(),
+            started: self.started,
+            sockets: self.capacity.sockets() as u64,
+            draining,
+            held_up: Vec::new(),
+            renewed: self.now(),
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! Cluster membership: this node's lease, the other nodes, and whether the store has lost data.
+
+mod canaries;
+mod lease;
+mod membership;
+mod rounds;
+
+pub use canaries::Canaries;
+pub use membership::Cluster;
+pub use rounds::ROUND_INTERVAL;

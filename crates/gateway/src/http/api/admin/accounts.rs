@@ -1,0 +1,151 @@
+//! `/admin/accounts`: making, showing, changing and deleting accounts.
+
+use super::Page;
+use crate::accounts::{NewAccount, rfc3339};
+use crate::audit::audit;
+use crate::http::api::{Answer, for_each, ok, usage};
+use crate::http::node::Node;
+use crate::http::reply::{self, Refusal};
+use crate::http::request::{Request, json_body};
+use hyper::{StatusCode, Uri};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use std::net::IpAddr;
+use std::time::Duration;
+use tofu_relay_store::accounts::{self, Account};
+use tofu_relay_store::rooms::Outcome;
+use tofu_relay_store::{AccountId, inspect, slots};
+
+/// Far below what Lua's numbers hold exactly.
+const LARGEST_GRANT: u64 = 1_000_000_000_000;
+const USUAL_GRANT_LIFE: Duration = Duration::from_secs(30 * 24 * 3600);
+const LONGEST_GRANT_LIFE: Duration = Duration::from_secs(3653 * 24 * 3600);
+
+pub async fn create(node: &Node, request: Request, address: IpAddr) -> Answer {
+    let new: NewAccount = json_body(request).await?;
+    accounts::check_name(&new.name).map_err(|rule| Refusal::bad_request(format!("The name {rule}")))?;
+    if let Some(email) = &new.email {
+        accounts::check_email(email).map_err(|rule| Refusal::bad_request(format!("The email {rule}")))?;
+    }
+    if let Some(tier) = &new.tier {
+        check_tier(node, tier)?;
+    }
+    let first = crate::accounts::create(&node.store, &new).await?;
+    audit!("account_created", account = %first.key.account(), key_id = %first.line, %address);
+    Ok(reply::json(StatusCode::CREATED, &super::keys::revealed(&first)))
+}
+
+pub async fn list(node: &Node, uri: &Uri) -> Answer {
+    let page = Page::named_in(uri)?;
+    let mut ids = node.store.run(&accounts::list(page.after, page.limit as u32 + 1)).await?;
+    let next = page.cut(&mut ids);
+    let found = for_each(node, ids, |id| accounts::read(*id)).await?;
+    let summaries = found.iter().filter_map(|(id, account)| Some(summary(node, *id, account.as_ref()?)));
+    ok(json!({ "accounts": Vec::from_iter(summaries), "next": next }))
+}
+
+pub async fn show(node: &Node, id: AccountId) -> Answer {
+    let account = read(node, id).await?;
+    let tier = node.config.tiers.get(&account.tier);
+    let mut body = summary(node, id, &account);
+    body["tier_is_configured"] = node.config.tiers.find(&account.tier).is_some().into();
+    body["limits"] = json!({ "credits": tier.credits, "rooms": tier.rooms, "sessions": tier.sessions });
+    body["slots_held"] = node.store.run(&slots::holders(id)).await?.len().into();
+    body["pins"] = node.store.run(&slots::all_rooms(id)).await?.len().into();
+    body["last_refusal"] = node
+        .store
+        .run(&inspect::account_refusal(id))
+        .await?
+        .map(|refusal| super::rooms::turned_away(id, refusal))
+        .into();
+    ok(body)
+}
+
+pub async fn set_tier(node: &Node, id: AccountId, request: Request, address: IpAddr) -> Answer {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Body {
+        tier: String,
+    }
+
+    let Body { tier } = json_body(request).await?;
+    check_tier(node, &tier)?;
+    let account = living(node.notifier.run(&accounts::set_tier(id, &tier)).await?)?;
+    audit!("tier_set", account = %id, tier, %address);
+    node.notifier.announce_account(id, false).await?;
+    ok(summary(node, id, &account))
+}
+
+pub async fn grant(node: &Node, id: AccountId, request: Request, address: IpAddr) -> Answer {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Body {
+        credits: u64,
+        seconds: Option<u64>,
+    }
+
+    let Body { credits, seconds } = json_body(request).await?;
+    let life = seconds.map_or(USUAL_GRANT_LIFE, Duration::from_secs);
+    if credits > LARGEST_GRANT {
+        return Err(Refusal::bad_request(format!("A grant has at most {LARGEST_GRANT} credits")));
+    } else if life.is_zero() || life > LONGEST_GRANT_LIFE {
+        return Err(Refusal::bad_request("A grant lasts from one second to ten years"));
+    }
+    let expires = node.cluster.now() + life;
+    let account = living(node.notifier.run(&accounts::grant(id, credits, expires)).await?)?;
+    audit!("grant_set", account = %id, credits, expires = rfc3339(expires), %address);
+    node.notifier.announce_account(id, false).await?;
+    ok(summary(node, id, &account))
+}
+
+/// Asking again finishes a deletion that broke off.
+pub async fn delete(node: &Node, id: AccountId, address: IpAddr) -> Answer {
+    if !node.notifier.run(&accounts::delete(id)).await? {
+        return Err(no_such_account());
+    }
+    audit!("account_deleted", account = %id, %address);
+    // First, so that its sockets hear that the account is gone, and not merely their room.
+    node.notifier.announce_account(id, true).await?;
+    let mut forgotten = 0;
+    for room in node.store.run(&slots::all_rooms(id)).await? {
+        if node.notifier.forget(&room, Some(id), false).await? == Outcome::Done {
+            audit!("room_forgotten", %room, account = %id, %address, by = "admin");
+            forgotten += 1;
+        }
+    }
+    ok(json!({ "user_id": id, "rooms_forgotten": forgotten }))
+}
+
+pub async fn read(node: &Node, id: AccountId) -> Result<Account, Refusal> {
+    node.store.run(&accounts::read(id)).await?.ok_or_else(no_such_account)
+}
+
+pub fn no_such_account() -> Refusal {
+    Refusal::not_found("There is no such account")
+}
+
+fn living(account: Option<Account>) -> Result<Account, Refusal> {
+    match account.ok_or_else(no_such_account)? {
+        Account { deleted: true, .. } => Err(crate::accounts::KeyFault::AccountDeleted.into()),
+        account => Ok(account),
+    }
+}
+
+fn check_tier(node: &Node, name: &str) -> Result<(), Refusal> {
+    let tiers = &node.config.tiers;
+    let known = || tiers.names().collect::<Vec<_>>().join(", ");
+    let unknown = || Refusal::bad_request(format!("There is no such tier; this relay has {}", known()));
+    tiers.find(name).map(drop).ok_or_else(unknown)
+}
+
+pub fn summary(node: &Node, id: AccountId, account: &Account) -> Value {
+    json!({
+        "user_id": id,
+        "name": account.name,
+        "email": account.email,
+        "tier": account.tier,
+        "created_at": rfc3339(account.created),
+        "deleted": account.deleted,
+        "usage": usage::current(node, account),
+    })
+}

@@ -1,0 +1,73 @@
+//! `/admin/accounts/ID/keys`. To the operator, a key is a whole line: it keeps its id through every refresh.
+
+use super::accounts::{no_such_account, read};
+use crate::accounts::{KeyFault, rfc3339};
+use crate::audit::audit;
+use crate::http::api::keys::too_many_keys;
+use crate::http::api::{Answer, ok};
+use crate::http::node::Node;
+use crate::http::reply::{self, Refusal};
+use hyper::StatusCode;
+use serde_json::{Value, json};
+use std::net::IpAddr;
+use tofu_relay_store::accounts::{KeyPair, KeyStatus};
+use tofu_relay_store::lines::{self, Credential, Kind, Receipt};
+use tofu_relay_store::{AccountId, LineId};
+
+pub async fn issue(node: &Node, id: AccountId, address: IpAddr) -> Answer {
+    let new = KeyPair::generate(id);
+    check(&node.store.run(&lines::issue(&new)).await?, no_such_account)?;
+    audit!("key_issued", account = %id, key_id = %new.line, %address);
+    Ok(reply::json(StatusCode::CREATED, &revealed(&new)))
+}
+
+pub async fn list(node: &Node, id: AccountId) -> Answer {
+    let mut credentials =
+        if read(node, id).await?.deleted { Vec::new() } else { node.store.run(&lines::credentials(id)).await? };
+    credentials.retain(|credential| credential.kind != Kind::Code);
+    credentials.sort_by_key(|credential| (credential.line, credential.created));
+    let mut lines = Vec::from_iter(credentials.chunk_by(|one, other| one.line == other.line));
+    lines.sort_by_key(|line| line[0].created);
+    ok(json!({ "keys": Vec::from_iter(lines.into_iter().map(summary)) }))
+}
+
+pub async fn revoke(node: &Node, id: AccountId, line: LineId, address: IpAddr) -> Answer {
+    check(&node.notifier.run(&lines::revoke(id, line)).await?, || Refusal::not_found("This account has no such key"))?;
+    audit!("key_revoked", account = %id, key_id = %line, %address, by = "admin");
+    node.notifier.announce_account(id, false).await?;
+    ok(json!({ "user_id": id, "key_id": line }))
+}
+
+pub fn revealed(pair: &KeyPair) -> Value {
+    json!({
+        "user_id": pair.key.account(),
+        "key_id": pair.line,
+        "api_key": pair.key.reveal(),
+        "refresh_token": pair.refresh_token.reveal(),
+    })
+}
+
+fn check(receipt: &Receipt, unknown: fn() -> Refusal) -> Result<(), Refusal> {
+    match receipt.status {
+        KeyStatus::Valid if receipt.full => Err(too_many_keys()),
+        KeyStatus::Valid => Ok(()),
+        KeyStatus::Deleted => Err(KeyFault::AccountDeleted.into()),
+        _ => Err(unknown()),
+    }
+}
+
+/// Of one line's credentials, the oldest first.
+fn summary(line: &[Credential]) -> Value {
+    let keys = || line.iter().filter(|credential| credential.kind == Kind::Key);
+    // An expired key is listed only beside a live refresh token, so it is never the last to expire.
+    let live_until = line.iter().filter(|it| it.revoked.is_none()).map(|it| it.expires).max();
+    let status = live_until.map_or("revoked", |_| "active");
+    json!({
+        "key_id": line[0].line,
+        "status": status,
+        "signed_in_with": line.iter().find_map(|credential| credential.parent),
+        "created_at": rfc3339(line[0].created),
+        "last_used_at": keys().map(Credential::last_used).max().map(rfc3339),
+        "expires_at": live_until.map(rfc3339),
+    })
+}

@@ -1,0 +1,147 @@
+//! The admin API: its routes, its guard, and the list of nodes.
+
+mod accounts;
+mod backup;
+mod keys;
+mod rooms;
+
+use super::routes::{self, Route, wrong_method};
+use super::{Answer, description, ok};
+use crate::accounts::rfc3339;
+use crate::audit::Repeatable;
+use crate::http::headers::bearer;
+use crate::http::node::Node;
+use crate::http::reply::Refusal;
+use crate::http::request::{Request, parameter};
+use hyper::{Method, Uri};
+use serde_json::json;
+use std::fmt::Display;
+use std::net::IpAddr;
+use std::str::FromStr;
+
+const USUAL_PAGE: usize = 100;
+const LONGEST_PAGE: usize = 1000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Operation {
+    Describe,
+    CreateAccount,
+    ListAccounts,
+    ShowAccount,
+    DeleteAccount,
+    SetTier,
+    Grant,
+    IssueKey,
+    ListKeys,
+    RevokeKey,
+    ListRooms,
+    ShowRoom,
+    ForgetRoom,
+    Kick,
+    ListNodes,
+    Export,
+    Import,
+    FinishImport,
+}
+
+pub const ROUTES: &[Route<Operation>] = &[
+    (Method::GET, "/openapi.json", Operation::Describe),
+    (Method::POST, "/admin/accounts", Operation::CreateAccount),
+    (Method::GET, "/admin/accounts", Operation::ListAccounts),
+    (Method::GET, "/admin/accounts/{user_id}", Operation::ShowAccount),
+    (Method::DELETE, "/admin/accounts/{user_id}", Operation::DeleteAccount),
+    (Method::PUT, "/admin/accounts/{user_id}/tier", Operation::SetTier),
+    (Method::PUT, "/admin/accounts/{user_id}/grant", Operation::Grant),
+    (Method::POST, "/admin/accounts/{user_id}/keys", Operation::IssueKey),
+    (Method::GET, "/admin/accounts/{user_id}/keys", Operation::ListKeys),
+    (Method::DELETE, "/admin/accounts/{user_id}/keys/{key_id}", Operation::RevokeKey),
+    (Method::GET, "/admin/rooms", Operation::ListRooms),
+    (Method::GET, "/admin/rooms/{room_id}", Operation::ShowRoom),
+    (Method::DELETE, "/admin/rooms/{room_id}", Operation::ForgetRoom),
+    (Method::POST, "/admin/rooms/{room_id}/kick", Operation::Kick),
+    (Method::GET, "/admin/nodes", Operation::ListNodes),
+    (Method::GET, "/admin/export", Operation::Export),
+    (Method::POST, "/admin/import", Operation::Import),
+    (Method::POST, "/admin/import/finish", Operation::FinishImport),
+];
+
+pub async fn admin(node: &Node, path: &[&str], request: Request, address: IpAddr) -> Answer {
+    let (operation, path) = match routes::find(ROUTES, request.method(), path) {
+        Ok(found) => found,
+        Err(allowed) => return Ok(wrong_method(&allowed)),
+    };
+    if operation != Operation::Describe {
+        guard(node, &request, address)?;
+    }
+    let (user, room, uri) = (|| path.get("user_id"), || path.get("room_id"), request.uri());
+    match operation {
+        Operation::Describe => Ok(description()),
+        Operation::CreateAccount => accounts::create(node, request, address).await,
+        Operation::ListAccounts => accounts::list(node, uri).await,
+        Operation::ShowAccount => accounts::show(node, user()?).await,
+        Operation::DeleteAccount => accounts::delete(node, user()?, address).await,
+        Operation::SetTier => accounts::set_tier(node, user()?, request, address).await,
+        Operation::Grant => accounts::grant(node, user()?, request, address).await,
+        Operation::IssueKey => keys::issue(node, user()?, address).await,
+        Operation::ListKeys => keys::list(node, user()?).await,
+        Operation::RevokeKey => keys::revoke(node, user()?, path.get("key_id")?, address).await,
+        Operation::ListRooms => rooms::list(node, uri).await,
+        Operation::ShowRoom => rooms::show(node, room()?).await,
+        Operation::ForgetRoom => rooms::forget(node, room()?, address).await,
+        Operation::Kick => rooms::kick(node, room()?, uri, address).await,
+        Operation::ListNodes => list_nodes(node),
+        Operation::Export => backup::export(node, uri, address).await,
+        Operation::Import => backup::import(node, request, address).await,
+        Operation::FinishImport => backup::finish(node, address).await,
+    }
+}
+
+fn guard(node: &Node, request: &Request, address: IpAddr) -> Result<(), Refusal> {
+    let Some(token) = &node.config.admin_token else {
+        return Err(Refusal::not_found("There are no admin routes: the relay was started without an admin token"));
+    };
+    if bearer(request.headers()).is_some_and(|presented| token.matches(presented)) {
+        return Ok(());
+    }
+    node.repeats.log(Repeatable::refusal(None, None, Some(address), "admin_token"));
+    Err(Refusal::unauthorized("Send the admin token, as Authorization: Bearer TOKEN"))
+}
+
+fn list_nodes(node: &Node) -> Answer {
+    let mut reports = node.cluster.nodes();
+    reports.sort_by_key(|report| (report.started, report.id));
+    let nodes = reports.iter().map(|report| {
+        json!({
+            "node_id": report.id.to_string(),
+            "address": report.address,
+            "release": report.release,
+            "started_at": rfc3339(report.started),
+            "renewed_at": rfc3339(report.renewed),
+            "sockets": report.sockets,
+            "draining": report.draining,
+        })
+    });
+    ok(json!({ "nodes": Vec::from_iter(nodes) }))
+}
+
+/// The part of a list, sorted by id, that a request asks for.
+struct Page<Id> {
+    after: Option<Id>,
+    limit: usize,
+}
+
+impl<Id: Clone + FromStr<Err: Display>> Page<Id> {
+    fn named_in(uri: &Uri) -> Result<Self, Refusal> {
+        match parameter(uri, "limit")?.unwrap_or(USUAL_PAGE) {
+            limit @ 1..=LONGEST_PAGE => Ok(Self { after: parameter(uri, "after")?, limit }),
+            _ => Err(Refusal::bad_request(format!("The parameter `limit` must be from 1 to {LONGEST_PAGE}"))),
+        }
+    }
+
+    /// Cuts sorted ids down to the page. If there were more, gives the next page's `after`.
+    fn cut(&self, ids: &mut Vec<Id>) -> Option<Id> {
+        let has_more = ids.len() > self.limit;
+        ids.truncate(self.limit);
+        ids.last().filter(|_| has_more).cloned()
+    }
+}

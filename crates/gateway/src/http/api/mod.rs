@@ -1,0 +1,130 @@
+//! The public API that the Mac client calls, and the admin API. `openapi.json` describes both.
+
+mod admin;
+mod keys;
+mod rooms;
+mod routes;
+mod sign_in;
+mod usage;
+
+pub use admin::admin;
+pub use routes::wrong_method;
+
+use crate::accounts::Identity;
+use crate::http::headers::bearer;
+use crate::http::node::Node;
+use crate::http::reply::{self, Refusal, Reply};
+use crate::http::request::Request;
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
+use hyper::{Method, StatusCode};
+use routes::Route;
+use serde_json::{Value, json};
+use std::net::IpAddr;
+use tofu_relay_store::{Call, StoreError};
+
+const OPENAPI: &str = include_str!("../../../openapi.json");
+/// How many store calls one request has under way.
+const CALLS_AT_ONCE: usize = 32;
+
+type Answer = Result<Reply, Refusal>;
+
+#[derive(Clone, Copy)]
+enum Operation {
+    Describe,
+    ShowSignIn,
+    SubmitSignIn,
+    Exchange,
+    Refresh,
+    Revoke,
+    Profile,
+    Usage,
+    History,
+    ListRooms,
+    DeleteRoom,
+}
+
+const ROUTES: &[Route<Operation>] = &[
+    (Method::GET, "/openapi.json", Operation::Describe),
+    (Method::GET, "/auth/web-login", Operation::ShowSignIn),
+    (Method::POST, "/auth/web-login", Operation::SubmitSignIn),
+    (Method::POST, "/auth/exchange", Operation::Exchange),
+    (Method::POST, "/auth/refresh", Operation::Refresh),
+    (Method::POST, "/auth/revoke", Operation::Revoke),
+    (Method::GET, "/profile", Operation::Profile),
+    (Method::GET, "/usage", Operation::Usage),
+    (Method::GET, "/usage/history", Operation::History),
+    (Method::GET, "/api/rooms", Operation::ListRooms),
+    (Method::DELETE, "/api/rooms/{room_id}", Operation::DeleteRoom),
+];
+
+pub async fn public(node: &Node, path: &[&str], request: Request, address: IpAddr) -> Answer {
+    let (operation, path) = match routes::find(ROUTES, request.method(), path) {
+        Ok(found) => found,
+        Err(allowed) => return Ok(wrong_method(&allowed)),
+    };
+    let key = bearer(request.headers());
+    let attempt = keys::Attempt { node, kind: "key", address };
+    let caller = || node.authenticator.identify(key, None).map_err(|fault| attempt.refuse(fault));
+    match operation {
+        Operation::Describe => Ok(description()),
+        Operation::ShowSignIn => Ok(sign_in::show(request.uri())),
+        Operation::SubmitSignIn => Ok(sign_in::submit(node, request, address).await),
+        Operation::Exchange => keys::exchange(node, request, address).await,
+        Operation::Refresh => keys::refresh(node, request, address).await,
+        Operation::Revoke => keys::revoke(node, key, address).await,
+        Operation::Profile => profile(caller().await?),
+        Operation::Usage => ok(usage::current(node, &caller().await?.account)),
+        Operation::History => usage::history(node, caller().await?).await,
+        Operation::ListRooms => rooms::list(node, caller().await?).await,
+        Operation::DeleteRoom => {
+            rooms::delete(node, caller().await?.id, path.get("room_id")?, request.uri(), address).await
+        }
+    }
+}
+
+fn description() -> Reply {
+    reply::content(StatusCode::OK, "application/json", OPENAPI)
+}
+
+fn profile(Identity { id, account, .. }: Identity) -> Answer {
+    ok(json!({ "user_id": id, "name": account.name, "email": account.email, "primary_provider": "key" }))
+}
+
+fn ok(body: Value) -> Answer {
+    Ok(reply::json(StatusCode::OK, &body))
+}
+
+/// Makes one call for each id, and gives each id with its reply, in order.
+async fn for_each<Id, Found>(
+    node: &Node,
+    ids: Vec<Id>,
+    call: fn(&Id) -> Call<Found>,
+) -> Result<Vec<(Id, Found)>, StoreError> {
+    let ask = |id| async move { node.store.run(&call(&id)).await.map(|found| (id, found)) };
+    stream::iter(ids).map(ask).buffered(CALLS_AT_ONCE).try_collect().await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::collections::BTreeSet;
+
+    #[test]
+    fn the_description_has_exactly_the_routes() {
+        let outside_the_tables = ["/ws", "/healthz", "/readyz", "/metrics"].map(|path| (&Method::GET, path));
+        let served: BTreeSet<_> = (ROUTES.iter().map(|(method, path, _)| (method, *path)))
+            .chain(admin::ROUTES.iter().map(|(method, path, _)| (method, *path)))
+            .chain(outside_the_tables)
+            .map(|(method, path)| format!("{method} {path}"))
+            .collect();
+
+        let description: Value = serde_json::from_str(OPENAPI).unwrap();
+        let mut described = BTreeSet::new();
+        for (path, item) in description["paths"].as_object().unwrap() {
+            let methods = item.as_object().unwrap().keys().filter(|key| !["parameters", "servers"].contains(&&***key));
+            described.extend(methods.map(|method| format!("{} {path}", method.to_uppercase())));
+        }
+        assert_eq!(described, served);
+        assert_eq!(description["info"]["version"], env!("CARGO_PKG_VERSION"));
+    }
+}

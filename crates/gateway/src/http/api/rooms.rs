@@ -1,0 +1,80 @@
+//! `/api/rooms`: the rooms that count against an account's quota, and giving one up.
+
+use super::{Answer, for_each, ok};
+use crate::accounts::Identity;
+use crate::audit::audit;
+use crate::http::node::Node;
+use crate::http::reply::Refusal;
+use crate::http::request::parameter;
+use hyper::{StatusCode, Uri};
+use serde_json::json;
+use std::net::IpAddr;
+use tofu_relay_protocol::{Role, RoomId};
+use tofu_relay_store::{AccountId, Room, Seat, StoreError, Timestamp, inspect, slots};
+
+/// A Mac that has just left changes its room's version once more, which makes one release fail.
+const RELEASE_ATTEMPTS: usize = 3;
+
+pub async fn list(node: &Node, Identity { id, account, .. }: Identity) -> Answer {
+    let rooms = read_all(node, node.store.run(&slots::holders(id)).await?).await?;
+    let entries = rooms.iter().rev().filter(|(_, room)| room.owner == Some(id)).map(|(room_id, room)| {
+        json!({
+            "room_id": room_id,
+            "mac_connected": holder(node, room, Role::Mac).is_some(),
+            "ios_connected": holder(node, room, Role::Ios).is_some(),
+            "last_seen": last_seen(node, room).unix_millis(),
+        })
+    });
+    let limit = node.config.tiers.get(&account.tier).rooms;
+    ok(json!({ "rooms": Vec::from_iter(entries), "limit": limit, "tier": account.tier }))
+}
+
+pub async fn delete(node: &Node, account: AccountId, id: RoomId, uri: &Uri, address: IpAddr) -> Answer {
+    let wants_erasing = parameter(uri, "forget")?.unwrap_or(false);
+    for _ in 0..RELEASE_ATTEMPTS {
+        // The list and the room have different hash tags. A Mac that sits down after this changes the version.
+        let version = node.store.run(&slots::stamp(account, &id)).await?;
+        match node.store.run(&inspect::room(&id)).await?.map(|state| state.room) {
+            Some(Some(room)) if room.owner == Some(account) => {
+                if wants_erasing {
+                    node.notifier.forget(&id, Some(account), false).await?;
+                    audit!("room_forgotten", room = %id, %account, %address, by = "owner");
+                } else if holder(node, &room, Role::Mac).is_some() {
+                    break;
+                } else if node.store.run(&slots::release(account, &id, version)).await? {
+                    audit!("room_released", room = %id, %account, %address);
+                } else {
+                    continue;
+                }
+            }
+            // It has just been erased, so this may be a retry of a request that broke off halfway.
+            Some(None) => node.store.run(&slots::disown(account, &id, version)).await?,
+            _ => {
+                // A refused registration may have left it on the list.
+                node.store.run(&slots::disown(account, &id, version)).await?;
+                return Err(Refusal::not_found("This account has no such room"));
+            }
+        }
+        return ok(json!({ "ok": true }));
+    }
+    Err(Refusal::new(StatusCode::CONFLICT, "IN_USE", "This room's Mac is connected"))
+}
+
+pub async fn read(node: &Node, id: &RoomId) -> Result<Option<Room>, StoreError> {
+    Ok(node.store.run(&inspect::room(id)).await?.and_then(|state| state.room))
+}
+
+/// Those of them that are pinned.
+pub async fn read_all(node: &Node, ids: Vec<RoomId>) -> Result<Vec<(RoomId, Room)>, StoreError> {
+    let states = for_each(node, ids, inspect::room).await?;
+    Ok(states.into_iter().filter_map(|(id, state)| Some((id, state?.room?))).collect())
+}
+
+/// The seat, if someone holds it on a node that is alive.
+pub fn holder<'a>(node: &Node, room: &'a Room, role: Role) -> Option<&'a Seat> {
+    room.seat(role).filter(|seat| seat.keys.is_some() && !node.cluster.has_lost(seat))
+}
+
+pub fn last_seen(node: &Node, room: &Room) -> Timestamp {
+    holder(node, room, Role::Mac).map_or(room.seen, |_| node.cluster.now())
+}

@@ -1,0 +1,58 @@
+//! `/usage` and `/usage/history`: what an account has used, as far as it has reached the store.
+
+use super::{Answer, ok};
+use crate::accounts::{Identity, rfc3339};
+use crate::http::node::Node;
+use serde_json::{Value, json};
+use std::cmp::Reverse;
+use std::time::Duration;
+use tofu_relay_store::Timestamp;
+use tofu_relay_store::accounts::{self, Account, Usage};
+
+const HISTORY_LENGTH: Duration = Duration::from_secs(30 * 24 * 3600);
+
+pub fn current(node: &Node, account: &Account) -> Value {
+    let (now, tier) = (node.cluster.now(), node.config.tiers.get(&account.tier));
+    let usage = account.usage_at(now);
+    let mut body = window(usage);
+    body["limit"] = tier.credits.into();
+    body["remaining"] = tier.credits_after(usage).into();
+    body["last_updated"] = usage.updated.unwrap_or(now).unix_millis().into();
+    body["resets_at"] = rfc3339(usage.ends()).into();
+    if let Some(grant) = account.grant_at(now) {
+        let remaining = grant.limit.saturating_sub(grant.used);
+        body["extra_quota"] = json!({
+            "active": remaining > 0,
+            "limit": grant.limit,
+            "remaining": remaining,
+            "expires_at": rfc3339(grant.expires),
+        });
+    }
+    body
+}
+
+pub async fn history(node: &Node, Identity { id, account, .. }: Identity) -> Answer {
+    let now = node.cluster.now();
+    let mut windows = node.store.run(&accounts::history(id)).await?;
+    windows.extend(account.usage.into_iter().chain([account.usage_at(now)]));
+    windows.retain(|usage| now.since(usage.ends()) < HISTORY_LENGTH);
+    windows.sort_by_key(|usage| Reverse(usage.window));
+    windows.dedup_by_key(|usage| usage.window);
+    ok(json!({ "history": Vec::from_iter(windows.into_iter().map(window)) }))
+}
+
+fn window(usage: Usage) -> Value {
+    // The Mac cuts a label off at 30 characters.
+    let label = format!("{}-{} UTC", utc(usage.begins(), "%Y-%m-%d %H:%M"), utc(usage.ends(), "%H:%M"));
+    json!({
+        "period": format!("5h-{}", usage.window),
+        "period_label": label,
+        "message_tokens": usage.messages,
+        "duration_tokens": usage.duration_credits(),
+        "total_tokens": usage.credits(),
+    })
+}
+
+fn utc(time: Timestamp, format: &str) -> String {
+    jiff::Timestamp::from_microsecond(time.0.cast_signed()).unwrap_or(jiff::Timestamp::MAX).strftime(format).to_string()
+}

@@ -1,0 +1,24 @@
+//! The parts of a node that its request handlers use.
+
+use super::keyless::KeylessPhones;
+use crate::accounts::{Authenticator, Meters};
+use crate::audit::Repeats;
+use crate::capacity::Capacity;
+use crate::cluster::Cluster;
+use crate::config::Config;
+use crate::shard::{Notifier, Shards};
+use crate::store::MeasuredStore;
+use std::sync::Arc;
+
+pub struct Node {
+    pub config: Arc<Config>,
+    pub store: MeasuredStore,
+    pub cluster: Arc<Cluster>,
+    pub authenticator: Authenticator,
+    pub meters: Arc<Meters>,
+    pub shards: Arc<Shards>,
+    pub notifier: Arc<Notifier>,
+    pub capacity: Arc<Capacity>,
+    pub repeats: Arc<Repeats>,
+    pub keyless_phones: KeylessPhones,
+}

@@ -1,0 +1,225 @@
+//! The I/O driver: the switchboard's [`Outside`], made of real sockets, the store and pub/sub.
+
+use super::client::Client;
+use super::handles::Handles;
+use super::mailbox::{Command, Mailbox};
+use super::{compat, store_calls};
+use crate::socket::BufferPool;
+use crate::switchboard::envelope::{self, Segment};
+use crate::switchboard::message::{self, Message};
+use crate::switchboard::{Note, Outside, StoreCall, WINDOW_BYTES};
+use crate::telemetry::metrics;
+use fastwebsockets::OpCode;
+use foldhash::HashMap;
+use std::mem;
+use std::sync::Arc;
+use std::task::Context;
+use std::time::{Duration, Instant};
+use tofu_relay_protocol::{Close, RoomId};
+use tofu_relay_store::rooms::HangUp;
+use tofu_relay_store::{AccountId, NodeId, SocketId};
+
+/// A batch that has reached this size is published without waiting for the end of the round.
+const FULL_BATCH_BYTES: usize = 128 << 10;
+
+pub(super) struct Driver {
+    pub node: Arc<Handles>,
+    pub mailbox: Arc<Mailbox>,
+    pub clients: HashMap<SocketId, Box<Client>>,
+    pub pool: BufferPool,
+    pub unflushed: Vec<SocketId>,
+    /// Macs that have sat down in this round.
+    pub just_seated: Vec<SocketId>,
+    /// Read once for each round.
+    pub now: Instant,
+    /// Advanced by each sweep.
+    pub uptime: Duration,
+    messages: Batches,
+    segments: Batches,
+}
+
+/// What this round has for each node, so that it takes one publish.
+#[derive(Default)]
+struct Batches(Vec<(NodeId, Vec<u8>)>);
+
+impl Batches {
+    /// Returns the batch if it is full.
+    #[inline]
+    fn append(&mut self, to: NodeId, append: impl FnOnce(&mut Vec<u8>)) -> Option<Vec<u8>> {
+        let at = self.0.iter().position(|(node, _)| *node == to).unwrap_or_else(|| {
+            self.0.push((to, Vec::new()));
+            self.0.len() - 1
+        });
+        append(&mut self.0[at].1);
+        (self.0[at].1.len() >= FULL_BATCH_BYTES).then(|| self.0.swap_remove(at).1)
+    }
+}
+
+impl Driver {
+    pub fn new(node: Arc<Handles>, mailbox: Arc<Mailbox>) -> Self {
+        let (clients, pool, unflushed, just_seated, uptime, messages, segments) = Default::default();
+        Self { node, mailbox, clients, pool, unflushed, just_seated, now: Instant::now(), uptime, messages, segments }
+    }
+
+    /// Lets `write` queue something for the socket, which is flushed before the round ends.
+    #[inline]
+    pub fn queue(&mut self, to: SocketId, write: impl FnOnce(&mut Client, &mut BufferPool)) {
+        if let Some(client) = self.clients.get_mut(&to) {
+            write(client, &mut self.pool);
+            if !mem::replace(&mut client.is_unflushed, true) {
+                self.unflushed.push(to);
+            }
+        }
+    }
+
+    /// Returns whether a backlog shrank that may have been holding its sender up.
+    #[inline]
+    pub fn flush(&mut self, socket: SocketId) -> bool {
+        let Some(client) = self.clients.get_mut(&socket) else { return false };
+        client.is_unflushed = false;
+        let (before, was_being_read) = (client.socket.backlog(), client.is_being_read());
+        let is_flushed = client.socket.poll_flush(&mut Context::from_waker(&client.waker), &mut self.pool).is_ready();
+        let has_shrunk = client.socket.backlog() < before;
+        let was_backed_up = client.stalled_since.is_some() || before >= WINDOW_BYTES / 2;
+        client.stalled_since =
+            (!is_flushed).then(|| client.stalled_since.filter(|_| !has_shrunk).unwrap_or(self.uptime));
+        if client.socket.is_finished() {
+            self.remove(socket);
+        } else if !was_being_read && client.is_being_read() {
+            client.waker.wake_by_ref();
+        }
+        has_shrunk && was_backed_up
+    }
+
+    /// Hangs up.
+    pub fn remove(&mut self, socket: SocketId) {
+        if self.clients.remove(&socket).is_some() {
+            metrics().sockets(-1);
+        }
+    }
+
+    fn spawn_call(&self, call: StoreCall, hang_up: Option<HangUp>) {
+        let (node, mailbox) = (self.node.clone(), self.mailbox.clone());
+        tokio::spawn(async move {
+            let answer = store_calls::make(&node, &call, hang_up.as_ref()).await;
+            mailbox.post(Command::Answer(call.room, answer));
+        });
+    }
+
+    /// Notices go first, so that a node knows of a pair before its payloads come.
+    pub fn publish_all(&mut self) {
+        for (to, batch) in self.messages.0.drain(..).chain(self.segments.0.drain(..)) {
+            self.node.store.engine().publish(&to.inbox(), batch);
+        }
+    }
+}
+
+impl Outside for Driver {
+    #[inline]
+    fn now(&self) -> Instant {
+        self.now
+    }
+
+    fn tell(&mut self, to: SocketId, text: &[u8]) {
+        self.queue(to, |client, pool| client.socket.reply(OpCode::Text, text, pool));
+    }
+
+    #[inline]
+    fn forward(&mut self, to: SocketId, text: &[u8]) {
+        self.queue(to, |client, pool| client.socket.send(OpCode::Text, text, pool));
+    }
+
+    #[inline]
+    fn deliver(&mut self, to: SocketId, frames: &[u8]) {
+        self.queue(to, |client, pool| client.socket.send_frames(frames, pool));
+    }
+
+    #[inline]
+    fn backlog(&self, of: SocketId) -> usize {
+        self.clients.get(&of).filter(|client| client.socket.is_open()).map_or(0, |client| client.socket.backlog())
+    }
+
+    fn close(&mut self, socket: SocketId, close: Close) {
+        let uptime = self.uptime;
+        self.queue(socket, |client, pool| {
+            if client.socket.is_open() {
+                let (room, code, reason) = (&client.room, close.code(), close.reason());
+                let _span = tracing::info_span!("close", code, reason).entered();
+                tracing::debug!(%room, code, reason, "closing a socket");
+                metrics().closed(code);
+                if client.permit.is_seated() {
+                    // A rotation may cross this close.
+                    client.socket.close_but_listen(close, pool);
+                } else {
+                    client.socket.close(close, pool);
+                }
+                client.begin_closing(uptime);
+            }
+        });
+    }
+
+    fn is_listening(&self, to: SocketId) -> bool {
+        self.clients.get(&to).is_some_and(|client| client.socket.is_listening())
+    }
+
+    fn is_read_dry(&self, socket: SocketId) -> bool {
+        let client = self.clients.get(&socket).filter(|client| client.socket.is_listening());
+        client.is_none_or(|client| client.is_dry && client.is_being_read() && client.held_up_at.is_none())
+    }
+
+    fn resume(&mut self, socket: SocketId) {
+        if let Some(client) = self.clients.get_mut(&socket) {
+            client.is_paused = false;
+            client.waker.wake_by_ref();
+        }
+    }
+
+    fn call(&mut self, call: StoreCall) {
+        self.spawn_call(call, None);
+    }
+
+    fn call_with_hang_up(&mut self, call: StoreCall, hang_up: HangUp) {
+        self.spawn_call(call, Some(hang_up));
+    }
+
+    fn look_into_secret(&mut self, applicant: SocketId, mac: Option<(NodeId, SocketId)>) {
+        let (node, mailbox) = (self.node.clone(), self.mailbox.clone());
+        tokio::spawn(async move {
+            let is_sure = match mac.filter(|(host, _)| !host.acknowledges()) {
+                Some((host, mac)) => compat::has_no_pending_rotation(&node.cluster, &node.store, host, mac).await,
+                None => node.cluster.has_steady_store().await,
+            };
+            mailbox.post(Command::SecretChecked(applicant, is_sure));
+        });
+    }
+
+    fn publish(&mut self, to: NodeId, segment: Segment<&[u8]>) {
+        if let Some(full) = self.segments.append(to, |batch| envelope::append(batch, segment)) {
+            self.node.store.engine().publish(&to.inbox(), full);
+        }
+    }
+
+    fn send(&mut self, to: NodeId, message: &Message) {
+        if to == self.node.cluster.id {
+            self.node.shards.route(message.clone());
+        } else if let Some(full) = self.messages.append(to, |batch| message::append(batch, message)) {
+            self.node.store.engine().publish(&to.inbox(), full);
+        }
+    }
+
+    fn note(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note<'_>) {
+        self.record(room, socket, account, note);
+    }
+
+    /// The store counts across nodes. A refusal that never reached the room has only this node's count.
+    fn note_refused_register(
+        &mut self,
+        room: &RoomId,
+        socket: SocketId,
+        account: Option<AccountId>,
+        reason: &'static str,
+    ) -> u32 {
+        let on_this_node = self.record_refusal(room, socket, account, reason);
+        self.clients.get_mut(&socket).and_then(|client| client.times_refused.take()).unwrap_or(on_this_node)
+    }
+}

@@ -1,0 +1,93 @@
+//! Makes the changes that come from no socket (kicks, erasures, revocations), and sees that every node hears of them.
+
+use super::mailbox::{Command, Shards};
+use crate::store::MeasuredStore;
+use crate::switchboard::message::Change;
+use crate::telemetry::trace_parent;
+use std::sync::Arc;
+use std::time::Duration;
+use tofu_relay_protocol::{LeaveReason, Role, RoomId};
+use tofu_relay_store::notice::{AccountNotice, RoomNotice};
+use tofu_relay_store::rooms::{self, Caller, DetailedVerdict, Outcome, Request};
+use tofu_relay_store::{AccountId, Call, NodeId, RoomState, SocketId, StoreError, fleet, slots};
+use tokio::sync::{Notify, oneshot};
+use tokio::time::{sleep, timeout};
+
+/// How long a request waits for the other nodes. Its notice is still resent after that.
+const ACK_TIMEOUT: Duration = Duration::from_secs(1);
+/// Every node rereads all that it holds, so calls that keep failing must not set the pace.
+const SHORTEST_REREAD_INTERVAL: Duration = Duration::from_secs(5);
+
+pub struct Notifier {
+    store: MeasuredStore,
+    shards: Arc<Shards>,
+    call_has_failed: Notify,
+}
+
+impl Notifier {
+    pub fn new(store: MeasuredStore, shards: Arc<Shards>) -> Self {
+        Self { store, shards, call_has_failed: Notify::new() }
+    }
+
+    /// Runs a call whose effect other nodes must hear of. If it fails it may have run, so they will reread everything.
+    pub async fn run<Reply>(&self, call: &Call<Reply>) -> Result<Reply, StoreError> {
+        self.store.run(call).await.inspect_err(|_| self.call_has_failed.notify_one())
+    }
+
+    pub async fn keep_requesting_rereads(self: Arc<Self>) {
+        loop {
+            self.call_has_failed.notified().await;
+            let _ = self.run(&fleet::request_reread()).await;
+            sleep(SHORTEST_REREAD_INTERVAL).await;
+        }
+    }
+
+    /// Has every node look at the account again, and close the sockets that may not stay.
+    pub async fn announce_account(&self, account: AccountId, deleted: bool) -> Result<(), StoreError> {
+        let nodes = self.run(&fleet::begin_announcing(AccountNotice { account, deleted })).await?;
+        let (done, acknowledged) = oneshot::channel();
+        self.shards.first().post(Command::Broadcast(nodes, Change::Account { id: account, deleted }, done));
+        let _ = timeout(ACK_TIMEOUT, acknowledged).await;
+        Ok(())
+    }
+
+    /// Empties a seat, if that socket still holds it.
+    pub async fn unseat(&self, room: &RoomId, role: Role, node: NodeId, socket: SocketId) -> Result<(), StoreError> {
+        let leave = Request::Leave { role, node, socket, reason: LeaveReason::ClientLeft };
+        self.change_room(room, &leave.detailed_call(room, &Caller::OUTSIDER, None)).await.map(drop)
+    }
+
+    /// Erases the room if it is `owner`'s (`None`: whoever's), and takes it off that account's list.
+    pub async fn forget(
+        &self,
+        room: &RoomId,
+        owner: Option<AccountId>,
+        only_if_idle: bool,
+    ) -> Result<Outcome, StoreError> {
+        let outcome = self.change_room(room, &rooms::forget_for(room, owner, only_if_idle)).await?;
+        if let Some(owner) = owner {
+            slots::unlist_unless_owned(&self.store, owner, room).await?;
+        }
+        Ok(outcome)
+    }
+
+    async fn change_room(
+        &self,
+        room: &RoomId,
+        call: &Call<(DetailedVerdict, RoomState)>,
+    ) -> Result<Outcome, StoreError> {
+        let (verdict, state) = self.run(call).await?;
+        self.announce_room(room, &verdict, &state);
+        Ok(verdict.verdict.outcome)
+    }
+
+    /// Sends the room's state to the nodes that its script named.
+    pub(super) fn announce_room(&self, room: &RoomId, verdict: &DetailedVerdict, state: &RoomState) {
+        let nodes = verdict.audience();
+        if !nodes.is_empty() {
+            let notice =
+                RoomNotice { id: room.clone(), trace: trace_parent(&tracing::Span::current()), state: state.clone() };
+            self.shards.of_room(room).post(Command::Announce(nodes, Box::new(notice)));
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! What nodes tell each other, payloads aside. On the wire: a version byte, then any number of MessagePack maps.
+
+use serde::{Deserialize, Serialize};
+use tofu_relay_protocol::RoomId;
+use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId};
+
+/// A node of version 1 ignores a first byte that it does not know.
+const VERSION: u8 = 2;
+
+/// One message from a node to another, or to itself. It may be lost, repeated or overtaken.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Message {
+    pub(crate) from: NodeId,
+    pub(crate) body: Body,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Body {
+    Notice(NoticeId, Change),
+    Ack(NoticeId),
+    /// Asks the node that has this Mac's socket to confirm that it holds no rotation which the store lacks.
+    Barrier {
+        mac: SocketId,
+        id: BarrierId,
+    },
+    BarrierAck(BarrierId),
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct NoticeId {
+    pub shard: usize,
+    pub sequence: u64,
+}
+
+/// The request whose credential is in question.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct BarrierId {
+    pub socket: SocketId,
+    pub sequence: u32,
+}
+
+/// Hearing of one twice does no harm.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Change {
+    /// `trace` is the W3C `traceparent` of the call that changed the room.
+    Room { id: RoomId, state: Box<RoomState>, trace: Option<String> },
+    /// The account's keys, tier or grant have changed.
+    Account { id: AccountId, deleted: bool },
+    /// Stands for notices that were dropped: any room or account may have changed.
+    Anything,
+}
+
+/// Adds a message to a batch, which may be empty.
+pub fn append(batch: &mut Vec<u8>, message: &Message) {
+    if batch.is_empty() {
+        batch.push(VERSION);
+    }
+    rmp_serde::encode::write_named(batch, message).expect("plain data packs into a Vec");
+}
+
+/// `None` if `batch` is of another kind. A damaged one ends early, and what it held is sent again.
+pub fn messages(batch: &[u8]) -> Option<impl Iterator<Item = Message>> {
+    let mut reader = rmp_serde::Deserializer::from_read_ref(batch.strip_prefix(&[VERSION])?);
+    Some(std::iter::from_fn(move || Message::deserialize(&mut reader).ok()))
+}

@@ -1,0 +1,109 @@
+//! Before a secret or a token is refused: could it be from a rotation that has not reached the store yet?
+//!
+//! 1. The store answers [`Outcome::Unsure`](tofu_relay_store::rooms::Outcome::Unsure) instead of refusing.
+//! 2. A barrier goes to the Mac's node, which acknowledges it once that socket is read dry and its rotation is stored.
+//! 3. [`Outside::look_into_secret`] confirms that the store has lost nothing lately.
+//! 4. The request is made again, and this time it can be refused.
+//!
+//! Silence or a "no" closes the socket with 1013. Meanwhile the room's other calls go ahead, so that wrong secrets
+//! cannot hold its Mac up.
+
+use super::{Env, Room};
+use crate::switchboard::Outside;
+use crate::switchboard::message::{BarrierId, Body, Message};
+use std::time::{Duration, Instant};
+use tofu_relay_protocol::{Close, Role};
+use tofu_relay_store::{NodeId, SocketId};
+
+/// How long the Mac's node has to acknowledge.
+const BARRIER_TIMEOUT: Duration = Duration::from_millis(2500);
+
+/// How far the check of one request's credential has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Check {
+    NotBegun,
+    AwaitingBarrier { until: Instant },
+    AwaitingStore { has_passed_barrier: bool },
+    Done,
+}
+
+impl Check {
+    pub fn is_under_way(self) -> bool {
+        !matches!(self, Self::NotBegun | Self::Done)
+    }
+}
+
+impl Room {
+    pub(super) fn begin_check<O: Outside>(&mut self, at: usize, env: &mut Env<O>) {
+        self.set_check(at, Check::AwaitingBarrier { until: env.out.now() + BARRIER_TIMEOUT });
+        self.send_barrier(at, env);
+    }
+
+    /// Runs at every tick, since the Mac's node keeps no record of a barrier that it cannot acknowledge yet.
+    pub(super) fn send_barrier<O: Outside>(&mut self, at: usize, env: &mut Env<O>) {
+        let Some(Check::AwaitingBarrier { until }) = self.check(at) else { return };
+        let id = self.barrier_id(at);
+        match self.mac_to_ask(env) {
+            _ if env.out.now() >= until => self.dismiss(at, Close::Undecided, env.out),
+            Some((node, mac)) => env.out.send(node, &Message { from: env.node, body: Body::Barrier { mac, id } }),
+            None => {
+                self.set_check(at, Check::AwaitingStore { has_passed_barrier: false });
+                env.out.look_into_secret(id.socket, self.latest_mac());
+            }
+        }
+    }
+
+    /// The Mac sockets for which this node would not acknowledge a barrier now.
+    pub fn macs_holding_up_barriers(&self, out: &impl Outside) -> impl Iterator<Item = SocketId> {
+        let macs = self.members.iter().filter(|member| member.role == Some(Role::Mac));
+        macs.filter(|mac| mac.rotation.pending().is_some() || !out.is_read_dry(mac.socket)).map(|mac| mac.socket)
+    }
+
+    pub fn pass_barrier(&mut self, id: BarrierId, out: &mut impl Outside) {
+        if let Some(at) = self.position(id.socket)
+            && self.barrier_id(at) == id
+            && let Some(Check::AwaitingBarrier { .. }) = self.check(at)
+        {
+            self.set_check(at, Check::AwaitingStore { has_passed_barrier: true });
+            out.look_into_secret(id.socket, None);
+        }
+    }
+
+    pub fn finish_check<O: Outside>(&mut self, socket: SocketId, is_sure: bool, env: &mut Env<O>) {
+        let Some(at) = self.position(socket) else { return };
+        let Some(Check::AwaitingStore { has_passed_barrier }) = self.check(at) else { return };
+        if !is_sure {
+            self.dismiss(at, Close::Undecided, env.out);
+        } else if !has_passed_barrier && self.mac_to_ask(env).is_some() {
+            // The roster is newer now, and shows that the Mac's node was not dead but had only just started.
+            self.begin_check(at, env);
+        } else {
+            self.set_check(at, Check::Done);
+        }
+    }
+
+    /// An emptied seat counts too: its Mac's rotation may have crossed the close.
+    fn latest_mac(&self) -> Option<(NodeId, SocketId)> {
+        self.known.seat(Role::Mac).map(|seat| (seat.node, seat.socket))
+    }
+
+    fn mac_to_ask<O>(&self, env: &Env<O>) -> Option<(NodeId, SocketId)> {
+        self.latest_mac()
+            .filter(|(node, _)| env.node.acknowledges() && node.acknowledges() && env.roster.live.contains(node))
+    }
+
+    fn barrier_id(&self, at: usize) -> BarrierId {
+        BarrierId { socket: self.members[at].socket, sequence: self.members[at].sequence }
+    }
+
+    fn check(&self, at: usize) -> Option<Check> {
+        self.members[at].waiting.as_ref().map(|waiting| waiting.check)
+    }
+
+    fn set_check(&mut self, at: usize, check: Check) {
+        self.members[at].waiting.iter_mut().for_each(|waiting| waiting.check = check);
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,87 @@
+//! The task that renews this node's lease, and passes what each renewal shows on to the shards and the usage meters.
+
+use crate::accounts::Meters;
+use crate::cluster::{Cluster, ROUND_INTERVAL};
+use crate::shard::{Command, Shards, held_up_sockets};
+use crate::switchboard::PATH_PATIENCE;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tofu_relay_protocol::Close;
+use tofu_relay_store::StoreError;
+use tokio::task::JoinHandle;
+use tokio::time::sleep;
+
+/// Nobody watches the lease of a node on the embedded store, and each renewal is a write to disk.
+const LONE_RENEWAL_INTERVAL: Duration = Duration::from_secs(30);
+const RETRY_INTERVAL: Duration = Duration::from_millis(200);
+/// A node that is this late when another starts is about to be taken for dead.
+const OVERDUE_AFTER: Duration = Duration::from_secs(8);
+
+pub struct Upkeep {
+    cluster: Arc<Cluster>,
+    shards: Arc<Shards>,
+    meters: Arc<Meters>,
+    giving_up_seats: Option<JoinHandle<()>>,
+}
+
+impl Upkeep {
+    /// Enters the node in the store. If others have long been silent, it waits until they are back or dead, so that
+    /// nobody is introduced to their seats.
+    pub async fn start(cluster: Arc<Cluster>, shards: Arc<Shards>, meters: Arc<Meters>) -> Result<Self, StoreError> {
+        let mut upkeep = Self { cluster, shards, meters, giving_up_seats: None };
+        loop {
+            upkeep.renew().await?;
+            let now = upkeep.cluster.now();
+            if upkeep.cluster.nodes().iter().all(|node| now.since(node.renewed) <= OVERDUE_AFTER) {
+                return Ok(upkeep);
+            }
+            sleep(RETRY_INTERVAL).await;
+        }
+    }
+
+    pub async fn keep_renewing(mut self) {
+        let mut links_are_broken = false;
+        loop {
+            let interval = match (self.cluster.is_reachable() && self.giving_up_seats.is_none(), self.cluster.alone) {
+                (true, false) => ROUND_INTERVAL,
+                (true, true) => LONE_RENEWAL_INTERVAL,
+                (false, _) => RETRY_INTERVAL,
+            };
+            self.cluster.renewals.wait_for_next(interval).await;
+            // The cluster logs a failure, and the next round tries again.
+            let _ = self.renew().await;
+            // Links notice an outage only while they have data to send. This closes the idle ones too.
+            let is_path_down = self.cluster.silence() >= PATH_PATIENCE;
+            if is_path_down && !links_are_broken {
+                self.shards.broadcast(|| Command::BreakLinks);
+            }
+            links_are_broken = is_path_down;
+            self.cluster.publish_health();
+        }
+    }
+
+    async fn renew(&mut self) -> Result<(), StoreError> {
+        let Self { cluster, shards, meters, giving_up_seats } = self;
+        let (began, revive) = (Instant::now(), giving_up_seats.as_ref().is_some_and(JoinHandle::is_finished));
+        let (roster, duties) = cluster.renew(revive, held_up_sockets(cluster, shards).await).await?;
+        // In this order, whoever waits for the renewal finds the shards with its roster.
+        shards.broadcast(|| Command::Roster(roster.clone()));
+        cluster.renewals.finish(began);
+
+        if duties.recheck_accounts {
+            meters.recheck_all();
+        }
+        if duties.reread_rooms {
+            shards.broadcast(|| Command::CatchUp);
+        }
+        if !duties.give_up_seats {
+            *giving_up_seats = None;
+        } else if giving_up_seats.is_none() {
+            tracing::warn!("the other nodes took this one for dead; giving up its seats");
+            shards.broadcast(|| Command::BreakLinks);
+            let shards = shards.clone();
+            *giving_up_seats = Some(tokio::spawn(async move { shards.drain(Close::SeatLost, Duration::ZERO).await }));
+        }
+        Ok(())
+    }
+}
