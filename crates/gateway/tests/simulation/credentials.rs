@@ -62,7 +62,11 @@ impl World<'_> {
             (Request::Join { secret, token, .. }, Outcome::BadCredential) => {
                 refused.extend(secret.or(*token).map(|digest| (room.clone(), digest)));
             }
-            (Request::Register { secret, .. }, Outcome::SecretMismatch) => refused.push((room.clone(), *secret)),
+            (Request::Register { keys, secret, .. }, Outcome::SecretMismatch)
+                if keys.public_key.as_str() != "impostor" =>
+            {
+                refused.push((room.clone(), *secret));
+            }
             (Request::Rotate { by, .. }, Outcome::Done) => {
                 let stored = state.room.as_ref().expect("it was rotated");
                 let token = stored.token.as_ref().filter(|token| !token.used).and_then(|token| token.digest);

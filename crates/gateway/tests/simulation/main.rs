@@ -60,6 +60,6 @@ fn it_fails_without_the_barrier() {
 
 #[test]
 fn it_fails_if_a_lost_notice_is_not_sent_again() {
-    let (_, broken) = first_failure(0..SEEDS, Sabotage::NoNoticeResend).expect_err("some seed notices");
-    assert!(broken.contains("wrong about its peer") || broken.contains("two sockets hold"), "{broken}");
+    let mut failures = (0..SEEDS).filter_map(|seed| first_failure(seed..seed + 1, Sabotage::NoNoticeResend).err());
+    assert!(failures.any(|(_, broken)| broken.contains("two sockets hold")), "no replaced socket stayed open");
 }

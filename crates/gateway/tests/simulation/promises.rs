@@ -132,7 +132,10 @@ impl World<'_> {
 
     /// Once every socket has hung up.
     pub fn check_nothing_is_left(&mut self) {
-        assert!(self.boards.iter().flatten().all(|board| board.room_count() == 0), "a node still keeps a room");
+        for (node, board) in self.boards.iter().enumerate().filter_map(|(at, board)| Some((at + 1, board.as_ref()?))) {
+            assert!(board.room_count() == 0, "node {node} still keeps a room");
+            assert!(!board.needs_tick(), "node {node} is still resending");
+        }
         for room in self.rooms.clone() {
             let state = self.stored(&room);
             for seat in Role::BOTH.into_iter().filter_map(|role| state.holder(role)) {

@@ -33,7 +33,7 @@ pub enum Sabotage {
     NoResend,
     /// The nodes have ids of version 1, so they send no barrier, and nothing takes its place.
     NoBarrier,
-    /// A notice that was lost once is lost each time.
+    /// Any copy of an earlier notice is dropped.
     NoNoticeResend,
 }
 
@@ -68,7 +68,7 @@ pub struct World<'a> {
     ids: [NodeId; NODES],
     live: Vec<NodeId>,
     snapshot: Snapshot,
-    lost_messages: Vec<Vec<u8>>,
+    sent_messages: Vec<Vec<u8>>,
     /// Every sitting down that the store has granted, in order.
     granted: Vec<Sitting>,
 }
@@ -100,7 +100,7 @@ impl<'a> World<'a> {
             padding: if rng.random_bool(0.1) { LARGEST_PADDING } else { 10 },
             live: ids.into(),
             snapshot: Snapshot::default(),
-            lost_messages: Vec::new(),
+            sent_messages: Vec::new(),
             granted: Vec::new(),
             events: BTreeMap::new(),
             event_count: 0,
@@ -409,11 +409,11 @@ impl<'a> World<'a> {
     /// Nobody learns that a message was lost.
     fn transmit(&mut self, node: usize, message: Vec<u8>) {
         let copies = if self.rng.random_bool(self.fault_rate) { [0, 0, 2][self.rng.random_range(0..3)] } else { 1 };
-        if self.sabotage == Sabotage::NoNoticeResend
-            && message::messages(&message).is_some()
-            && (copies == 0 || self.lost_messages.contains(&message))
-        {
-            return self.lost_messages.push(message);
+        if self.sabotage == Sabotage::NoNoticeResend && message::messages(&message).is_some() {
+            if self.sent_messages.contains(&message) {
+                return;
+            }
+            self.sent_messages.push(message.clone());
         }
         for _ in 0..copies {
             let delay = self.delay();

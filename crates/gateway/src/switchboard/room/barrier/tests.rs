@@ -193,6 +193,7 @@ fn a_node_that_the_roster_lacked_only_because_it_is_new_is_asked() {
     let mut scene = Scene::new();
     scene.driver.mac_is_unread = true;
     scene.set_roster(&[NODES[NEWCOMER]]);
+    scene.run(1);
     scene.register(NEWCOMER, "new");
     scene.run(1);
     assert!(scene.driver.is_asking_the_store);
