@@ -19,7 +19,8 @@ x-gateway: &gateway
     TOFU_RELAY_ADMIN_TOKEN_FILE: /secrets/admin-token
     TOFU_RELAY_REDIS_URL: redis://redis:6379
     TOFU_RELAY_REDIS_PASSWORD_FILE: /secrets/redis-password
-    # Docker picks the subnet from these. No gateway port is published, so clients arrive only through HAProxy.
+    # Docker picks HAProxy's subnet from these private ranges. The gateways trust them all: no gateway port is
+    # published, so clients arrive only through HAProxy.
     TOFU_RELAY_TRUSTED_PROXIES: 10.0.0.0/8,172.16.0.0/12,192.168.0.0/16
     TOFU_RELAY_AUTH: ${TOFU_RELAY_AUTH:-required}
     TOFU_RELAY_DRAIN_TIMEOUT: ${TOFU_RELAY_DRAIN_TIMEOUT:-30s}
@@ -28,13 +29,14 @@ x-gateway: &gateway
     OTEL_EXPORTER_OTLP_ENDPOINT: ${OTEL_EXPORTER_OTLP_ENDPOINT:-}
   volumes: ["secrets:/secrets:ro"]
   networks: [edge, store]
-  # The drain timeout, three seconds to exit, and some to spare.
+  # This must cover TOFU_RELAY_DRAIN_TIMEOUT, plus 3 s for the process to exit, plus a margin.
   stop_grace_period: 40s
   depends_on:
     redis: { condition: service_healthy }
 
 services:
-  # Generates the secrets at the first start. Everything else waits for it, so the image is built here, once.
+  # This service generates the secrets at the first start. The gateways start after it, so it is the one service that
+  # builds the relay's image.
   secrets:
     <<: *hardened
     image: ${RELAY_IMAGE:-tofu-relay:local}
@@ -81,10 +83,10 @@ services:
     ports:
       - 127.0.0.1:${RELAY_PORT:-8787}:8787
       - 127.0.0.1:${RELAY_ADMIN_PORT:-9787}:9787
-    # Docker would pass a stopped gateway's name on to outside resolvers, which might answer for it.
+    # Without this, Docker would look up a stopped gateway's name on outside DNS servers, which might return an address.
     dns: [127.0.0.1]
     sysctls:
-      # Each socket to a gateway takes one port.
+      # Each socket to a gateway takes one local port, so a wider range allows more sockets.
       net.ipv4.ip_local_port_range: 10240 65535
     healthcheck:
       test:

@@ -16,10 +16,10 @@ spec:
         prometheus.io/scrape: "true"
         prometheus.io/port: "9787"
     spec:
-      # 5 s before SIGTERM, 30 s to drain, 3 s to exit, and some to spare.
+      # This must cover the 5 s preStop sleep, the 30 s drain and 3 s for the process to exit, plus a margin.
       terminationGracePeriodSeconds: 45
       automountServiceAccountToken: false
-      # The Service would add TOFU_RELAY_* variables of its own.
+      # Service links would inject TOFU_RELAY_* variables, which is the prefix of the relay's own settings.
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
@@ -54,12 +54,12 @@ spec:
             periodSeconds: 2
             timeoutSeconds: 2
             failureThreshold: 2
-          # Not /readyz: restarting a gateway because Redis is away would drop sockets that still work.
+          # Do not use /readyz here: restarting a gateway because Redis is down would drop sockets that still work.
           livenessProbe:
             httpGet: { path: /healthz, port: admin }
             timeoutSeconds: 5
           lifecycle:
-            # Lets the ingress stop sending new sockets before the drain begins.
+            # This pause lets the ingress stop sending new sockets before the drain begins.
             preStop:
               sleep: { seconds: 5 }
           resources:

@@ -1,13 +1,14 @@
-# Sends both seats of a room to one pod. Each controller ignores the other's annotations.
+# This Ingress sends a room's Mac and phone to the same pod. It has annotations for two ingress controllers, and each
+# controller ignores the other's.
 apiVersion: networking.k8s.io/v1
 kind: Ingress
 metadata:
   name: tofu-relay
   annotations:
-    # The HAProxy Kubernetes Ingress Controller. Its tunnel timeout and log format are set in its own ConfigMap.
+    # These are for the HAProxy Kubernetes Ingress Controller. Set its tunnel timeout and log format in its ConfigMap.
     haproxy.org/load-balance: url_param room_id
     haproxy.org/backend-config-snippet: hash-type consistent
-    # ingress-nginx, whose access log would hold query strings.
+    # These are for ingress-nginx. Its access log is turned off, because it would hold query strings.
     nginx.ingress.kubernetes.io/upstream-hash-by: $arg_room_id
     nginx.ingress.kubernetes.io/proxy-next-upstream: error timeout http_503
     nginx.ingress.kubernetes.io/proxy-read-timeout: "600"

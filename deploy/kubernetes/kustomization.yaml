@@ -1,4 +1,5 @@
-# The gateways only: bring a Redis, the Secret `tofu-relay` and an ingress controller. See docs/deployment.md.
+# These manifests deploy only the gateways. You must provide a Redis, the Secret `tofu-relay` and an ingress
+# controller. See docs/deployment.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: tofu-relay
@@ -21,11 +22,11 @@ configMapGenerator:
   - name: tofu-relay
     literals:
       - TOFU_RELAY_ADMIN_LISTEN=0.0.0.0:9787
-      # Recommended, because the iOS app most likely cannot present a key of this relay.
+      # We recommend this mode, because the iOS app most likely cannot send an API key that this relay issued.
       # - TOFU_RELAY_AUTH=mac-only
       - TOFU_RELAY_DRAIN_TIMEOUT=30s
       - TOFU_RELAY_LOG_FORMAT=json
-      # With the sockets themselves, this must fit in the container's memory limit.
+      # These buffers, plus the memory of the sockets themselves, must fit in the container's memory limit.
       - TOFU_RELAY_MAX_BUFFERED_BYTES=512MiB
       - TOFU_RELAY_MAX_SOCKETS=20000
       # Narrow this to the addresses of your ingress controller.

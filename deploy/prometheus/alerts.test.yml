@@ -1,4 +1,6 @@
-# For `promtool test rules`. Each alert fires on its fault, and stays quiet on the harmless case that looks like it.
+# Checks that each alert fires on its fault, and stays quiet on the harmless case that looks like it. Run:
+#
+#   promtool test rules deploy/prometheus/alerts.test.yml
 rule_files: [alerts.yml]
 evaluation_interval: 1m
 
@@ -28,7 +30,7 @@ tests:
           - exp_labels: { severity: critical }
             exp_annotations: { summary: No gateway accepts new sockets }
 
-  - name: a node without the store is not also called deaf
+  - name: a node that cannot reach the store does not also fire the subscription alert
     interval: 1m
     input_series:
       - { series: 'tofu_relay_store_reachable{instance="a"}', values: 1 0 0 }
@@ -46,7 +48,7 @@ tests:
         eval_time: 2m
         exp_alerts:
           - exp_labels: { severity: critical, instance: b }
-            exp_annotations: { summary: b reaches the store but does not hear its subscription }
+            exp_annotations: { summary: "b can reach the store, but its pub/sub subscription is down" }
 
   - name: steady resends, but not one burst
     interval: 1m
@@ -104,7 +106,7 @@ tests:
         eval_time: 2m
         exp_alerts:
           - exp_labels: { severity: warning }
-            exp_annotations: { summary: "The store lost rooms, and gateways put back those that were connected" }
+            exp_annotations: { summary: "The store lost rooms, and gateways restored those that had an open socket" }
 
   - name: each node against its own limits
     interval: 1m

@@ -28,10 +28,10 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} reaches the store but does not hear its subscription"
+          summary: "{{ $labels.instance }} can reach the store, but its pub/sub subscription is down"
 
       - alert: TofuRelayResends
-        # One burst, as after a restart of Redis, leaves the window before the alert fires.
+        # A single burst, as after a Redis restart, does not fire this alert: it leaves the 5m window before 10m pass.
         expr: rate(tofu_relay_resends_total[5m]) > 0.1
         for: 10m
         labels: { severity: warning }
@@ -39,7 +39,8 @@ groups:
           summary: "{{ $labels.instance }} keeps resending payloads to other nodes"
 
       - alert: TofuRelayRefusalsRising
-        # Over 12 a minute, and over three times the rate of the hour that ended half an hour ago.
+        # Refusals with one reason exceed 12 a minute, and also three times their rate in the hour that ended half an
+        # hour ago.
         expr: |
           sum by (reason) (rate(tofu_relay_refusals_total[5m])) > 0.2
           unless
@@ -51,8 +52,8 @@ groups:
           summary: "Refusals for {{ $labels.reason }} have risen"
 
       - alert: TofuRelayMacReplacementLoop
-        # A replaced Mac comes back in half a second, so one loop makes up to two replacements a second. Macs that
-        # change networks replace their own sockets too: that share grows with the number of rooms.
+        # A replaced Mac reconnects in half a second, so one loop causes up to two replacements a second. A Mac that
+        # changes networks also replaces its own socket, so the threshold allows one replacement an hour for each room.
         expr: sum(rate(tofu_relay_replacements_total{role="mac"}[2m])) > 0.5 + sum(tofu_relay_rooms) / 3600
         for: 5m
         labels: { severity: warning }
@@ -63,7 +64,7 @@ groups:
         expr: sum(increase(tofu_relay_rooms_restored_total[15m])) > 0
         labels: { severity: warning }
         annotations:
-          summary: The store lost rooms, and gateways put back those that were connected
+          summary: The store lost rooms, and gateways restored those that had an open socket
 
       - alert: TofuRelaySocketsNearLimit
         expr: tofu_relay_sockets / tofu_relay_sockets_limit > 0.8

@@ -1,5 +1,5 @@
 # Stand-ins for the public images, with the users, paths and entry points that docker-compose.yml relies on.
-# The script beside this file gathers the context. Versions are whatever this machine's Debian has.
+# deploy/stand-ins/build prepares the build context. Versions are whatever this machine's Debian has.
 # hadolint global ignore=DL3006,DL3008,DL3066
 ARG DEBIAN_IMAGE
 
