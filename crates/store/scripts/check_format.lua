@@ -1,4 +1,4 @@
--- Replies with the format of the stored data, and marks a new store with the caller's.
+-- Replies with the format of the stored data, and gives a new store the caller's.
 
 redis.call('SET', KEYS[1], int(args.format), 'NX')
 return cmsgpack.pack(tonumber(redis.call('GET', KEYS[1])))

@@ -1,4 +1,4 @@
--- Wipes an account, with its usage history and last refusal. A bare record and the credentials' digests stay,
+-- Wipes an account, with its usage history and last refusal. A tombstone and the credentials' digests stay,
 -- so that its keys get 410 and no node puts it back.
 
 if account then

@@ -1,4 +1,4 @@
--- Spends a sign-in code on a new line.
+-- Spends a sign-in code on a new token family.
 
 -- A resend of a call that has run.
 if credential(args.key) then return accept(args.line) end
@@ -6,7 +6,7 @@ if credential(args.key) then return accept(args.line) end
 local code = credential(args.code)
 local status = status_of(code, 'code')
 if status ~= 'valid' then return decline(status) end
-if not make_room(2) then return decline_as_full() end
+if not make_space(2) then return decline_as_full() end
 
 code.expires = now
 store_credential(args.code, code)

@@ -1,4 +1,4 @@
--- Erases a room and its pin. The mark that stays behind keeps a live socket's node from putting it back.
+-- Erases a room and its pin. A tombstone keeps a live socket's node from restoring it.
 
 if not room then
   return finish('room_not_found')

@@ -1,5 +1,5 @@
 -- Merges an account from a backup into the store. KEYS: account, credentials, usage history.
--- Whatever the backup says, a revoked line stays revoked and a deleted account stays deleted.
+-- Whatever the backup says, a revoked token family stays revoked and a deleted account stays deleted.
 
 local HISTORY_LIFE = 30 * DAY
 local theirs = args.account
@@ -65,9 +65,9 @@ end
 
 local function merge_credentials()
   local all, dirty, offered, expired = all_credentials(), {}, {}, {}
-  local revoked_lines, latest_refresh = {}, {}
+  local revoked_families, latest_refresh = {}, {}
   for _, ours in pairs(all) do
-    if shows_revoked_line(ours) then revoked_lines[ours.line] = ours.revoked end
+    if shows_revoked_family(ours) then revoked_families[ours.line] = ours.revoked end
     if ours.kind == 'refresh' then
       latest_refresh[ours.line] = math.max(latest_refresh[ours.line] or 0, ours.created)
     end
@@ -76,10 +76,10 @@ local function merge_credentials()
   for _, offer in ipairs(args.credentials) do
     local digest, ours = offer.digest, all[offer.digest]
     offer.digest, offered[digest] = nil, true
-    if shows_revoked_line(offer) then revoked_lines[offer.line] = revoked_lines[offer.line] or offer.revoked end
+    if shows_revoked_family(offer) then revoked_families[offer.line] = revoked_families[offer.line] or offer.revoked end
     if not ours then
-      local was_traded_in = offer.kind == 'refresh' and offer.created < (latest_refresh[offer.line] or 0)
-      if not was_traded_in then all[digest], dirty[digest], expired[digest] = offer, true, offer.expires <= now end
+      local was_refreshed = offer.kind == 'refresh' and offer.created < (latest_refresh[offer.line] or 0)
+      if not was_refreshed then all[digest], dirty[digest], expired[digest] = offer, true, offer.expires <= now end
     elseif offer.revoked and not ours.revoked then
       all[digest], dirty[digest] = offer, true
     else
@@ -91,7 +91,7 @@ local function merge_credentials()
 
   for digest, merged in pairs(all) do
     local is_strangers = found == 'other_account' and not offered[digest]
-    if not merged.revoked and (revoked_lines[merged.line] or is_strangers) then
+    if not merged.revoked and (revoked_families[merged.line] or is_strangers) then
       merged.revoked, dirty[digest] = now, true
     end
   end

@@ -1,4 +1,4 @@
--- Merges a pin from a backup into the store. A later secret is never turned back, nor a used token made unused.
+-- Merges a pin from a backup into the store. A later secret is never rolled back, nor a used token made unused.
 
 local theirs = args.room
 if theirs.seen + PIN_LIFE <= now then return cmsgpack.pack({ effect = 'expired' }) end
@@ -48,5 +48,5 @@ else
   room = theirs
 end
 
-if result.effect ~= 'unchanged' and not args.dry_run then store_and_announce() end
+if result.effect ~= 'unchanged' and not args.dry_run then store_and_notify() end
 return cmsgpack.pack(result)

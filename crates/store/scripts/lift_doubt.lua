@@ -1,4 +1,4 @@
--- A backup has been restored, so a key that is still unknown is no longer taken for a lost one.
+-- Ends the grace period after data loss: a backup has been restored, so a key that is still unknown was not lost.
 
 local fleet = unpacked(redis.call('GET', KEYS[1]))
 if fleet then

@@ -1,4 +1,4 @@
--- An account's rooms: all of them, or those that hold a slot.
+-- An account's rooms: all of them, or those that count toward its room quota.
 
-local from = args.only_slots and '(' .. int(slots_begin) or '-inf'
+local from = args.only_active and '(' .. int(active_since) or '-inf'
 return cmsgpack.pack(redis.call('ZRANGE', KEYS[1], from, '+inf', 'BYSCORE'))

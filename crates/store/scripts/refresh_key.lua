@@ -1,4 +1,4 @@
--- Trades a refresh token for a new pair in the same line. The line's keys stay valid: a socket may be open with one.
+-- Trades a refresh token for a new pair in the same token family. Older keys stay valid: a socket may be open with one.
 
 -- The old token works this much longer, for a client that lost the reply or raced with itself.
 local GRACE = 5 * MINUTE
@@ -10,7 +10,7 @@ if issued then return accept(issued.line) end
 local old = credential(args.old)
 local status = status_of(old, 'refresh')
 if status ~= 'valid' then return decline(status) end
-if not make_room(2) then return decline_as_full() end
+if not make_space(2) then return decline_as_full() end
 
 old.used, old.expires = now, math.min(old.expires, now + GRACE)
 store_credential(args.old, old)

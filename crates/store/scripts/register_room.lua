@@ -19,7 +19,7 @@ if not room then
   reply.pinned = true
 elseif room.secret.digest ~= args.secret then
   local looks_genuine = room.pin == args.keys.public_key and (not room.owner or room.owner == args.account)
-  -- It may be a rotation that has not got here yet. A wary caller looks into that, and asks again.
+  -- It may be a rotation that has not got here yet. With `wary`, the caller checks for one and asks again.
   if looks_genuine and args.wary then return finish('unsure') end
   return refuse_mac('secret_mismatch')
 elseif room.owner and room.owner ~= args.account then

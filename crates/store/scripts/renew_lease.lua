@@ -1,7 +1,7 @@
--- A node's sign of life. It also buries nodes whose lease ran out, and notices a store that lost data.
+-- Renews a node's lease, expires those that ran out, and detects data loss. An expired lease stays as a tombstone.
 
 local LEASE = 8 * SECOND
-local GRAVE_LIFE = DAY
+local TOMBSTONE_LIFE = DAY
 
 local fleet = unpacked(redis.call('GET', KEYS[1]))
 if not fleet then
@@ -15,14 +15,14 @@ for _, node in ipairs(fleet.nodes) do
 end
 local has_last_renewal = mine ~= nil and mine.renewed >= (args.confirmed or 0)
 
--- Only a caller that has had the store for a while may judge: an outage must not count against a lease. Nor must one
--- that this very call has waited out, nor renewals that the store has lost.
-local may_judge = args.steady and has_last_renewal and now - (args.confirmed or 0) < args.longest_gap
+-- Only a caller that has had the store for a while may expire leases: an outage must not count against one.
+-- Nor must an outage that this very call has waited out, nor renewals that the store has lost.
+local may_expire = args.steady and has_last_renewal and now - (args.confirmed or 0) < args.longest_gap
 
 local others = {}
 for _, node in ipairs(fleet.nodes) do
-  if node ~= mine and not args.alone and now - node.renewed < GRAVE_LIFE then
-    node.dead = node.dead or (may_judge and now - node.renewed > LEASE)
+  if node ~= mine and not args.alone and now - node.renewed < TOMBSTONE_LIFE then
+    node.dead = node.dead or (may_expire and now - node.renewed > LEASE)
     others[#others + 1] = node
   end
 end
@@ -30,9 +30,9 @@ end
 local reply = { now = now, dead = mine ~= nil and mine.dead and not args.revive, lost = false }
 if args.confirmed and not has_last_renewal then
   local was_emptied = fleet.born > args.confirmed
-  if was_emptied or mine or now - args.confirmed < GRAVE_LIFE then
+  if was_emptied or mine or now - args.confirmed < TOMBSTONE_LIFE then
     reply.lost = true
-    raise_doubt(fleet, was_emptied and 'emptied' or 'turned_back')
+    extend_grace_period(fleet, was_emptied and 'emptied' or 'turned_back')
   else
     reply.dead = not args.revive
   end

@@ -1,13 +1,13 @@
--- Renews a node's mark (KEYS[1]) on one primary of a cluster, and says what that primary has lost since the last one.
+-- Renews a node's canary key (KEYS[1]) on one primary of a cluster, and says what that primary has lost since last time.
 
-local MARK_LIFE = DAY
+local CANARY_LIFE = DAY
 
 local found = tonumber(redis.call('GET', KEYS[1]))
--- It must rise even when its slot has moved to a server whose clock is behind.
+-- It must rise even when its hash slot has moved to a server whose clock is behind.
 local reply = { at = math.max(now, (found or 0) + 1, (args.confirmed or 0) + 1) }
-redis.call('SET', KEYS[1], int(reply.at), 'PXAT', millis(reply.at + MARK_LIFE))
+redis.call('SET', KEYS[1], int(reply.at), 'PXAT', millis(reply.at + CANARY_LIFE))
 
-local should_be_there = args.confirmed and now < args.confirmed + MARK_LIFE - MINUTE
+local should_be_there = args.confirmed and now < args.confirmed + CANARY_LIFE - MINUTE
 if should_be_there and (found or 0) < args.confirmed then
   reply.loss = found and 'turned_back' or 'emptied'
 end

@@ -3,7 +3,7 @@
 local fleet = unpacked(redis.call('GET', KEYS[1]))
 -- Without the leases, that renewal shows the loss by itself.
 if fleet then
-  raise_doubt(fleet, args.loss)
+  extend_grace_period(fleet, args.loss)
   redis.call('SET', KEYS[1], cmsgpack.pack(fleet))
 end
 return cmsgpack.pack(nil)

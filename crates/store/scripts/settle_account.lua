@@ -1,4 +1,4 @@
--- One node's report on one account: it adds usage, checks the keys of open sockets, and renews room slots.
+-- One node's report on one account: it adds usage, checks the keys of open sockets, and keeps rooms in the quota.
 -- KEYS: account, credentials, rooms, usage history, this node's last batch.
 
 local WINDOW = 5 * HOUR
@@ -26,10 +26,10 @@ if account and account.deleted then
   return cmsgpack.pack(reply)
 end
 
-for _, id in ipairs(args.connected) do mark_used(KEYS[3], id, now) end
+for _, id in ipairs(args.connected) do set_last_used(KEYS[3], id, now) end
 for _, id in ipairs(args.left) do
   -- Unless the room was deleted in the meantime.
-  if holds_slot(last_used(KEYS[3], id)) then mark_used(KEYS[3], id, now) end
+  if is_active(last_used(KEYS[3], id)) then set_last_used(KEYS[3], id, now) end
 end
 
 local function begin_window(window)

@@ -181,7 +181,7 @@ pub struct Authentication {
 pub fn authenticate(key: &ApiKey, room: Option<&RoomId>) -> Call<Authentication> {
     let mut names = account_keys(key.account());
     names.push(keys::account_rooms(key.account()));
-    let script = script!("authenticate", flags = "allow-oom", libs = ["account", "slots"]);
+    let script = script!("authenticate", flags = "allow-oom", libs = ["account", "room_quota"]);
     Call::new(script, names, args!(key: key.digest(), room))
 }
 
@@ -231,6 +231,6 @@ pub fn settle(id: AccountId, node: NodeId, report: &Report) -> Call<Settlement> 
     let mut names = account_keys(id);
     names.extend([keys::account_rooms(id), keys::usage_history(id), keys::last_batch(id, node)]);
     let Report { known, keys, connected, left, batch } = report;
-    let script = script!("settle_account", flags = "allow-oom", libs = ["account", "slots"]);
+    let script = script!("settle_account", flags = "allow-oom", libs = ["account", "room_quota"]);
     Call::new(script, names, args!(known, keys, connected, left, batch))
 }

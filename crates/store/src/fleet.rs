@@ -72,7 +72,11 @@ pub fn renew_lease(report: &NodeReport, renewal: Renewal) -> Call<Lease> {
 pub fn renew_lease_for<L: DeserializeOwned>(report: &NodeReport, renewal: Renewal) -> Call<L> {
     let Renewal { confirmed, steady, alone, revive, retire } = renewal;
     let args = args!(report, confirmed, steady, alone, revive, retire, format: FORMAT, longest_gap: LONGEST_GAP.as_micros() as u64);
-    Call::new(script!("renew_lease", flags = "allow-oom", libs = ["doubt"]), vec![keys::fleet(), keys::format()], args)
+    Call::new(
+        script!("renew_lease", flags = "allow-oom", libs = ["grace_period"]),
+        vec![keys::fleet(), keys::format()],
+        args,
+    )
 }
 
 /// The later is the graver.
@@ -95,7 +99,7 @@ pub fn renew_mark(tag: &str, node: NodeId, confirmed: Option<Timestamp>) -> Call
 }
 
 pub fn report_loss(loss: Loss) -> Call<()> {
-    Call::new(script!("report_loss", flags = "allow-oom", libs = ["doubt"]), vec![keys::fleet()], args!(loss))
+    Call::new(script!("report_loss", flags = "allow-oom", libs = ["grace_period"]), vec![keys::fleet()], args!(loss))
 }
 
 /// Has every node reread its rooms and accounts at its next renewal.

@@ -61,25 +61,25 @@ pub struct Receipt {
 
 pub fn issue(new: &KeyPair) -> Call<Receipt> {
     let args = args!(line: new.line, key: new.key.digest(), refresh_token: new.refresh_token.digest());
-    Call::new(script!("issue_key", libs = ["account", "lines"]), account_keys(new.key.account()), args)
+    Call::new(script!("issue_key", libs = ["account", "token_families"]), account_keys(new.key.account()), args)
 }
 
 /// Counts as a use of the key.
 pub fn issue_code(key: &ApiKey, code: &SignInCode) -> Call<Receipt> {
     let args = args!(key: key.digest(), code: code.digest());
-    Call::new(script!("issue_code", libs = ["account", "lines"]), account_keys(key.account()), args)
+    Call::new(script!("issue_code", libs = ["account", "token_families"]), account_keys(key.account()), args)
 }
 
 pub fn exchange(code: &SignInCode, new: &KeyPair) -> Call<Receipt> {
     let args =
         args!(code: code.digest(), line: new.line, key: new.key.digest(), refresh_token: new.refresh_token.digest());
-    Call::new(script!("exchange_code", libs = ["account", "lines"]), account_keys(code.account()), args)
+    Call::new(script!("exchange_code", libs = ["account", "token_families"]), account_keys(code.account()), args)
 }
 
 /// The new key and token join the old token's line.
 pub fn refresh(old: &RefreshToken, key: &ApiKey, refresh_token: &RefreshToken) -> Call<Receipt> {
     let args = args!(old: old.digest(), key: key.digest(), refresh_token: refresh_token.digest());
-    Call::new(script!("refresh_key", libs = ["account", "lines"]), account_keys(old.account()), args)
+    Call::new(script!("refresh_key", libs = ["account", "token_families"]), account_keys(old.account()), args)
 }
 
 pub fn revoke(account: AccountId, line: LineId) -> Call<Receipt> {
@@ -91,12 +91,12 @@ pub fn revoke_by_key(key: &ApiKey) -> Call<Receipt> {
 }
 
 fn revocation(account: AccountId, line: Option<LineId>, key: Option<Digest>) -> Call<Receipt> {
-    let script = script!("revoke_line", flags = "allow-oom", libs = ["account", "lines"]);
+    let script = script!("revoke_line", flags = "allow-oom", libs = ["account", "token_families"]);
     Call::new(script, account_keys(account), args!(line, key))
 }
 
 /// Those that have not expired, and the newest expired key of each line that has a live refresh token, in no order.
 pub fn credentials(account: AccountId) -> Call<Vec<Credential>> {
-    let script = script!("list_credentials", flags = "no-writes", libs = ["account", "lines"]);
+    let script = script!("list_credentials", flags = "no-writes", libs = ["account", "token_families"]);
     Call::new(script, account_keys(account), args!())
 }

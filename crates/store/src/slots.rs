@@ -8,11 +8,12 @@ use tofu_relay_protocol::RoomId;
 
 /// A Mac that has just left changes its room's version once more, which makes one swap fail.
 const SWAP_ATTEMPTS: usize = 3;
-static SWAP: &Script = script!("swap_listing", flags = "allow-oom", libs = ["slots"]);
+static SWAP: &Script = script!("swap_listing", flags = "allow-oom", libs = ["room_quota"]);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 pub struct Reservation {
-    stamp: Timestamp,
+    #[serde(rename = "stamp")]
+    version: Timestamp,
     previous: Option<Timestamp>,
     /// How many rooms the account has, this one included.
     pub pins: u64,
@@ -20,7 +21,7 @@ pub struct Reservation {
 
 /// Replies `None` when other rooms hold all `limit` slots.
 pub fn reserve(account: AccountId, id: &RoomId, limit: u32) -> Call<Option<Reservation>> {
-    Call::new(script!("reserve_slot", libs = ["slots"]), vec![keys::account_rooms(account)], args!(id, limit))
+    Call::new(script!("reserve_slot", libs = ["room_quota"]), vec![keys::account_rooms(account)], args!(id, limit))
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
@@ -34,13 +35,13 @@ pub enum Confirmation {
 /// Takes the slot again once the Mac is seated. It changes the room's stamp, so an earlier [`release`] is made up for
 /// and a later one is declined.
 pub fn confirm(account: AccountId, id: &RoomId, limit: u32) -> Call<Confirmation> {
-    let script = script!("confirm_slot", flags = "allow-oom", libs = ["slots"]);
+    let script = script!("confirm_slot", flags = "allow-oom", libs = ["room_quota"]);
     Call::new(script, vec![keys::account(account), keys::account_rooms(account)], args!(id, limit))
 }
 
 /// When a room on the account's list was last in use.
 pub fn stamp(account: AccountId, id: &RoomId) -> Call<Option<Timestamp>> {
-    let script = script!("read_listing", flags = "no-writes", libs = ["slots"]);
+    let script = script!("read_listing", flags = "no-writes", libs = ["room_quota"]);
     Call::new(script, vec![keys::account_rooms(account)], args!(id))
 }
 
@@ -48,12 +49,12 @@ pub fn stamp(account: AccountId, id: &RoomId) -> Call<Option<Timestamp>> {
 /// the list: the stamp before may be that of another refused reservation.
 pub fn give_back(account: AccountId, id: &RoomId, reservation: Reservation, owner: Option<AccountId>) -> Call<()> {
     let previous = reservation.previous.filter(|_| owner == Some(account));
-    try_swap(account, args!(id, stamp: reservation.stamp, previous))
+    try_swap(account, args!(id, version: reservation.version, previous))
 }
 
 /// Takes a room that is not the account's off its list, unless it was used after [`stamp`].
-pub fn disown(account: AccountId, id: &RoomId, stamp: Option<Timestamp>) -> Call<()> {
-    try_swap(account, args!(id, stamp))
+pub fn disown(account: AccountId, id: &RoomId, version: Option<Timestamp>) -> Call<()> {
+    try_swap(account, args!(id, version))
 }
 
 /// Takes a room off the account's list, unless it is the account's.
@@ -63,9 +64,9 @@ pub fn disown(account: AccountId, id: &RoomId, stamp: Option<Timestamp>) -> Call
 #[doc(hidden)]
 pub async fn unlist_unless_owned(store: &Store, account: AccountId, id: &RoomId) -> Result<(), StoreError> {
     for _ in 0..SWAP_ATTEMPTS {
-        let Some(stamp) = store.run(&stamp(account, id)).await? else { break };
+        let Some(version) = store.run(&stamp(account, id)).await? else { break };
         let owner = store.run(&inspect::room(id)).await?.and_then(|state| state.owner());
-        if owner == Some(account) || store.run(&swap(account, args!(id, stamp))).await? {
+        if owner == Some(account) || store.run(&swap(account, args!(id, version))).await? {
             break;
         }
     }
@@ -83,7 +84,7 @@ fn try_swap(account: AccountId, args: Args) -> Call<()> {
 
 /// The rooms to forget so that the account keeps at most `cap` pins.
 pub fn surplus(account: AccountId, cap: u64) -> Call<Vec<RoomId>> {
-    let script = script!("surplus_pins", flags = "no-writes", libs = ["slots"]);
+    let script = script!("surplus_pins", flags = "no-writes", libs = ["room_quota"]);
     Call::new(script, vec![keys::account_rooms(account)], args!(cap))
 }
 
@@ -94,8 +95,8 @@ pub fn unlist(account: AccountId, id: &RoomId) -> Call<()> {
 }
 
 /// Frees the room's slot, and keeps the room on the account's list. Replies false if it was used after [`stamp`].
-pub fn release(account: AccountId, id: &RoomId, stamp: Option<Timestamp>) -> Call<bool> {
-    swap(account, args!(id, stamp, release: true))
+pub fn release(account: AccountId, id: &RoomId, version: Option<Timestamp>) -> Call<bool> {
+    swap(account, args!(id, version, release: true))
 }
 
 /// The rooms that hold the account's slots. One may have lost a race for its id, so check each room's owner.
@@ -108,7 +109,7 @@ pub fn all_rooms(account: AccountId) -> Call<Vec<RoomId>> {
     list(account, false)
 }
 
-fn list(account: AccountId, only_slots: bool) -> Call<Vec<RoomId>> {
-    let script = script!("list_rooms", flags = "no-writes", libs = ["slots"]);
-    Call::new(script, vec![keys::account_rooms(account)], args!(only_slots))
+fn list(account: AccountId, only_active: bool) -> Call<Vec<RoomId>> {
+    let script = script!("list_rooms", flags = "no-writes", libs = ["room_quota"]);
+    Call::new(script, vec![keys::account_rooms(account)], args!(only_active))
 }

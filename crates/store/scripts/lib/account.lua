@@ -20,8 +20,8 @@ local function store_credential(digest, value)
   redis.call('HSET', KEYS[2], digest, cmsgpack.pack(value))
 end
 
-local function add_credential(digest, kind, line, life)
-  store_credential(digest, { kind = kind, line = line, created = now, expires = now + life })
+local function add_credential(digest, kind, family, life)
+  store_credential(digest, { kind = kind, line = family, created = now, expires = now + life })
 end
 
 local function status_of(found, kind)

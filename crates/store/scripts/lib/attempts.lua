@@ -4,9 +4,9 @@
 
 local OF_OWNER = { key = KEYS[4], auth_failures = 1, memory = 7 * DAY }
 local OF_OTHERS = { key = KEYS[5], auth_failures = 3, memory = MINUTE }
-local MOST_ATTEMPTS = 16
+local MAX_ATTEMPTS = 16
 -- The gateway's delay is at its longest from this many in a minute.
-local MOST_TIMES = 9
+local MAX_TIMES = 9
 
 local function refuse_mac(reason)
   local rule = room.owner == args.account and OF_OWNER or OF_OTHERS
@@ -16,7 +16,7 @@ local function refuse_mac(reason)
     local is_remembered = now - earlier.times[1] < rule.memory
     if is_remembered and earlier.id == args.attempt then
       attempt, attempts[1] = earlier, earlier
-    elseif is_remembered and #attempts < MOST_ATTEMPTS then
+    elseif is_remembered and #attempts < MAX_ATTEMPTS then
       attempts[#attempts + 1] = earlier
     end
   end
@@ -26,7 +26,7 @@ local function refuse_mac(reason)
   if attempt.count == 0 or not is_first_call then
     local times = { now }
     for _, time in ipairs(attempt.times) do
-      if now - time < MINUTE and #times < MOST_TIMES then times[#times + 1] = time end
+      if now - time < MINUTE and #times < MAX_TIMES then times[#times + 1] = time end
     end
     attempt.count, attempt.times = attempt.count + 1, times
     redis.call('SET', rule.key, cmsgpack.pack(attempts), 'PX', millis(rule.memory))

@@ -2,7 +2,7 @@
 
 local HANG_UPS_BEFORE_BAN = 3
 local BAN_LIFE = 10 * MINUTE
-local MOST_BANS = 8
+local MAX_BANS = 8
 
 local function is_banned(public_key)
   for _, ban in ipairs(room.bans or {}) do
@@ -15,7 +15,7 @@ end
 local function set_ban(public_key, expires)
   local bans = { expires and { public_key = public_key, expires = expires } }
   for _, ban in ipairs(room.bans or {}) do
-    if ban.public_key ~= public_key and ban.expires > now and #bans < MOST_BANS then bans[#bans + 1] = ban end
+    if ban.public_key ~= public_key and ban.expires > now and #bans < MAX_BANS then bans[#bans + 1] = ban end
   end
   room.bans = bans[1] and bans
 end

@@ -1,28 +1,28 @@
--- Puts back whatever the caller knows of the room (ARGV[2]) and the store has lost.
+-- Restores whatever the caller knows of the room (ARGV[2]) and the store has lost.
 -- Each part carries the version that last changed it, and the later one wins. `RoomState::covers` mirrors this.
 
 local function same_identity(a, b)
   return a.pin == b.pin and (a.owner == b.owner or not a.owner or not b.owner)
 end
 
--- Of two seats, the later sitting wins: an earlier socket may have left since, in a store that had been turned back.
+-- Of two seats, the later sitting wins: an earlier socket may have left since, in a store that had been rolled back.
 local function is_later(a, b)
   if a.since ~= b.since then return a.since > b.since end
   return a.at > b.at
 end
 
-local function put_back(part, value)
+local function restore(part, value)
   room[part], reply.restored = value, true
 end
 
 local function restore_parts(known)
-  if known.born < room.born then put_back('born', known.born) end
-  if known.owner and not room.owner then put_back('owner', known.owner) end
+  if known.born < room.born then restore('born', known.born) end
+  if known.owner and not room.owner then restore('owner', known.owner) end
   for _, part in ipairs({ 'secret', 'token', 'mac', 'ios' }) do
-    if known[part] and (not room[part] or is_later(known[part], room[part])) then put_back(part, known[part]) end
+    if known[part] and (not room[part] or is_later(known[part], room[part])) then restore(part, known[part]) end
   end
   if known.token and known.token.used and known.token.digest == room.token.digest and not room.token.used then
-    put_back('token', { digest = known.token.digest, expires = room.token.expires, used = true, at = version })
+    restore('token', { digest = known.token.digest, expires = room.token.expires, used = true, at = version })
   end
   room.seen = math.max(room.seen, known.seen)
 end

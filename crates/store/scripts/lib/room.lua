@@ -1,18 +1,19 @@
--- Loads the room in KEYS[1], stores what the script makes of it, and names the nodes that must hear of that.
+-- Loads the room in KEYS[1], stores what the script makes of it, and names the nodes that must be notified.
+-- A seat's `turn` is the sequence number of its holder's last call.
 
 local PIN_LIFE = 180 * DAY
-local ERASED_MARK_LIFE = HOUR
+local TOMBSTONE_LIFE = HOUR
 local REFUSAL_MEMORY = 7 * DAY
 -- No call that asks for a seat has a longer deadline.
 local RESEND_WINDOW = 6 * SECOND
-local MOST_EARLIER_HOLDERS = 8
+local MAX_EARLIER_HOLDERS = 8
 
 local record = redis.call('GET', KEYS[1])
 local state = unpacked(record) or { erased = 0 }
 local room = state.room
 local stored_version = room and room.version or state.erased
 
--- Versions follow the clock, so they keep rising when a failover turns the store back.
+-- Versions follow the clock, so they keep rising when a failover rolls the store back.
 local version = math.max(now, stored_version + 1, args.known_version + 1)
 local changed = false
 local reply = {}
@@ -25,12 +26,12 @@ local function is_callers(seat)
   return seat ~= nil and seat.node == args.node and seat.socket == args.socket
 end
 
-local audience = {}
-local function gather_audience()
-  if room and occupied(room.mac) then audience[room.mac.node] = true end
-  if room and occupied(room.ios) then audience[room.ios.node] = true end
+local recipients = {}
+local function add_recipients()
+  if room and occupied(room.mac) then recipients[room.mac.node] = true end
+  if room and occupied(room.ios) then recipients[room.ios.node] = true end
 end
-gather_audience()
+add_recipients()
 
 -- A call can run twice, and late. So a seat remembers who sat down just before its holder, and they cannot come back.
 local function was_callers(seat)
@@ -43,7 +44,7 @@ end
 local function recent_holders(seat)
   local recent = {}
   for _, holder in ipairs({ seat, unpack(seat.earlier or {}) }) do
-    if now - holder.since < RESEND_WINDOW and #recent < MOST_EARLIER_HOLDERS and not is_callers(holder) then
+    if now - holder.since < RESEND_WINDOW and #recent < MAX_EARLIER_HOLDERS and not is_callers(holder) then
       recent[#recent + 1] = { node = holder.node, socket = holder.socket, since = holder.since }
     end
   end
@@ -60,9 +61,9 @@ local function seat_caller(role)
   changed = true
 end
 
-local function store_and_announce()
+local function store_and_notify()
   state.room = room
-  local expires = now + ERASED_MARK_LIFE
+  local expires = now + TOMBSTONE_LIFE
   if room then
     room.version = version
     expires = math.max(expires, room.seen + PIN_LIFE)
@@ -70,13 +71,13 @@ local function store_and_announce()
   record = cmsgpack.pack(state)
   redis.call('SET', KEYS[1], record, 'PXAT', millis(expires))
 
-  gather_audience()
+  add_recipients()
   -- The caller learns from the reply.
-  audience[args.node] = nil
+  recipients[args.node] = nil
   -- Two seats before the change and two after it. The caller sends these nodes a notice; 0 stands for none.
   local count = 0
   reply.audience = { 0, 0, 0, 0 }
-  for node in pairs(audience) do
+  for node in pairs(recipients) do
     count = count + 1
     reply.audience[count] = node
     if not (acknowledges(args.node) and acknowledges(node)) then
@@ -86,7 +87,7 @@ local function store_and_announce()
 end
 
 local function finish(outcome)
-  if changed then store_and_announce() end
+  if changed then store_and_notify() end
   reply.outcome = outcome
   return cmsgpack.pack(reply) .. (record or cmsgpack.pack(state))
 end

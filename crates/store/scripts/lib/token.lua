@@ -1,7 +1,7 @@
 -- Stores the pairing token that a Mac offers. One that was spent stays spent.
 
 local TOKEN_LIFE = 300 * SECOND
-local MOST_SPENT_TOKENS = 32
+local MAX_SPENT_TOKENS = 32
 
 local function is_new_token(offer)
   return offer ~= nil and (not room.token or room.token.digest ~= offer.digest)
@@ -18,7 +18,7 @@ local function store_token(offer)
   for _, prefix in ipairs(room.spent_tokens or {}) do
     if prefix == prefix_of(offer) then
       used = true
-    elseif #spent < MOST_SPENT_TOKENS then
+    elseif #spent < MAX_SPENT_TOKENS then
       spent[#spent + 1] = prefix
     end
   end

@@ -59,7 +59,7 @@ pub async fn import(store: &Store, batch: &Batch) -> Result<Vec<Effect>, StoreEr
     effects
 }
 
-/// Ends the time after a loss of data in which an unknown key gets 503 (`lib/doubt.lua`).
+/// Ends the time after a loss of data in which an unknown key gets 503 (`lib/grace_period.lua`).
 pub fn lift_doubt() -> Call<()> {
     Call::new(script!("lift_doubt", flags = "allow-oom"), vec![keys::fleet()], args!())
 }
@@ -75,7 +75,7 @@ async fn merge_account(store: &Store, record: &AccountRecord, batch: &Batch) -> 
     let (&Batch { overwrite, dry_run, .. }, AccountRecord { id, history, credentials, .. }) = (batch, record);
     let names = vec![keys::account(*id), keys::credentials(*id), keys::usage_history(*id)];
     let args = args!(account: record.to_account(), history, credentials, overwrite, dry_run);
-    let merge = Call::new(script!("import_account", libs = ["account", "lines"]), names, args);
+    let merge = Call::new(script!("import_account", libs = ["account", "token_families"]), names, args);
     if dry_run {
         return store.run(&merge).await;
     }
@@ -121,7 +121,8 @@ async fn merge_room(store: &Store, record: &RoomRecord, batch: &Batch) -> Result
     }
     if let Some(owner) = record.owner {
         let args = args!(id, last_used: record.last_used.unwrap_or(record.seen));
-        let list = Call::<()>::new(script!("import_listing", libs = ["slots"]), vec![keys::account_rooms(owner)], args);
+        let list =
+            Call::<()>::new(script!("import_listing", libs = ["room_quota"]), vec![keys::account_rooms(owner)], args);
         store.run(&list).await?;
     }
     Ok(effect)

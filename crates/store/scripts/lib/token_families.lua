@@ -1,0 +1,108 @@
+-- Adds credentials to an account and revokes them, within the bounds on their number.
+-- A credential's `line` is its token family. A revoked credential stays as a tombstone.
+
+local MAX_CREDENTIALS = 1024
+-- Of each kind, in one token family.
+local MAX_LIVE = 16
+-- By then no socket holds a revoked key any more, so no node would put it back.
+local MIN_TOMBSTONE_LIFE = DAY
+
+local function all_credentials()
+  local fields, all = redis.call('HGETALL', KEYS[2]), {}
+  for i = 1, #fields, 2 do all[fields[i]] = unpacked(fields[i + 1]) end
+  return all
+end
+
+local function remove_credential(digest)
+  redis.call('HDEL', KEYS[2], digest)
+end
+
+-- The digests of each family's newest expired key, while one of its refresh tokens lives: its Mac logs out with it.
+local function logout_keys(all)
+  local can_refresh, newest, kept = {}, {}, {}
+  for digest, found in pairs(all) do
+    if not found.revoked and found.kind == 'refresh' and found.expires > now then
+      can_refresh[found.line] = true
+    elseif not found.revoked and found.kind == 'key' and found.expires <= now then
+      local rival = newest[found.line]
+      local lead = rival and found.created - all[rival].created or 1
+      if lead > 0 or (lead == 0 and digest > rival) then newest[found.line] = digest end
+    end
+  end
+  for family, digest in pairs(newest) do kept[digest] = can_refresh[family] end
+  return kept
+end
+
+-- Removes what has expired and, if that is not enough, old tombstones. Returns whether `wanted` more credentials fit.
+local function make_space(wanted)
+  local all, old_tombstones = all_credentials(), {}
+  local kept = logout_keys(all)
+  for digest, found in pairs(all) do
+    if found.expires <= now and not kept[digest] then
+      remove_credential(digest)
+    elseif found.revoked and found.revoked + MIN_TOMBSTONE_LIFE <= now then
+      old_tombstones[#old_tombstones + 1] = digest
+    end
+  end
+  local function fits() return redis.call('HLEN', KEYS[2]) + wanted <= MAX_CREDENTIALS end
+  while not fits() and #old_tombstones > 0 do remove_credential(table.remove(old_tombstones)) end
+  return fits()
+end
+
+local function last_use(found)
+  return found.kind == 'key' and found.expires - KEY_LIFE or found.used or found.created
+end
+
+-- In a full token family, the least recently used credential of that kind is evicted.
+local function add_to_family(digest, kind, family, life, parent)
+  local live, oldest, oldest_digest = 0, nil, nil
+  for other_digest, other in pairs(all_credentials()) do
+    if other.line == family and other.kind == kind and not other.revoked and other.expires > now then
+      live = live + 1
+      if not oldest or last_use(other) < last_use(oldest) then oldest, oldest_digest = other, other_digest end
+    end
+  end
+  if live >= MAX_LIVE and kind == 'key' then
+    oldest.revoked, oldest.crowded_out = now, true
+    store_credential(oldest_digest, oldest)
+  elseif live >= MAX_LIVE then
+    remove_credential(oldest_digest)
+  end
+  store_credential(digest, { kind = kind, line = family, parent = parent, created = now, expires = now + life })
+end
+
+local function add_pair(family, parent)
+  add_to_family(args.key, 'key', family, KEY_LIFE, parent)
+  add_to_family(args.refresh_token, 'refresh', family, REFRESH_LIFE, parent)
+end
+
+local function shows_revoked_family(found)
+  return found.revoked and not found.crowded_out
+end
+
+-- Returns how many credentials `matches` chose, revoked before or not.
+local function revoke_where(matches)
+  local count = 0
+  for digest, found in pairs(all_credentials()) do
+    if matches(found, digest) then
+      count = count + 1
+      if not shows_revoked_family(found) then
+        found.revoked, found.crowded_out = now, nil
+        store_credential(digest, found)
+      end
+    end
+  end
+  return count
+end
+
+local function decline(status)
+  return cmsgpack.pack({ status = status })
+end
+
+local function decline_as_full()
+  return cmsgpack.pack({ status = 'valid', full = true })
+end
+
+local function accept(family)
+  return cmsgpack.pack({ status = 'valid', account = account, line = family })
+end
