@@ -20,8 +20,8 @@ pub struct Connection {
     pub(crate) ephemeral: Ephemeral,
     pub(crate) time_limit: Duration,
     session: Option<SessionKey>,
-    /// A peer that has joined, and that no handshake has met yet.
-    newcomer: Option<PeerKeys>,
+    /// A peer that has joined, and has had no handshake yet.
+    pending_peer: Option<PeerKeys>,
     backlog: VecDeque<ServerMessage>,
 }
 
@@ -32,7 +32,7 @@ impl Connection {
             ephemeral: Ephemeral::random(),
             time_limit: relay.time_limit,
             session: None,
-            newcomer: None,
+            pending_peer: None,
             backlog: VecDeque::new(),
         })
     }
@@ -63,11 +63,11 @@ impl Connection {
                     }
                 }
                 ServerMessage::PeerJoined(peer) => {
-                    (self.session, self.newcomer) = (None, Some(peer));
+                    (self.session, self.pending_peer) = (None, Some(peer));
                     return Err(Error::PeerRejoined);
                 }
                 ServerMessage::PeerDisconnected { reason } => {
-                    (self.session, self.newcomer) = (None, None);
+                    (self.session, self.pending_peer) = (None, None);
                     return Err(Error::PeerLeft(reason));
                 }
                 _ => {}
@@ -108,14 +108,14 @@ impl Connection {
     }
 
     /// Waits for a peer, derives the session key, and returns the peer's identity.
-    pub(crate) async fn meet_peer(&mut self) -> Result<KeyText, Error> {
+    pub(crate) async fn start_session(&mut self) -> Result<KeyText, Error> {
         loop {
-            if let Some(peer) = self.newcomer.take() {
+            if let Some(peer) = self.pending_peer.take() {
                 self.session = Some(self.ephemeral.agree(&peer)?);
                 return Ok(peer.public_key);
             }
             if let ServerMessage::PeerJoined(peer) = self.next().await? {
-                self.newcomer = Some(peer);
+                self.pending_peer = Some(peer);
             }
         }
     }

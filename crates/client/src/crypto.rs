@@ -71,7 +71,7 @@ impl Ephemeral {
         Self { private: rand::random::<[u8; 32]>().into(), nonce: random_nonce().parse().expect("44 characters fit") }
     }
 
-    pub(crate) fn introduce(&self, identity: &KeyText) -> PeerKeys {
+    pub(crate) fn peer_keys(&self, identity: &KeyText) -> PeerKeys {
         PeerKeys {
             public_key: identity.clone(),
             session_nonce: Some(self.nonce.clone()),
@@ -133,7 +133,7 @@ mod tests {
 
     fn session_keys() -> [SessionKey; 2] {
         let (mac, phone, identity) = (end(ALICE, "bWFj"), end(BOB, "Ym9i"), new_identity());
-        [mac.agree(&phone.introduce(&identity)).unwrap(), phone.agree(&mac.introduce(&identity)).unwrap()]
+        [mac.agree(&phone.peer_keys(&identity)).unwrap(), phone.agree(&mac.peer_keys(&identity)).unwrap()]
     }
 
     fn base64_of_hex(digits: &str) -> String {
@@ -185,7 +185,7 @@ mod tests {
     fn an_unusable_ephemeral_key_is_refused() {
         for key in [None, Some("not base64".into()), Some(BASE64.encode([9; 31])), Some(BASE64.encode([0; 32]))] {
             let ephemeral_key = key.map(|key| key.parse().unwrap());
-            let peer = PeerKeys { ephemeral_key, ..Ephemeral::random().introduce(&new_identity()) };
+            let peer = PeerKeys { ephemeral_key, ..Ephemeral::random().peer_keys(&new_identity()) };
             assert!(matches!(Ephemeral::random().agree(&peer), Err(Error::Handshake(_))));
         }
     }

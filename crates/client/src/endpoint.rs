@@ -26,8 +26,8 @@ const DEFAULT_TIME_LIMIT: Duration = Duration::from_secs(10);
 /// The most of an HTTP body that is kept.
 const MAX_BODY_BYTES: usize = 64 << 10;
 
-static SYSTEM_TRUST: LazyLock<Arc<ClientConfig>> =
-    LazyLock::new(|| trusting(rustls_native_certs::load_native_certs().certs));
+static SYSTEM_TLS: LazyLock<Arc<ClientConfig>> =
+    LazyLock::new(|| tls_config(rustls_native_certs::load_native_certs().certs));
 
 pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Io for T {}
@@ -38,7 +38,7 @@ pub(crate) type Stream = Box<dyn Io>;
 pub struct Endpoint {
     url: Url,
     authorization: Option<HeaderValue>,
-    own_trust: Option<Arc<ClientConfig>>,
+    custom_tls: Option<Arc<ClientConfig>>,
     pub(crate) time_limit: Duration,
     pub(crate) max_message_bytes: usize,
 }
@@ -57,7 +57,7 @@ impl Endpoint {
         Ok(Self {
             url,
             authorization: None,
-            own_trust: None,
+            custom_tls: None,
             time_limit: DEFAULT_TIME_LIMIT,
             max_message_bytes: MAX_DELIVERED_BATCH_BYTES,
         })
@@ -79,7 +79,7 @@ impl Endpoint {
         if roots.is_empty() {
             return Err(Error::Config(format!("the CA file {path:?} holds no PEM certificate")));
         }
-        Ok(Self { own_trust: Some(trusting(roots)), ..self })
+        Ok(Self { custom_tls: Some(tls_config(roots)), ..self })
     }
 
     /// Bounds connecting, and each later step that awaits an answer. The default is 10 s.
@@ -146,9 +146,9 @@ impl Endpoint {
             return Ok(Box::new(tcp));
         }
         let name = ServerName::try_from(host).map_err(|error| Error::Tls(error.to_string()))?;
-        let trust = self.own_trust.clone().unwrap_or_else(|| SYSTEM_TRUST.clone());
+        let config = self.custom_tls.clone().unwrap_or_else(|| SYSTEM_TLS.clone());
         // Boxed, or every plain connection's future would have room for the TLS state too.
-        Ok(Box::new(Box::pin(TlsConnector::from(trust).connect(name, tcp)).await.map_err(tls_error)?))
+        Ok(Box::new(Box::pin(TlsConnector::from(config).connect(name, tcp)).await.map_err(tls_error)?))
     }
 }
 
@@ -186,7 +186,7 @@ fn tls_error(error: io::Error) -> Error {
 }
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is far lighter to build than aws-lc")]
-fn trusting(certificates: Vec<CertificateDer<'static>>) -> Arc<ClientConfig> {
+fn tls_config(certificates: Vec<CertificateDer<'static>>) -> Arc<ClientConfig> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates);
     let config = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))

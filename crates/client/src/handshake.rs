@@ -5,7 +5,7 @@ use crate::{Connection, Error};
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::ErrorCode;
 
-pub(crate) const OUT_OF_TURN: Error = Error::Handshake("the peer sent a message out of turn");
+pub(crate) const UNEXPECTED_STEP: Error = Error::Handshake("the peer sent a message out of turn");
 
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
@@ -29,7 +29,7 @@ pub(crate) enum Step {
 
 impl Step {
     pub(crate) async fn receive(connection: &mut Connection) -> Result<Self, Error> {
-        serde_json::from_value(connection.receive().await?).map_err(|_| OUT_OF_TURN)
+        serde_json::from_value(connection.receive().await?).map_err(|_| UNEXPECTED_STEP)
     }
 
     /// A session's first message. Before it may come what the peer sealed for this seat's previous holder.

@@ -2,7 +2,7 @@
 
 use crate::crypto::{Ephemeral, Secret, new_identity, random_nonce};
 use crate::error::{Error, within};
-use crate::handshake::{OUT_OF_TURN, Step, peer_changed};
+use crate::handshake::{Step, UNEXPECTED_STEP, peer_changed};
 use crate::{Connection, Endpoint};
 use rand::distr::{Alphanumeric, SampleString};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -73,13 +73,13 @@ impl Mac {
 
     /// This Mac's `register_room`, for a bare [`Socket`](crate::Socket). Each has a new ephemeral key and nonce.
     pub fn register_message(&self) -> ClientMessage {
-        self.registration(Ephemeral::random().introduce(&self.identity))
+        self.registration(Ephemeral::random().peer_keys(&self.identity))
     }
 
     /// Connects and takes the Mac's seat.
     pub async fn register(&self, relay: &Endpoint) -> Result<Connection, Error> {
         let mut connection = Connection::open(relay, &self.room_id, Role::Mac).await?;
-        connection.ask_for_seat(&self.registration(connection.ephemeral.introduce(&self.identity))).await;
+        connection.ask_for_seat(&self.registration(connection.ephemeral.peer_keys(&self.identity))).await;
         match within(relay.time_limit, "room_registered", connection.next()).await? {
             ServerMessage::RoomRegistered { room_id, .. } if room_id == self.room_id => Ok(connection),
             _ => Err(Error::Protocol("register_room was not answered with this room's room_registered".into())),
@@ -113,18 +113,20 @@ impl Mac {
         let Step::RotateSecretAck =
             within(connection.time_limit, "rotate_secret_ack", Step::receive(connection)).await?
         else {
-            return Err(OUT_OF_TURN);
+            return Err(UNEXPECTED_STEP);
         };
         self.secret = new_secret;
         self.update_room(connection).await
     }
 
     async fn authenticate(&mut self, connection: &mut Connection) -> Result<(), Error> {
-        let phone = connection.meet_peer().await?;
+        let phone = connection.start_session().await?;
         let known = self.known_phones.contains(&phone);
         let nonce = random_nonce();
         connection.send(&Step::Challenge { nonce: nonce.clone() }).await?;
-        let Step::ChallengeResponse { hmac } = Step::receive_first(connection).await? else { return Err(OUT_OF_TURN) };
+        let Step::ChallengeResponse { hmac } = Step::receive_first(connection).await? else {
+            return Err(UNEXPECTED_STEP);
+        };
 
         let spent = self.offer.take_if(|offer| offer.token.is_proved_by(&nonce, &hmac));
         if spent.is_none() && !(known && self.secret.is_proved_by(&nonce, &hmac)) {
@@ -138,7 +140,7 @@ impl Mac {
             connection.send(&Step::PairingCredentials { secret: self.secret.clone() }).await?;
         }
 
-        let Step::Challenge { nonce } = Step::receive(connection).await? else { return Err(OUT_OF_TURN) };
+        let Step::Challenge { nonce } = Step::receive(connection).await? else { return Err(UNEXPECTED_STEP) };
         let proof = spent.as_ref().filter(|_| known).map_or(&self.secret, |offer| &offer.token);
         connection.send(&Step::ChallengeResponse { hmac: proof.answer(&nonce)? }).await
     }

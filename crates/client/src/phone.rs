@@ -2,7 +2,7 @@
 
 use crate::crypto::{Ephemeral, Secret, new_identity, random_nonce};
 use crate::error::{Error, within};
-use crate::handshake::{OUT_OF_TURN, Step, peer_changed};
+use crate::handshake::{Step, UNEXPECTED_STEP, peer_changed};
 use crate::{Connection, Endpoint, Invitation};
 use tofu_relay_protocol::{ClientMessage, Join, KeyText, Role, RoomId};
 
@@ -66,28 +66,30 @@ impl Phone {
     /// The other half of [`Mac::rotate_secret`](crate::Mac::rotate_secret).
     pub async fn accept_rotation(&mut self, connection: &mut Connection) -> Result<(), Error> {
         let step = within(connection.time_limit, "rotate_secret", Step::receive(connection)).await?;
-        let Step::RotateSecret { new_secret } = step else { return Err(OUT_OF_TURN) };
+        let Step::RotateSecret { new_secret } = step else { return Err(UNEXPECTED_STEP) };
         self.credential = new_secret;
         connection.send(&Step::RotateSecretAck).await
     }
 
     async fn authenticate(&mut self, connection: &mut Connection) -> Result<(), Error> {
-        if connection.meet_peer().await? != self.mac_identity {
+        if connection.start_session().await? != self.mac_identity {
             return Err(Error::Handshake("the Mac's key is not the one in the invitation"));
         }
-        let Step::Challenge { nonce } = Step::receive_first(connection).await? else { return Err(OUT_OF_TURN) };
+        let Step::Challenge { nonce } = Step::receive_first(connection).await? else { return Err(UNEXPECTED_STEP) };
         connection.send(&Step::ChallengeResponse { hmac: self.credential.answer(&nonce)? }).await?;
-        let Step::AuthOk = Step::receive(connection).await? else { return Err(OUT_OF_TURN) };
+        let Step::AuthOk = Step::receive(connection).await? else { return Err(UNEXPECTED_STEP) };
         let secret = if self.paired {
             self.credential.clone()
         } else {
-            let Step::PairingCredentials { secret } = Step::receive(connection).await? else { return Err(OUT_OF_TURN) };
+            let Step::PairingCredentials { secret } = Step::receive(connection).await? else {
+                return Err(UNEXPECTED_STEP);
+            };
             secret
         };
 
         let nonce = random_nonce();
         connection.send(&Step::Challenge { nonce: nonce.clone() }).await?;
-        let Step::ChallengeResponse { hmac } = Step::receive(connection).await? else { return Err(OUT_OF_TURN) };
+        let Step::ChallengeResponse { hmac } = Step::receive(connection).await? else { return Err(UNEXPECTED_STEP) };
         // A Mac that knew this phone before it paired again answers with the token.
         if !secret.is_proved_by(&nonce, &hmac) && !self.credential.is_proved_by(&nonce, &hmac) {
             return Err(Error::Handshake("the Mac does not know the room secret"));
@@ -100,7 +102,7 @@ impl Phone {
         let hash = self.credential.hash();
         ClientMessage::JoinRoom(Join {
             room_id: self.room_id.clone(),
-            keys: ephemeral.introduce(&self.identity),
+            keys: ephemeral.peer_keys(&self.identity),
             secret_hash: self.paired.then_some(hash),
             pairing_token_hash: (!self.paired).then_some(hash),
         })

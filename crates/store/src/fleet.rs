@@ -95,7 +95,7 @@ pub struct Mark {
 
 /// Marks the primary that holds `tag`. It has lost data if it lacks the mark that it `confirmed` last.
 pub fn renew_mark(tag: &str, node: NodeId, confirmed: Option<Timestamp>) -> Call<Mark> {
-    Call::new(script!("renew_mark", flags = "allow-oom"), vec![keys::mark(tag, node)], args!(confirmed))
+    Call::new(script!("renew_mark", flags = "allow-oom"), vec![keys::canary(tag, node)], args!(confirmed))
 }
 
 pub fn report_loss(loss: Loss) -> Call<()> {

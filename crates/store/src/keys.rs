@@ -19,7 +19,8 @@ pub(crate) fn account_index() -> String {
     "tr:{fleet}:accounts".to_owned()
 }
 
-pub(crate) fn mark(tag: &str, node: NodeId) -> String {
+/// A canary key, which shows whether one primary of a cluster has lost data.
+pub(crate) fn canary(tag: &str, node: NodeId) -> String {
     format!("tr:mark:{{{tag}}}:{node}")
 }
 

@@ -82,17 +82,17 @@ pub fn refresh(old: &RefreshToken, key: &ApiKey, refresh_token: &RefreshToken) -
     Call::new(script!("refresh_key", libs = ["account", "token_families"]), account_keys(old.account()), args)
 }
 
-pub fn revoke(account: AccountId, line: LineId) -> Call<Receipt> {
-    revocation(account, Some(line), None)
+pub fn revoke(account: AccountId, family: LineId) -> Call<Receipt> {
+    revocation(account, Some(family), None)
 }
 
 pub fn revoke_by_key(key: &ApiKey) -> Call<Receipt> {
     revocation(key.account(), None, Some(key.digest()))
 }
 
-fn revocation(account: AccountId, line: Option<LineId>, key: Option<Digest>) -> Call<Receipt> {
+fn revocation(account: AccountId, family: Option<LineId>, key: Option<Digest>) -> Call<Receipt> {
     let script = script!("revoke_line", flags = "allow-oom", libs = ["account", "token_families"]);
-    Call::new(script, account_keys(account), args!(line, key))
+    Call::new(script, account_keys(account), args!(line: family, key))
 }
 
 /// Those that have not expired, and the newest expired key of each line that has a live refresh token, in no order.

@@ -160,11 +160,11 @@ impl Request {
         caller: &Caller<'_>,
         hang_up: Option<&HangUp>,
     ) -> Call<(V, RoomState)> {
-        let applying = |args: Args, by: &Applicant| {
+        let with_applicant = |args: Args, by: &Applicant| {
             let args = args.with("socket", &by.socket).with("account", &by.account).with("turn", &by.turn);
             args.with("deadline", &caller.deadline).with("wary", &caller.wary)
         };
-        let mac_keys = |by: &Applicant| [lasting_keys(id), vec![keys::room_attempts(id, by.account)]].concat();
+        let mac_keys = |by: &Applicant| [long_lived_keys(id), vec![keys::room_attempts(id, by.account)]].concat();
         let attempt = |secret: &Digest, key: &KeyText| {
             hex::encode(&Digest::of(&[secret.as_bytes(), key.as_str().as_bytes()].concat()).as_bytes()[..12])
         };
@@ -173,7 +173,7 @@ impl Request {
             Self::Register { by, keys, secret, token } => (
                 script!("register_room", libs = ["compat", "room", "restore", "attempts", "token", "warnings"]),
                 mac_keys(by),
-                applying(args!(keys, secret, token, attempt: attempt(secret, &keys.public_key)), by),
+                with_applicant(args!(keys, secret, token, attempt: attempt(secret, &keys.public_key)), by),
             ),
             Self::Rotate { by, public_key, secret, token } => (
                 script!(
@@ -182,14 +182,14 @@ impl Request {
                     libs = ["compat", "room", "restore", "attempts", "token"]
                 ),
                 mac_keys(by),
-                applying(args!(public_key, secret, token, attempt: attempt(secret, public_key)), by),
+                with_applicant(args!(public_key, secret, token, attempt: attempt(secret, public_key)), by),
             ),
             Self::Join { by, keys, secret, token, standing } => {
                 let (rejoin, proven) = (*standing != Standing::Newcomer, *standing == Standing::Proven);
                 (
                     script!("join_room", libs = ["compat", "room", "restore", "bans"]),
                     vec![keys::room(id), keys::room_refusal(id)],
-                    applying(args!(keys, secret, token, rejoin, proven), by),
+                    with_applicant(args!(keys, secret, token, rejoin, proven), by),
                 )
             }
             Self::Leave { role, node, socket, reason } => (
@@ -220,7 +220,7 @@ pub fn forget_for<V: DeserializeOwned>(
     only_if_idle: bool,
 ) -> Call<(V, RoomState)> {
     let script = script!("forget_room", flags = "allow-oom", libs = ["compat", "room"]);
-    room_call(script, lasting_keys(id), args!(owner, only_if_idle), id, &Caller::OUTSIDER)
+    room_call(script, long_lived_keys(id), args!(owner, only_if_idle), id, &Caller::OUTSIDER)
 }
 
 /// Keeps `reason` for the operator, if the room is pinned. Each reason is written at most once in ten seconds.
@@ -233,7 +233,7 @@ pub fn note_warning(id: &RoomId, reason: &'static str) -> Call<()> {
 }
 
 /// All of a room's keys that live longer than a minute.
-fn lasting_keys(id: &RoomId) -> Vec<String> {
+fn long_lived_keys(id: &RoomId) -> Vec<String> {
     vec![keys::room(id), keys::room_refusal(id), keys::room_warnings(id), keys::room_owner_attempts(id)]
 }
 

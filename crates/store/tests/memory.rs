@@ -12,7 +12,7 @@ const MINUTE: Duration = Duration::from_secs(60);
 const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
 const NODE: NodeId = NodeId(1);
 
-struct Scene {
+struct Fixture {
     store: Sandbox,
     room: RoomId,
     owner: AccountId,
@@ -28,13 +28,13 @@ fn digest(text: &str) -> Digest {
     Digest::of(text.as_bytes())
 }
 
-impl Scene {
+impl Fixture {
     fn pinned() -> Self {
         let (room, owner, now) = ("R".parse().unwrap(), AccountId::random(), Timestamp::now());
-        let mut scene = Self { store: Sandbox::new(), room, owner, now, sockets: 0 };
-        scene.wait(Duration::ZERO);
-        scene.sit(None);
-        scene
+        let mut fixture = Self { store: Sandbox::new(), room, owner, now, sockets: 0 };
+        fixture.wait(Duration::ZERO);
+        fixture.sit(None);
+        fixture
     }
 
     fn wait(&mut self, time: Duration) {
@@ -98,104 +98,106 @@ impl Scene {
 
 #[test]
 fn the_owners_wrong_secret_is_remembered_until_it_stays_away_for_a_week() {
-    let mut scene = Scene::pinned();
-    assert!(scene.gets_auth_failed(scene.owner, "old"));
+    let mut fixture = Fixture::pinned();
+    assert!(fixture.gets_auth_failed(fixture.owner, "old"));
     for _ in 0..2 {
-        scene.wait(WEEK - MINUTE);
-        scene.sit(None);
-        assert!(!scene.gets_auth_failed(scene.owner, "old"));
+        fixture.wait(WEEK - MINUTE);
+        fixture.sit(None);
+        assert!(!fixture.gets_auth_failed(fixture.owner, "old"));
     }
-    scene.wait(WEEK - MINUTE);
-    assert!(scene.gets_auth_failed(scene.owner, "another"));
-    scene.wait(MINUTE);
-    assert!(scene.gets_auth_failed(scene.owner, "old"));
+    fixture.wait(WEEK - MINUTE);
+    assert!(fixture.gets_auth_failed(fixture.owner, "another"));
+    fixture.wait(MINUTE);
+    assert!(fixture.gets_auth_failed(fixture.owner, "old"));
 }
 
 #[test]
 fn the_owners_wrong_secrets_are_erased_with_the_room() {
-    let mut scene = Scene::pinned();
-    assert!(scene.gets_auth_failed(scene.owner, "old"));
-    rooms::forget(&scene.room, None, false).run_in(&mut scene.store).unwrap();
-    scene.sit(None);
-    assert!(scene.gets_auth_failed(scene.owner, "old"));
+    let mut fixture = Fixture::pinned();
+    assert!(fixture.gets_auth_failed(fixture.owner, "old"));
+    rooms::forget(&fixture.room, None, false).run_in(&mut fixture.store).unwrap();
+    fixture.sit(None);
+    assert!(fixture.gets_auth_failed(fixture.owner, "old"));
 }
 
 #[test]
 fn a_strangers_wrong_secret_is_remembered_for_a_minute() {
-    let (mut scene, stranger) = (Scene::pinned(), AccountId::random());
-    assert_eq!([(); 4].map(|()| scene.gets_auth_failed(stranger, "old")), [true, true, true, false]);
-    scene.wait(MINUTE);
-    assert!(scene.gets_auth_failed(stranger, "old"));
+    let (mut fixture, stranger) = (Fixture::pinned(), AccountId::random());
+    assert_eq!([(); 4].map(|()| fixture.gets_auth_failed(stranger, "old")), [true, true, true, false]);
+    fixture.wait(MINUTE);
+    assert!(fixture.gets_auth_failed(stranger, "old"));
 }
 
 #[test]
 fn only_the_owners_own_sixteen_later_secrets_push_one_out() {
-    let (mut scene, stranger) = (Scene::pinned(), AccountId::random());
-    assert!(scene.gets_auth_failed(scene.owner, "old"));
-    for (account, others, is_forgotten) in [(stranger, 100, false), (scene.owner, 15, false), (scene.owner, 16, true)] {
-        (0..others).for_each(|n| assert!(scene.gets_auth_failed(account, &format!("{n} of {others}"))));
-        assert_eq!(scene.gets_auth_failed(scene.owner, "old"), is_forgotten);
+    let (mut fixture, stranger) = (Fixture::pinned(), AccountId::random());
+    assert!(fixture.gets_auth_failed(fixture.owner, "old"));
+    for (account, others, is_forgotten) in
+        [(stranger, 100, false), (fixture.owner, 15, false), (fixture.owner, 16, true)]
+    {
+        (0..others).for_each(|n| assert!(fixture.gets_auth_failed(account, &format!("{n} of {others}"))));
+        assert_eq!(fixture.gets_auth_failed(fixture.owner, "old"), is_forgotten);
     }
 }
 
 #[test]
 fn a_resend_of_the_first_refused_call_still_brings_auth_failed() {
-    let mut scene = Scene::pinned();
-    let first = scene.register(scene.owner, "old", None);
-    assert!(!scene.run(&first, None).verdict.repeated);
-    assert!(!scene.gets_auth_failed(scene.owner, "old"));
-    assert!(!scene.run(&first, None).verdict.repeated);
+    let mut fixture = Fixture::pinned();
+    let first = fixture.register(fixture.owner, "old", None);
+    assert!(!fixture.run(&first, None).verdict.repeated);
+    assert!(!fixture.gets_auth_failed(fixture.owner, "old"));
+    assert!(!fixture.run(&first, None).verdict.repeated);
 }
 
 #[test]
 fn refusals_are_counted_over_the_last_minute() {
-    let (mut scene, stranger) = (Scene::pinned(), AccountId::random());
-    let counts = Vec::from_iter((0..11).map(|_| scene.refuse(stranger, "secret").times_refused.unwrap()));
+    let (mut fixture, stranger) = (Fixture::pinned(), AccountId::random());
+    let counts = Vec::from_iter((0..11).map(|_| fixture.refuse(stranger, "secret").times_refused.unwrap()));
     assert_eq!(counts, [1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9]);
-    assert_eq!(scene.refuse(stranger, "another").times_refused, Some(1));
+    assert_eq!(fixture.refuse(stranger, "another").times_refused, Some(1));
     for count in [9, 2, 2] {
-        scene.wait(MINUTE * 2 / 3);
-        assert_eq!(scene.refuse(stranger, "secret").times_refused, Some(count));
+        fixture.wait(MINUTE * 2 / 3);
+        assert_eq!(fixture.refuse(stranger, "secret").times_refused, Some(count));
     }
 }
 
 #[test]
 fn a_ban_lasts_ten_minutes_however_often_the_phone_tries() {
-    let mut scene = Scene::pinned();
-    scene.ban("phone");
+    let mut fixture = Fixture::pinned();
+    fixture.ban("phone");
     for _ in 0..10 {
-        assert_eq!(scene.join("phone", None), Outcome::KeyMismatch);
-        scene.wait(MINUTE);
+        assert_eq!(fixture.join("phone", None), Outcome::KeyMismatch);
+        fixture.wait(MINUTE);
     }
-    assert_eq!(scene.join("phone", None), Outcome::Seated);
+    assert_eq!(fixture.join("phone", None), Outcome::Seated);
 }
 
 #[test]
 fn another_phone_or_a_payload_starts_the_count_of_hang_ups_again() {
-    let mut scene = Scene::pinned();
+    let mut fixture = Fixture::pinned();
     for (phone, follows_payload) in [("a", false), ("a", false), ("b", false), ("a", false), ("a", false), ("a", true)]
     {
-        scene.hang_up_on(phone, follows_payload);
+        fixture.hang_up_on(phone, follows_payload);
     }
-    scene.hang_up_on("a", false);
-    assert_eq!(["a", "b"].map(|phone| scene.join(phone, None)), [Outcome::Seated; 2]);
-    scene.hang_up_on("a", false);
-    assert_eq!(["a", "b"].map(|phone| scene.join(phone, None)), [Outcome::KeyMismatch, Outcome::Seated]);
+    fixture.hang_up_on("a", false);
+    assert_eq!(["a", "b"].map(|phone| fixture.join(phone, None)), [Outcome::Seated; 2]);
+    fixture.hang_up_on("a", false);
+    assert_eq!(["a", "b"].map(|phone| fixture.join(phone, None)), [Outcome::KeyMismatch, Outcome::Seated]);
 }
 
 #[test]
 fn a_room_keeps_its_latest_eight_bans() {
-    let mut scene = Scene::pinned();
-    (0..9).for_each(|n| scene.ban(&n.to_string()));
-    assert_eq!(["0", "1", "8"].map(|phone| scene.join(phone, None) == Outcome::Seated), [true, false, false]);
+    let mut fixture = Fixture::pinned();
+    (0..9).for_each(|n| fixture.ban(&n.to_string()));
+    assert_eq!(["0", "1", "8"].map(|phone| fixture.join(phone, None) == Outcome::Seated), [true, false, false]);
 }
 
 #[test]
 fn a_room_knows_the_32_tokens_spent_before_its_current_one() {
-    let mut scene = Scene::pinned();
+    let mut fixture = Fixture::pinned();
     let mut pair = |token: u32| {
-        scene.sit(Some(&token.to_string()));
-        scene.join("phone", Some(&token.to_string()))
+        fixture.sit(Some(&token.to_string()));
+        fixture.join("phone", Some(&token.to_string()))
     };
     (0..34).for_each(|token| assert_eq!(pair(token), Outcome::Seated));
     (1..34).for_each(|token| assert_eq!(pair(token), Outcome::TokenUsed));
@@ -204,18 +206,18 @@ fn a_room_knows_the_32_tokens_spent_before_its_current_one() {
 
 #[test]
 fn a_warning_is_written_once_in_ten_seconds_and_only_for_a_pinned_room() {
-    let mut scene = Scene::pinned();
-    let room = scene.room.clone();
-    let writes = |scene: &mut Scene, room: &RoomId| {
-        let before = scene.store.snapshot();
-        rooms::note_warning(room, "key_missing").run_in(&mut scene.store).unwrap();
-        scene.wait(Duration::from_secs(6));
-        scene.store.snapshot() != before
+    let mut fixture = Fixture::pinned();
+    let room = fixture.room.clone();
+    let writes = |fixture: &mut Fixture, room: &RoomId| {
+        let before = fixture.store.snapshot();
+        rooms::note_warning(room, "key_missing").run_in(&mut fixture.store).unwrap();
+        fixture.wait(Duration::from_secs(6));
+        fixture.store.snapshot() != before
     };
-    assert_eq!([(); 3].map(|()| writes(&mut scene, &room)), [true, false, true]);
-    assert!(!writes(&mut scene, &"UNPINNED".parse().unwrap()));
+    assert_eq!([(); 3].map(|()| writes(&mut fixture, &room)), [true, false, true]);
+    assert!(!writes(&mut fixture, &"UNPINNED".parse().unwrap()));
 
-    rooms::forget(&room, None, false).run_in(&mut scene.store).unwrap();
-    assert!(!writes(&mut scene, &room));
-    assert_eq!(inspect::room_warnings(&room).run_in(&mut scene.store).unwrap(), None);
+    rooms::forget(&room, None, false).run_in(&mut fixture.store).unwrap();
+    assert!(!writes(&mut fixture, &room));
+    assert_eq!(inspect::room_warnings(&room).run_in(&mut fixture.store).unwrap(), None);
 }

@@ -30,13 +30,13 @@ pub enum ExportError {
 pub async fn export(store: &Store, cursor: Option<&str>, after_loss: bool) -> Result<Page, ExportError> {
     let page = read_page(store, cursor).await?;
     // After each page, since the loss may come in the middle of an export.
-    if !after_loss && store.run(&is_in_doubt()).await? {
+    if !after_loss && store.run(&is_in_grace_period()).await? {
         return Err(ExportError::DataLost);
     }
     Ok(page)
 }
 
-fn is_in_doubt() -> Call<bool> {
+fn is_in_grace_period() -> Call<bool> {
     Call::new(script!("read_doubt", flags = "no-writes"), vec![keys::fleet()], args!())
 }
 

@@ -16,12 +16,12 @@ async fn a_channel_is_followed_from_slot_owner_to_slot_owner() {
     for builder in [RedisServer::builder(), RedisServer::builder().valkey()] {
         let cluster = RedisCluster::start_with(builder);
         let (engine, other) = (connect(&cluster.url()).await, connect(&cluster.url()).await);
-        let mut ear = Ear::on(&engine, CHANNEL).await;
+        let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
         for _ in 0..3 {
             cluster.move_slot_of(CHANNEL);
-            ear.expect_recovery().await;
-            ear.expect_to_hear_soon(&other).await;
-            ear.expect_to_hear(&engine).await;
+            subscriber.expect_recovery().await;
+            subscriber.expect_delivery_soon(&other).await;
+            subscriber.expect_delivery(&engine).await;
             let owner = &cluster.servers[cluster.owner_of(CHANNEL)];
             assert_eq!(owner.query::<Vec<String>>(&["PUBSUB", "SHARDCHANNELS"]), [CHANNEL]);
         }
@@ -94,7 +94,7 @@ async fn no_call_is_lost_or_repeated_while_every_slot_moves() {
 async fn failovers_are_followed_whether_planned_or_not() {
     let mut cluster = RedisCluster::start();
     let (engine, other) = (connect(&cluster.url()).await, connect(&cluster.url()).await);
-    let mut ear = Ear::on(&engine, CHANNEL).await;
+    let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
     let (key, owner) = (format!("tr:{{{CHANNEL}}}"), cluster.owner_of(CHANNEL));
     set(&engine, &key, "v").await.unwrap();
 
@@ -104,9 +104,9 @@ async fn failovers_are_followed_whether_planned_or_not() {
         eventually("the key is back", || async { run(&engine, &GET, &[&key], &[]).await.is_ok_and(|v| v == "v") })
             .await;
         breaks_rise_above(&engine, breaks).await;
-        ear.expect_recovery().await;
-        ear.expect_to_hear_soon(&other).await;
-        ear.expect_to_hear(&engine).await;
+        subscriber.expect_recovery().await;
+        subscriber.expect_delivery_soon(&other).await;
+        subscriber.expect_delivery(&engine).await;
     }
 }
 
@@ -137,7 +137,7 @@ async fn a_publisher_gives_up_a_primary_that_has_stopped_answering() {
 async fn a_cluster_that_is_down_is_unavailable_until_it_is_back() {
     let mut cluster = RedisCluster::start();
     let engine = connect(&cluster.url()).await;
-    let mut ear = Ear::on(&engine, CHANNEL).await;
+    let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
     let key = format!("tr:{{{CHANNEL}}}");
     let bystander = (cluster.owner_of(CHANNEL) + 1) % cluster.servers.len();
 
@@ -146,12 +146,12 @@ async fn a_cluster_that_is_down_is_unavailable_until_it_is_back() {
     assert_unavailable(set(&engine, &key, "v").await, "CLUSTERDOWN");
     cluster.servers[bystander].restart();
     eventually("the cluster is back", || async { set(&engine, &key, "v").await.is_ok() }).await;
-    ear.expect_to_hear_soon(&engine).await;
-    assert_eq!(ear.next().await, Some(Heard::Alive));
+    subscriber.expect_delivery_soon(&engine).await;
+    assert_eq!(subscriber.next().await, Some(Heard::Alive));
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-async fn a_mark_on_each_primary_shows_what_that_one_has_lost() {
+async fn a_canary_key_on_each_primary_shows_what_that_one_has_lost() {
     let cluster = RedisCluster::start_with(RedisServer::builder().args(["--enable-debug-command", "local"]));
     let store = Store::open(connect(&cluster.url()).await).await.unwrap();
     let tags = store.engine().primary_tags();
@@ -160,9 +160,9 @@ async fn a_mark_on_each_primary_shows_what_that_one_has_lost() {
     let mut renew_all = async || {
         let mut losses = Vec::new();
         for (tag, confirmed) in tags.iter().zip(&mut confirmed) {
-            let mark = store.run(&renew_mark(tag, NodeId(1), *confirmed)).await.unwrap();
-            *confirmed = Some(mark.at);
-            losses.push(mark.loss);
+            let canary = store.run(&renew_mark(tag, NodeId(1), *confirmed)).await.unwrap();
+            *confirmed = Some(canary.at);
+            losses.push(canary.loss);
         }
         losses
     };

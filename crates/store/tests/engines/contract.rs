@@ -78,7 +78,7 @@ async fn keeps_the_contract(engine: Engine) {
     let checks = async move {
         runs_scripts_one_at_a_time(&engine).await;
         offers_every_command(&engine).await;
-        tells_of_a_broken_script(&engine).await;
+        reports_a_broken_script(&engine).await;
         scans_by_literal_prefix(&engine).await;
         delivers_messages_in_order(&engine).await;
         assert_eq!(engine.warnings().await, [""; 0]);
@@ -111,7 +111,7 @@ async fn offers_every_command(engine: &Engine) {
     assert!(seconds.abs_diff(std::time::UNIX_EPOCH.elapsed().unwrap().as_secs()) < 60);
 }
 
-async fn tells_of_a_broken_script(engine: &Engine) {
+async fn reports_a_broken_script(engine: &Engine) {
     for source in [
         "#!lua\nerror('oops')",
         "#!lua\nreturn redis.error_reply('ERR oops')",
@@ -142,9 +142,9 @@ async fn scans_by_literal_prefix(engine: &Engine) {
 }
 
 async fn delivers_messages_in_order(engine: &Engine) {
-    let mut ear = Ear::on(engine, CHANNEL).await;
-    let mut other = Ear::on(engine, "tr:inbox:other").await;
-    ear.expect_to_hear(engine).await;
+    let mut subscriber = Subscriber::on(engine, CHANNEL).await;
+    let mut other = Subscriber::on(engine, "tr:inbox:other").await;
+    subscriber.expect_delivery(engine).await;
 
     // The large ones are more than a socket takes at once.
     let message = |n: usize| format!("{n}\r\n").repeat(if n % 250 == 1 { 300_000 } else { 1 });
@@ -152,10 +152,10 @@ async fn delivers_messages_in_order(engine: &Engine) {
     engine.publish(CHANNEL, vec![0; MAX_PUBLISH_BACKLOG + 1]);
     (0..1000).for_each(|n| engine.publish(CHANNEL, message(n).into_bytes()));
     for n in 0..1000 {
-        ear.expect(message(n)).await;
+        subscriber.expect(message(n)).await;
     }
-    assert_eq!(ear.next().await, Some(Heard::Alive));
+    assert_eq!(subscriber.next().await, Some(Heard::Alive));
 
     other.subscription = None;
-    assert_eq!(other.news().await, None, "it heard nothing of the first channel, and was let go");
+    assert_eq!(other.next_change().await, None, "it got nothing of the first channel, and was let go");
 }

@@ -49,13 +49,13 @@ async fn what_was_answered_is_in_the_file() {
 async fn a_failed_script_takes_nothing_from_those_that_share_its_commit() {
     let dir = tempfile::tempdir().unwrap();
     let engine = Engine::embedded(dir.path()).unwrap();
-    let mut ear = Ear::on(&engine, CHANNEL).await;
+    let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
     let failing =
         script("#!lua\nredis.call('SET', KEYS[1], 'junk') redis.call('PUBLISH', ARGV[1], 'junk') error('no')");
     let calls = (0..100).map(|n| run(&engine, if n % 2 == 0 { &COUNT } else { failing }, &["n"], &[CHANNEL]));
     assert_eq!(join_all(calls).await.iter().flatten().count(), 50);
     assert_eq!(get(&engine, "n").await, "50");
-    ear.expect_to_hear(&engine).await;
+    subscriber.expect_delivery(&engine).await;
 }
 
 #[tokio::test]
@@ -64,11 +64,11 @@ async fn calls_that_change_nothing_do_not_touch_the_file() {
     let engine = Engine::embedded(dir.path()).unwrap();
     set(&engine, "k", "v").await.unwrap();
     let before = fs::read(dir.path().join(FILE)).unwrap();
-    let mut ear = Ear::on(&engine, CHANNEL).await;
+    let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
     assert_eq!(get(&engine, "k").await, "v");
     set(&engine, "k", "v").await.unwrap();
-    ear.expect_to_hear(&engine).await;
-    assert_eq!(ear.next().await, Some(Heard::Alive));
+    subscriber.expect_delivery(&engine).await;
+    assert_eq!(subscriber.next().await, Some(Heard::Alive));
     assert_eq!(scan_all(&engine, "").await, ["k"]);
     assert!(fs::read(dir.path().join(FILE)).unwrap() == before);
 }
@@ -118,7 +118,7 @@ async fn the_folder_is_private_and_locked_until_the_last_clone_is_dropped() {
     let mode = |path: &Path| fs::metadata(path).unwrap().permissions().mode() & 0o777;
     assert_eq!((mode(&dir), mode(&dir.join(FILE))), (0o700, 0o600));
 
-    let _subscription_outlives_the_engine = Ear::on(&engine, CHANNEL).await;
+    let _subscription_outlives_the_engine = Subscriber::on(&engine, CHANNEL).await;
     let clone = engine.clone();
     drop(engine);
     let error = setup_error(Engine::embedded(&dir));

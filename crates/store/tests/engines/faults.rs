@@ -17,7 +17,7 @@ fn calls(redis: &RedisServer, command: &str) -> u64 {
 async fn a_call_is_one_command_and_an_idle_engine_sends_only_its_probe() {
     let redis = RedisServer::start();
     let engine = connect(&redis.url()).await;
-    let mut ear = Ear::on(&engine, CHANNEL).await;
+    let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
     get(&engine, "k").await;
     redis.command(&["CONFIG", "RESETSTAT"]);
     let started = Instant::now();
@@ -25,7 +25,7 @@ async fn a_call_is_one_command_and_an_idle_engine_sends_only_its_probe() {
         get(&engine, "k").await;
     }
     for _ in 0..3 {
-        assert_eq!(ear.next().await, Some(Heard::Alive));
+        assert_eq!(subscriber.next().await, Some(Heard::Alive));
     }
     let stats: String = redis.query(&["INFO", "commandstats"]);
     let names = stats.lines().filter_map(|line| line.strip_prefix("cmdstat_")?.split([':', '|']).next());
@@ -40,20 +40,20 @@ async fn a_call_is_one_command_and_an_idle_engine_sends_only_its_probe() {
 async fn a_restart_is_noticed_unasked_and_the_next_call_succeeds() {
     let mut redis = RedisServer::start();
     let engine = connect(&redis.url()).await;
-    let mut ear = Ear::on(&engine, CHANNEL).await;
+    let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
     set(&engine, "k", "v").await.unwrap();
     assert_eq!(get(&engine, "k").await, "v");
 
     redis.kill();
     breaks_rise_above(&engine, 0).await;
-    assert_eq!(ear.news().await, Some(Heard::Deaf));
+    assert_eq!(subscriber.next_change().await, Some(Heard::Deaf));
     engine.publish(CHANNEL, b"dropped".to_vec());
     assert_unavailable(set(&engine, "k", "lost").await, "refused");
 
     redis.restart();
     assert_eq!(get(&engine, "k").await, "v");
-    assert_eq!(ear.news().await, Some(Heard::Subscribed));
-    ear.expect_to_hear(&engine).await;
+    assert_eq!(subscriber.next_change().await, Some(Heard::Subscribed));
+    subscriber.expect_delivery(&engine).await;
     assert_eq!(engine.breaks(), 1);
 }
 
@@ -61,12 +61,12 @@ async fn a_restart_is_noticed_unasked_and_the_next_call_succeeds() {
 async fn cut_subscribers_and_flushed_scripts_are_no_break() {
     let redis = RedisServer::start();
     let engine = connect(&redis.url()).await;
-    let mut ear = Ear::on(&engine, CHANNEL).await;
+    let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
     for _ in 0..5 {
         redis.command(&["CLIENT", "KILL", "TYPE", "pubsub"]);
         redis.command(&["SCRIPT", "FLUSH"]);
-        ear.expect_recovery().await;
-        ear.expect_to_hear(&engine).await;
+        subscriber.expect_recovery().await;
+        subscriber.expect_delivery(&engine).await;
     }
     assert_eq!(engine.breaks(), 0);
 }
@@ -89,11 +89,11 @@ async fn a_stalled_server_times_out_and_gets_a_bounded_backlog() {
 
     redis.resume();
     // Its probe travels behind the backlog.
-    let mut ear = Ear::on(&engine, "tr:behind").await;
+    let mut subscriber = Subscriber::on(&engine, "tr:behind").await;
     let published = calls(&redis, "publish") as usize;
     assert!((MAX_PUBLISH_BACKLOG / MESSAGE..flood).contains(&published), "{published}");
     engine.publish("tr:behind", b"the stream is still whole".to_vec());
-    ear.expect("the stream is still whole").await;
+    subscriber.expect("the stream is still whole").await;
     set(&engine, "k", "v").await.unwrap();
 }
 
@@ -102,13 +102,13 @@ async fn half_open_connections_are_found_and_replaced() {
     let redis = RedisServer::start();
     let proxy = FaultProxy::start(redis.addr());
     let engine = connect(&proxy.redis_url()).await;
-    let mut ear = Ear::on(&engine, CHANNEL).await;
+    let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
 
     proxy.black_hole();
     assert_unavailable(set(&engine, "k", "lost").await, "no answer");
     assert_eq!((get(&engine, "k").await.as_str(), engine.breaks()), ("", 1));
-    ear.expect_recovery().await;
-    ear.expect_to_hear(&engine).await;
+    subscriber.expect_recovery().await;
+    subscriber.expect_delivery(&engine).await;
 }
 
 #[tokio::test]
@@ -116,21 +116,21 @@ async fn a_half_open_publisher_is_found_while_other_nodes_are_still_heard() {
     let redis = RedisServer::start();
     let proxy = FaultProxy::start(redis.addr());
     let (engine, other) = (connect(&proxy.redis_url()).await, connect(&redis.url()).await);
-    let mut ear = Ear::on(&engine, CHANNEL).await;
+    let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
     eventually("scripts, subscriber and publisher remain", || async { proxy.connections() == 3 }).await;
 
     proxy.black_hole_one(2);
     let chatter = async {
         loop {
             other.publish(CHANNEL, b"chatter".to_vec());
-            if ear.news().await == Some(Heard::Deaf) {
+            if subscriber.next_change().await == Some(Heard::Deaf) {
                 break;
             }
         }
     };
     tokio::time::timeout(tofu_relay_testkit::PATIENCE, chatter).await.unwrap();
-    while ear.news().await != Some(Heard::Subscribed) {}
-    ear.expect_to_hear(&engine).await;
+    while subscriber.next_change().await != Some(Heard::Subscribed) {}
+    subscriber.expect_delivery(&engine).await;
     assert_eq!(engine.breaks(), 0);
 }
 
@@ -139,20 +139,20 @@ async fn reconnecting_outlasts_refusals() {
     let redis = RedisServer::start();
     let proxy = FaultProxy::start(redis.addr());
     let engine = connect(&proxy.redis_url()).await;
-    let mut ear = Ear::on(&engine, CHANNEL).await;
+    let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
 
     proxy.refuse();
     for _ in 0..50 {
         assert_unavailable(set(&engine, "k", "v").await, "");
     }
-    assert_eq!(ear.news().await, Some(Heard::Deaf));
+    assert_eq!(subscriber.next_change().await, Some(Heard::Deaf));
     proxy.heal();
-    assert_eq!(ear.news().await, Some(Heard::Subscribed));
-    ear.expect_to_hear(&engine).await;
+    assert_eq!(subscriber.next_change().await, Some(Heard::Subscribed));
+    subscriber.expect_delivery(&engine).await;
     assert_eq!(engine.breaks(), 1);
 
     proxy.cut();
-    ear.expect_recovery().await;
+    subscriber.expect_recovery().await;
     breaks_rise_above(&engine, 1).await;
 }
 
@@ -161,15 +161,15 @@ async fn a_name_that_moves_to_a_new_primary_takes_every_connection_along() {
     let (old, new) = (RedisServer::start(), RedisServer::start());
     let name = FaultProxy::start(old.addr());
     let engine = connect(&name.redis_url()).await;
-    let mut ear = Ear::on(&engine, CHANNEL).await;
+    let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
 
     old.command(&["REPLICAOF", "127.0.0.1", &new.port().to_string()]);
     name.retarget(new.addr());
     assert_unavailable(set(&engine, "k", "v").await, "READONLY");
     set(&engine, "k", "v").await.unwrap();
     assert_eq!(engine.breaks(), 1);
-    ear.expect_recovery().await;
-    ear.expect_to_hear(&engine).await;
+    subscriber.expect_recovery().await;
+    subscriber.expect_delivery(&engine).await;
     assert_eq!(new.query::<Vec<String>>(&["PUBSUB", "CHANNELS"]), [CHANNEL]);
 }
 
@@ -235,24 +235,24 @@ async fn a_loading_server_is_unavailable() {
 }
 
 #[tokio::test]
-async fn a_revoked_permission_is_deafness_until_it_is_given_back() {
+async fn a_revoked_permission_keeps_the_subscription_down_until_it_is_given_back() {
     let redis = SecureRedis::without_tls();
     let engine = connect(&redis.url()).await;
-    let mut ear = Ear::on(&engine, CHANNEL).await;
+    let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
     redis.server.command(&["ACL", "SETUSER", SecureRedis::USER, "resetchannels", "resetkeys"]);
-    assert_eq!(ear.news().await, Some(Heard::Deaf));
+    assert_eq!(subscriber.next_change().await, Some(Heard::Deaf));
     assert!(matches!(set(&engine, "tr:k", "v").await, Err(StoreError::Unavailable(_))));
     redis.server.command(&["ACL", "SETUSER", SecureRedis::USER, "&tr:*", "~tr:*"]);
-    assert_eq!(ear.news().await, Some(Heard::Subscribed));
+    assert_eq!(subscriber.next_change().await, Some(Heard::Subscribed));
 }
 
 #[tokio::test]
 async fn dropping_the_engine_closes_its_connections() {
     let redis = SecureRedis::without_tls();
     let engine = connect(&redis.url()).await;
-    let ear = Ear::on(&engine, CHANNEL).await;
+    let subscriber = Subscriber::on(&engine, CHANNEL).await;
     let clients = || clients_of(&redis.server, SecureRedis::USER).len();
     eventually("there are three", || async { clients() == 3 }).await;
-    drop((engine, ear));
+    drop((engine, subscriber));
     eventually("there are none", || async { clients() == 0 }).await;
 }

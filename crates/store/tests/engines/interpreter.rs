@@ -72,7 +72,7 @@ fn keys_expire_by_the_clock_and_leave_no_members_to_their_successors() {
 }
 
 #[test]
-fn a_snapshot_turns_the_data_back() {
+fn a_snapshot_rolls_the_data_back() {
     let mut sandbox = Sandbox::new();
     let count = "local n = call('INCR', a) call('PUBLISH', 'c', n) return tostring(n)";
     eval(&mut sandbox, count).unwrap();

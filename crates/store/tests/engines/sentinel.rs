@@ -10,21 +10,21 @@ use crate::support::*;
 async fn a_replaced_primary_is_left_while_it_still_takes_writes() {
     let mut set = SentinelSet::start();
     let engine = connect(&set.url()).await;
-    let mut ear = Ear::on(&engine, CHANNEL).await;
+    let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
     run(&engine, &COUNT, &["tr:n"], &[]).await.unwrap();
     set.wait_for_replica();
 
     // So the sentinels can never demote it, or cut its clients: the engine has to leave by itself.
     set.primary().command(&["ACL", "SETUSER", "default", "-replicaof", "-slaveof", "-client|kill"]);
     set.fail_over();
-    ear.expect_recovery().await;
+    subscriber.expect_recovery().await;
     let old = set.replica();
     eventually("no connection is left", || async { clients_of(old, SecureRedis::USER).is_empty() }).await;
     assert_eq!(old.info("role").unwrap(), "master");
 
     assert_eq!(run(&engine, &COUNT, &["tr:n"], &[]).await.unwrap(), "2");
     assert_eq!(set.primary().query::<u32>(&["GET", "tr:n"]), 2);
-    ear.expect_to_hear(&engine).await;
+    subscriber.expect_delivery(&engine).await;
     assert_eq!(engine.breaks(), 1);
 }
 
@@ -32,23 +32,23 @@ async fn a_replaced_primary_is_left_while_it_still_takes_writes() {
 async fn a_killed_primary_is_followed_although_a_sentinel_is_silent() {
     let mut set = SentinelSet::start();
     let engine = connect(&set.url()).await;
-    let mut ear = Ear::on(&engine, CHANNEL).await;
+    let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
     run(&engine, &COUNT, &["tr:n"], &[]).await.unwrap();
     set.wait_for_replica();
 
     set.sentinels[0].pause();
     let silent = set.sentinels.remove(0);
     set.fail_over_by_kill();
-    ear.expect_recovery().await;
+    subscriber.expect_recovery().await;
     assert_eq!(get(&engine, "tr:n").await, "1");
-    ear.expect_to_hear(&engine).await;
+    subscriber.expect_delivery(&engine).await;
 
     // It wakes believing in the old primary, and must not lead the engine back.
     let breaks = engine.breaks();
     assert!(breaks > 0);
     silent.resume();
     for _ in 0..2 {
-        assert_eq!(ear.next().await, Some(Heard::Alive));
+        assert_eq!(subscriber.next().await, Some(Heard::Alive));
     }
     assert_eq!(engine.breaks(), breaks);
 }
@@ -67,5 +67,5 @@ async fn mistakes_are_named_and_the_sentinels_are_needed_only_for_news() {
     set.sentinels.clear();
     set.primary().command(&["CLIENT", "KILL", "USER", SecureRedis::USER]);
     breaks_rise_above(&engine, 0).await;
-    Ear::on(&engine, CHANNEL).await.expect_to_hear(&engine).await;
+    Subscriber::on(&engine, CHANNEL).await.expect_delivery(&engine).await;
 }

@@ -81,7 +81,7 @@ async fn a_client_certificate_is_shown_on_every_connection() {
 
     let (cert, key) = (redis.certificates.cert_file.display(), redis.certificates.key_file.display());
     let engine = connect(&format!("{}&cert_file={cert}&key_file={key}", redis.url())).await;
-    Ear::on(&engine, CHANNEL).await.expect_to_hear(&engine).await;
+    Subscriber::on(&engine, CHANNEL).await.expect_delivery(&engine).await;
 }
 
 #[tokio::test]

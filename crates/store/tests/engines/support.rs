@@ -80,50 +80,50 @@ pub fn clients_of(server: &RedisServer, user: &str) -> Vec<String> {
     list.lines().filter(|line| line.contains(&format!(" user={user} "))).map(Into::into).collect()
 }
 
-pub struct Ear {
-    heard: mpsc::UnboundedReceiver<Heard>,
+pub struct Subscriber {
+    events: mpsc::UnboundedReceiver<Heard>,
     pub subscription: Option<Subscription>,
 }
 
-impl Ear {
+impl Subscriber {
     /// Returns once the subscription has been proved.
     pub async fn on(engine: &Engine, channel: &str) -> Self {
-        let (sender, heard) = mpsc::unbounded_channel();
-        let subscription = engine.subscribe(channel, Arc::new(move |heard| drop(sender.send(heard))));
-        let mut ear = Self { heard, subscription: Some(subscription) };
-        assert_eq!(ear.next().await, Some(Heard::Subscribed));
-        ear
+        let (sender, events) = mpsc::unbounded_channel();
+        let subscription = engine.subscribe(channel, Arc::new(move |event| drop(sender.send(event))));
+        let mut subscriber = Self { events, subscription: Some(subscription) };
+        assert_eq!(subscriber.next().await, Some(Heard::Subscribed));
+        subscriber
     }
 
     /// `None` once the engine has let go of the listener.
     pub async fn next(&mut self) -> Option<Heard> {
-        tokio::time::timeout(PATIENCE, self.heard.recv()).await.expect("something is heard")
+        tokio::time::timeout(PATIENCE, self.events.recv()).await.expect("an event arrives")
     }
 
-    /// The next thing heard, other than `Alive`.
-    pub async fn news(&mut self) -> Option<Heard> {
-        let news = async {
+    /// The next event, other than `Alive`.
+    pub async fn next_change(&mut self) -> Option<Heard> {
+        let change = async {
             loop {
                 match self.next().await {
                     Some(Heard::Alive) => {}
-                    news => return news,
+                    change => return change,
                 }
             }
         };
-        tokio::time::timeout(PATIENCE, news).await.expect("there is news")
+        tokio::time::timeout(PATIENCE, change).await.expect("something changes")
     }
 
     pub async fn expect(&mut self, message: impl AsRef<[u8]>) {
-        assert_eq!(self.news().await, Some(Heard::Message(message.as_ref().to_vec())));
+        assert_eq!(self.next_change().await, Some(Heard::Message(message.as_ref().to_vec())));
     }
 
     pub async fn expect_recovery(&mut self) {
-        assert_eq!(self.news().await, Some(Heard::Deaf));
-        assert_eq!(self.news().await, Some(Heard::Subscribed));
+        assert_eq!(self.next_change().await, Some(Heard::Deaf));
+        assert_eq!(self.next_change().await, Some(Heard::Subscribed));
     }
 
     /// Checks that both ways of publishing to [`CHANNEL`] arrive.
-    pub async fn expect_to_hear(&mut self, engine: &Engine) {
+    pub async fn expect_delivery(&mut self, engine: &Engine) {
         engine.publish(CHANNEL, b"from an engine".to_vec());
         self.expect("from an engine").await;
         run(engine, &ANNOUNCE, &["tr:{any}"], &[CHANNEL, "from a script"]).await.unwrap();
@@ -131,14 +131,14 @@ impl Ear {
     }
 
     /// Publishes to [`CHANNEL`] until a message arrives, since `engine` may not yet know where the channel is.
-    pub async fn expect_to_hear_soon(&mut self, engine: &Engine) {
-        let is_message = |heard| matches!(heard, Heard::Message(_));
+    pub async fn expect_delivery_soon(&mut self, engine: &Engine) {
+        let is_message = |event| matches!(event, Heard::Message(_));
         eventually("a message arrives", || {
             engine.publish(CHANNEL, b"hello?".to_vec());
-            std::future::ready(self.heard.try_recv().is_ok_and(is_message))
+            std::future::ready(self.events.try_recv().is_ok_and(is_message))
         })
         .await;
         engine.publish(CHANNEL, b"the last".to_vec());
-        while self.news().await != Some(Heard::Message(b"the last".to_vec())) {}
+        while self.next_change().await != Some(Heard::Message(b"the last".to_vec())) {}
     }
 }

@@ -28,7 +28,7 @@ pub struct Context<'a, 'rows> {
     pub keys: &'a [String],
     pub may_write: bool,
     /// How many listen to a channel.
-    pub audience: &'a dyn Fn(&str) -> usize,
+    pub subscriber_count: &'a dyn Fn(&str) -> usize,
     pub published: Vec<(String, Vec<u8>)>,
 }
 
@@ -95,7 +95,7 @@ impl Context<'_, '_> {
 
     fn publish(&mut self, channel: &[u8], message: &[u8]) -> Reply {
         let channel = String::from_utf8_lossy(channel).into_owned();
-        let listeners = (self.audience)(&channel);
+        let listeners = (self.subscriber_count)(&channel);
         self.published.push((channel, message.to_vec()));
         Reply::Integer(listeners as i64)
     }

@@ -59,7 +59,7 @@ impl Entry {
     }
 }
 
-/// The data as one script sees it: at one instant, and with a way back.
+/// The data as one script sees it: at one instant, and with an undo log.
 pub struct Keyspace<'a> {
     rows: &'a mut dyn Rows,
     pub now_micros: u64,

@@ -54,14 +54,14 @@ impl Interpreter {
         script: &'static Script,
         keys: &[String],
         args: &[impl AsRef<[u8]>],
-        audience: &dyn Fn(&str) -> usize,
+        subscriber_count: &dyn Fn(&str) -> usize,
     ) -> Result<Outcome, StoreError> {
         let failed = |cause: String| StoreError::Script { name: script.name, cause };
         if keys.windows(2).any(|pair| hash_tag(&pair[0]) != hash_tag(&pair[1])) {
             return Err(failed("CROSSSLOT its keys have different hash tags".into()));
         }
         let Compiled { function, may_write } = self.compile(script).map_err(|error| failed(describe(&error)))?;
-        let mut context = Context { keyspace, keys, may_write, audience, published: Vec::new() };
+        let mut context = Context { keyspace, keys, may_write, subscriber_count, published: Vec::new() };
         // Kept apart from Lua's errors, which a script can catch.
         let mut storage_failure = None;
         let returned = self.lua.scope(|scope| {
@@ -76,7 +76,7 @@ impl Interpreter {
             self.redis.raw_set("call", call)?;
             self.globals.raw_set("KEYS", list(&self.lua, keys)?)?;
             self.globals.raw_set("ARGV", list(&self.lua, args)?)?;
-            the_string(function.call(())?)
+            string_reply(function.call(())?)
         });
         match (storage_failure, returned) {
             (Some(failure), _) => Err(failure.into()),
@@ -141,7 +141,7 @@ fn list(lua: &Lua, items: &[impl AsRef<[u8]>]) -> mlua::Result<Table> {
     Ok(table)
 }
 
-fn the_string(returned: Value) -> mlua::Result<Vec<u8>> {
+fn string_reply(returned: Value) -> mlua::Result<Vec<u8>> {
     let error_reply = match returned {
         Value::String(text) => return Ok(text.as_bytes().to_vec()),
         Value::Table(table) => table.raw_get::<Option<String>>("err")?,

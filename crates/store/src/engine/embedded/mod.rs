@@ -22,13 +22,13 @@ use self::worker::{Call, Job, Listeners, Page, Reply, Worker};
 use super::{CALL_TIMEOUT, Listener, MAX_PUBLISH_BACKLOG, Script, bad_cursor, timed_out};
 use crate::StoreError;
 
-/// The most calls that wait in the thread's queue. Further callers wait for a place, within their timeout.
+/// The most calls that wait in the thread's queue. Further callers wait for a permit, within their timeout.
 const MAX_QUEUED_CALLS: usize = 1024;
 
 pub struct Embedded {
     /// Bounded by the two semaphores: each job carries its permit.
     jobs: mpsc::Sender<Job>,
-    call_places: Arc<Semaphore>,
+    call_permits: Arc<Semaphore>,
     message_bytes: Arc<Semaphore>,
     listeners: Listeners,
     thread: Option<JoinHandle<()>>,
@@ -45,7 +45,7 @@ impl Embedded {
             .map_err(|error| StoreError::Setup(format!("cannot start the store's thread: {error}")))?;
         Ok(Self {
             jobs,
-            call_places: Arc::new(Semaphore::new(MAX_QUEUED_CALLS)),
+            call_permits: Arc::new(Semaphore::new(MAX_QUEUED_CALLS)),
             message_bytes: Arc::new(Semaphore::new(MAX_PUBLISH_BACKLOG)),
             listeners,
             thread: Some(thread),
@@ -66,9 +66,9 @@ impl Embedded {
 
     async fn ask<T>(&self, job: impl FnOnce(Reply<T>) -> Job) -> Result<T, StoreError> {
         let answer = async {
-            let place = self.call_places.clone().acquire_owned().await.ok()?;
+            let permit = self.call_permits.clone().acquire_owned().await.ok()?;
             let (sender, answer) = oneshot::channel();
-            self.jobs.send(job(Reply { sender, _place: place })).ok()?;
+            self.jobs.send(job(Reply { sender, _permit: permit })).ok()?;
             answer.await.ok()
         };
         let answer = tokio::time::timeout(CALL_TIMEOUT, answer).await.map_err(|_| timed_out())?;
@@ -84,7 +84,7 @@ impl Embedded {
 
     pub fn subscribe(&self, channel: &str, listener: Listener) -> impl Send + Sync + use<> {
         let registration = self.listeners.add(channel, listener);
-        let _ = self.jobs.send(Job::Greet);
+        let _ = self.jobs.send(Job::ConfirmSubscriptions);
         registration
     }
 }

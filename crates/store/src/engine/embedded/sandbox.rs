@@ -51,7 +51,7 @@ impl Sandbox {
         self.data.clone()
     }
 
-    /// Turns the data back. The clock and the messages not yet taken stay as they are.
+    /// Rolls the data back. The clock and the messages not yet taken stay as they are.
     pub fn restore(&mut self, snapshot: &Snapshot) {
         self.data = snapshot.clone();
     }

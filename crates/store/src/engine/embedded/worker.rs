@@ -1,4 +1,4 @@
-//! The embedded engine's thread: runs the calls that wait together in one transaction, then tells listeners.
+//! The embedded engine's thread: runs the calls that wait together in one transaction, then notifies listeners.
 
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
@@ -32,8 +32,8 @@ pub enum Job {
         message: Vec<u8>,
         _bytes: OwnedSemaphorePermit,
     },
-    /// A listener was added, and waits to hear that it is subscribed.
-    Greet,
+    /// A listener was added, and waits for [`Heard::Subscribed`].
+    ConfirmSubscriptions,
     Stop,
 }
 
@@ -46,7 +46,7 @@ pub struct Call {
 
 pub struct Reply<T> {
     pub sender: oneshot::Sender<Result<T, StoreError>>,
-    pub _place: OwnedSemaphorePermit,
+    pub _permit: OwnedSemaphorePermit,
 }
 
 impl<T> Reply<T> {
@@ -79,17 +79,17 @@ impl Worker {
                     Job::Run(call) => calls.push(call),
                     Job::Scan { prefix, after, reply } => reply.send(self.scan(&prefix, after.as_deref())),
                     Job::Publish { channel, message, .. } => self.listeners.deliver(&channel, &message),
-                    Job::Greet => self.listeners.greet(),
+                    Job::ConfirmSubscriptions => self.listeners.confirm_subscriptions(),
                     Job::Stop => return,
                 }
             }
             if !calls.is_empty() {
-                self.run_together(calls);
+                self.run_batch(calls);
             }
             let now = Instant::now();
             if now >= next_tick {
                 next_tick = now + PROBE_INTERVAL;
-                self.listeners.tell(|entry| entry.greeted, &Heard::Alive);
+                self.listeners.notify(|entry| entry.confirmed, &Heard::Alive);
             }
             if now >= next_purge && !self.purge_leaves_more() {
                 next_purge = next_tick;
@@ -97,13 +97,13 @@ impl Worker {
         }
     }
 
-    fn run_together(&mut self, calls: Vec<Call>) {
-        let audience = |channel: &str| self.listeners.count(channel);
+    fn run_batch(&mut self, calls: Vec<Call>) {
+        let subscriber_count = |channel: &str| self.listeners.count(channel);
         let outcomes = self.file.transact(|rows| {
             let mut outcomes = Vec::with_capacity(calls.len());
             for call in &calls {
                 let keyspace = Keyspace::new(rows, unix_micros());
-                match self.interpreter.run(keyspace, call.script, &call.keys, &call.args, &audience) {
+                match self.interpreter.run(keyspace, call.script, &call.keys, &call.args, &subscriber_count) {
                     Err(fault @ StoreError::Unavailable(_)) => return Err(fault),
                     outcome => outcomes.push(outcome),
                 }
@@ -145,7 +145,7 @@ struct Entry {
     id: u64,
     channel: String,
     listener: Listener,
-    greeted: bool,
+    confirmed: bool,
 }
 
 /// Removes its listener when dropped.
@@ -158,7 +158,7 @@ impl Listeners {
     pub fn add(&self, channel: &str, listener: Listener) -> Registration {
         let mut entries = self.0.lock();
         let id = entries.last().map_or(0, |last| last.id + 1);
-        entries.push(Entry { id, channel: channel.into(), listener, greeted: false });
+        entries.push(Entry { id, channel: channel.into(), listener, confirmed: false });
         Registration { listeners: self.clone(), id }
     }
 
@@ -166,21 +166,21 @@ impl Listeners {
         self.0.lock().iter().filter(|entry| entry.channel == channel).count()
     }
 
-    fn greet(&self) {
-        self.tell(|entry| !std::mem::replace(&mut entry.greeted, true), &Heard::Subscribed);
+    fn confirm_subscriptions(&self) {
+        self.notify(|entry| !std::mem::replace(&mut entry.confirmed, true), &Heard::Subscribed);
     }
 
     fn deliver(&self, channel: &str, message: &[u8]) {
         if !message.is_empty() {
-            self.tell(|entry| entry.channel == channel, &Heard::Message(message.to_vec()));
+            self.notify(|entry| entry.channel == channel, &Heard::Message(message.to_vec()));
         }
     }
 
     /// Calls listeners outside the lock, so that they may subscribe and unsubscribe.
-    fn tell(&self, mut chosen: impl FnMut(&mut Entry) -> bool, heard: &Heard) {
+    fn notify(&self, mut chosen: impl FnMut(&mut Entry) -> bool, event: &Heard) {
         let listeners: Vec<_> =
             self.0.lock().iter_mut().filter_map(|entry| chosen(entry).then(|| entry.listener.clone())).collect();
-        listeners.iter().for_each(|listener| listener(heard.clone()));
+        listeners.iter().for_each(|listener| listener(event.clone()));
     }
 }
 

@@ -1,4 +1,4 @@
-//! Learns a cluster's layout: at the start, and again whenever something casts doubt on it.
+//! Learns a cluster's layout: at the start, and again whenever it may be stale.
 
 use std::io;
 use std::sync::Arc;
@@ -18,9 +18,9 @@ const REFRESH_PAUSE: Duration = Duration::from_millis(50);
 /// How long a server may take before the next one is asked as well.
 const HEAD_START: Duration = Duration::from_millis(200);
 
-pub async fn follow(directory: Arc<Directory>, seeds: Vec<Address>) {
+pub async fn watch(directory: Arc<Directory>, seeds: Vec<Address>) {
     loop {
-        directory.shared.layout_in_doubt.notified().await;
+        directory.shared.refresh_requested.notified().await;
         refresh(&directory, &seeds).await;
         tokio::time::sleep(REFRESH_PAUSE).await;
     }

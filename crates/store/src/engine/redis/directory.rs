@@ -14,7 +14,7 @@ use crate::engine::hash_tag;
 
 const SLOTS: u16 = 16384;
 
-/// For each slot, the least number whose digits hash to it.
+/// For each hash slot, the least number whose digits hash to it.
 static TAGS: LazyLock<Vec<u32>> = LazyLock::new(|| {
     let mut tags = BTreeMap::new();
     for number in 0_u32.. {
@@ -26,7 +26,7 @@ static TAGS: LazyLock<Vec<u32>> = LazyLock::new(|| {
     tags.into_values().collect()
 });
 
-/// Ranges of slots and their primaries. Never empty.
+/// Ranges of hash slots and their primaries. Never empty.
 pub type Layout = Vec<(RangeInclusive<u16>, Address)>;
 
 /// The layout of a store that is not a cluster.

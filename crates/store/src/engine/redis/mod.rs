@@ -6,7 +6,7 @@ mod cluster;
 mod dial;
 mod directory;
 mod inspect;
-mod outlet;
+mod publisher;
 mod resp;
 mod scripts;
 mod sentinel;
@@ -43,8 +43,8 @@ pub struct Redis {
     directory: Arc<Directory>,
     seeds: Vec<Address>,
     digests: Digests,
-    /// Keeps the directory true, on Sentinel and Cluster.
-    _follower: Option<Task>,
+    /// Keeps the directory current, on Sentinel and Cluster.
+    _topology_watcher: Option<Task>,
 }
 
 /// What all of an engine's connections have in common.
@@ -53,7 +53,7 @@ struct Shared {
     is_cluster: bool,
     runtime: Handle,
     breaks: AtomicU64,
-    layout_in_doubt: Notify,
+    refresh_requested: Notify,
 }
 
 impl Shared {
@@ -66,8 +66,8 @@ impl Shared {
     }
 
     /// On a cluster, has the layout read again soon.
-    fn doubt_layout(&self) {
-        self.layout_in_doubt.notify_one();
+    fn request_refresh(&self) {
+        self.refresh_requested.notify_one();
     }
 }
 
@@ -93,25 +93,25 @@ impl Redis {
             is_cluster: matches!(topology, Topology::Cluster),
             runtime: Handle::current(),
             breaks: AtomicU64::new(0),
-            layout_in_doubt: Notify::new(),
+            refresh_requested: Notify::new(),
         });
-        let (directory, follower) = match topology {
+        let (directory, watcher) = match topology {
             Topology::Standalone => (Directory::new(shared.clone(), one_primary(seeds[0].clone())), None),
             Topology::Sentinel { service, login } => {
                 let sentinels = Sentinels::new(Dialer { login, tls }, seeds.clone(), service);
                 let directory = Directory::new(shared.clone(), one_primary(sentinels.discover().await?));
-                (directory.clone(), Some(shared.spawn(sentinels.follow(directory))))
+                (directory.clone(), Some(shared.spawn(sentinels.watch(directory))))
             }
             Topology::Cluster => {
                 let directory = Directory::new(shared.clone(), cluster::discover(&shared.dialer, &seeds).await?);
-                (directory.clone(), Some(shared.spawn(cluster::follow(directory, seeds.clone()))))
+                (directory.clone(), Some(shared.spawn(cluster::watch(directory, seeds.clone()))))
             }
         };
         // One usable primary is enough: a node must be able to start while part of a cluster fails over.
         let primaries = directory.primaries();
         let checks = join_all(primaries.iter().map(|server| check(&shared, server))).await;
         checks.into_iter().reduce(Result::or).expect("a layout has a primary")?;
-        Ok(Self { directory, seeds, digests: Digests::default(), _follower: follower })
+        Ok(Self { directory, seeds, digests: Digests::default(), _topology_watcher: watcher })
     }
 
     pub fn publish(&self, channel: &str, message: &[u8]) {

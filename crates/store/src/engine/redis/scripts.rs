@@ -73,7 +73,7 @@ impl Redis {
                 "MOVED" | "ASK" if has_time && let Some(target) = cluster::redirection(detail, &server.address) => {
                     asking = code == "ASK";
                     if !asking {
-                        self.directory.shared.doubt_layout();
+                        self.directory.shared.request_refresh();
                     }
                     // For a moment, two servers may each point to the other.
                     if std::mem::replace(&mut redirected, true) {
@@ -85,8 +85,8 @@ impl Redis {
                     tokio::time::sleep(MIGRATION_PAUSE).await;
                     (server, asking, redirected) = (self.directory.primary_for(key), false, false);
                 }
-                _ if UNAVAILABLE.contains(&code) || (code == "ERR" && tells_of_cluster(detail)) => {
-                    self.directory.shared.doubt_layout();
+                _ if UNAVAILABLE.contains(&code) || (code == "ERR" && is_cluster_error(detail)) => {
+                    self.directory.shared.request_refresh();
                     if code == "READONLY" {
                         server.note_demotion();
                     }
@@ -115,6 +115,6 @@ impl Redis {
     }
 }
 
-fn tells_of_cluster(detail: &str) -> bool {
+fn is_cluster_error(detail: &str) -> bool {
     UNAVAILABLE_TEXTS.iter().any(|text| detail.contains(text))
 }

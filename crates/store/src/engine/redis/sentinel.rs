@@ -24,7 +24,7 @@ pub struct Sentinels {
     epoch: AtomicU64,
 }
 
-struct Opinion {
+struct Answer {
     epoch: u64,
     primary: Address,
 }
@@ -38,14 +38,14 @@ impl Sentinels {
     pub async fn discover(&self) -> Result<Address, String> {
         let ask = async |address| self.ask(address, &mut None).await.map_err(|error| self.explain(address, &error));
         let answers = join_all(self.addresses.iter().map(ask)).await;
-        let best = answers.into_iter().max_by_key(|answer| answer.as_ref().ok().map(|opinion| opinion.epoch));
-        let opinion = best.expect("a URL names at least one sentinel")?;
-        self.epoch.store(opinion.epoch, Ordering::Relaxed);
-        Ok(opinion.primary)
+        let best = answers.into_iter().max_by_key(|result| result.as_ref().ok().map(|answer| answer.epoch));
+        let answer = best.expect("a URL names at least one sentinel")?;
+        self.epoch.store(answer.epoch, Ordering::Relaxed);
+        Ok(answer.primary)
     }
 
     /// Asks each sentinel on its own, so that a silent one delays no other.
-    pub async fn follow(self, directory: Arc<Directory>) {
+    pub async fn watch(self, directory: Arc<Directory>) {
         join_all(self.addresses.iter().map(|address| self.poll(address, &directory))).await;
     }
 
@@ -54,31 +54,31 @@ impl Sentinels {
         loop {
             tokio::time::sleep(POLL_INTERVAL).await;
             match self.ask(sentinel, &mut connection).await {
-                Ok(opinion) => self.weigh(opinion, directory).await,
+                Ok(answer) => self.apply(answer, directory).await,
                 Err(error) => tracing::debug!(error = self.explain(sentinel, &error), "a sentinel gave no answer"),
             }
         }
     }
 
-    async fn weigh(&self, opinion: Opinion, directory: &Directory) {
+    async fn apply(&self, answer: Answer, directory: &Directory) {
         let epoch = self.epoch.load(Ordering::Relaxed);
-        if opinion.epoch <= epoch {
-            // Sentinels that were set up anew count from zero again. They are believed if the servers bear them out.
+        if answer.epoch <= epoch {
+            // Sentinels that were set up anew count from zero again. They are believed if the servers confirm it.
             let current = directory.primary_for("").address.clone();
             let dialer = &directory.shared.dialer;
-            let is_borne_out = opinion.primary != current
-                && is_primary(dialer, &opinion.primary).await
+            let is_confirmed = answer.primary != current
+                && is_primary(dialer, &answer.primary).await
                 && !is_primary(dialer, &current).await;
-            if !is_borne_out || self.epoch.load(Ordering::Relaxed) != epoch {
+            if !is_confirmed || self.epoch.load(Ordering::Relaxed) != epoch {
                 return;
             }
         }
-        self.epoch.store(opinion.epoch, Ordering::Relaxed);
-        directory.adopt(one_primary(opinion.primary));
+        self.epoch.store(answer.epoch, Ordering::Relaxed);
+        directory.adopt(one_primary(answer.primary));
     }
 
     /// Leaves a connection that worked in `kept`, for the next time.
-    async fn ask(&self, sentinel: &Address, kept: &mut Option<MultiplexedConnection>) -> RedisResult<Opinion> {
+    async fn ask(&self, sentinel: &Address, kept: &mut Option<MultiplexedConnection>) -> RedisResult<Answer> {
         in_time(async {
             let mut connection = match kept.take() {
                 Some(connection) => connection,
@@ -94,7 +94,7 @@ impl Sentinels {
                 .await?;
             *kept = Some(connection);
             let epoch = state.get("config-epoch").and_then(|epoch| epoch.parse().ok()).unwrap_or(0);
-            Ok(Opinion { epoch, primary: Address { host, port } })
+            Ok(Answer { epoch, primary: Address { host, port } })
         })
         .await
     }

@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::Shared;
 use super::dial::{Stream, describe};
-use super::outlet::Outlet;
+use super::publisher::Publisher;
 use super::url::Address;
 use crate::StoreError;
 use crate::engine::timed_out;
@@ -28,7 +28,7 @@ pub struct Server {
     scripts: Mutex<Option<ScriptConnection>>,
     /// Held while connecting, so that callers share one new connection.
     connecting: tokio::sync::Mutex<()>,
-    outlet: Mutex<Option<Outlet>>,
+    publisher: Mutex<Option<Publisher>>,
     last_demotion: Mutex<Option<Instant>>,
 }
 
@@ -48,7 +48,7 @@ impl Health {
     fn mark_broken(&self) {
         if !self.broken.swap(true, Ordering::SeqCst) {
             self.shared.count_break();
-            self.shared.doubt_layout();
+            self.shared.request_refresh();
         }
     }
 }
@@ -61,7 +61,7 @@ impl Server {
             shared: shared.clone(),
             scripts: Mutex::default(),
             connecting: tokio::sync::Mutex::default(),
-            outlet: Mutex::default(),
+            publisher: Mutex::default(),
             last_demotion: Mutex::default(),
         })
     }
@@ -73,7 +73,7 @@ impl Server {
             None => {
                 // Boxed, to keep the future of every other call small.
                 let connected = self.within(deadline, Box::pin(self.connect())).await;
-                connected.inspect_err(|_| self.shared.doubt_layout())?
+                connected.inspect_err(|_| self.shared.request_refresh())?
             }
         };
         let reply = async {
@@ -104,7 +104,7 @@ impl Server {
     }
 
     async fn connect(&self) -> RedisResult<ScriptConnection> {
-        let _turn = self.connecting.lock().await;
+        let _guard = self.connecting.lock().await;
         if let Some(connection) = self.live_connection() {
             return Ok(connection);
         }
@@ -120,7 +120,7 @@ impl Server {
         if last.is_none_or(|at| at.elapsed() >= DEMOTION_PAUSE) {
             *last = Some(Instant::now());
             self.scripts.lock().take().inspect(|connection| connection.health.mark_broken());
-            self.close_outlet();
+            self.close_publisher();
             self.demoted.notify_waiters();
         }
     }
@@ -131,18 +131,18 @@ impl Server {
     }
 
     pub fn publish(&self, channel: &str, message: &[u8]) {
-        let mut outlet = self.outlet.lock();
-        if !outlet.as_ref().is_some_and(|outlet| outlet.publish(channel, message)) {
-            outlet.insert(Outlet::open(&self.shared, &self.address)).publish(channel, message);
+        let mut publisher = self.publisher.lock();
+        if !publisher.as_ref().is_some_and(|publisher| publisher.publish(channel, message)) {
+            publisher.insert(Publisher::open(&self.shared, &self.address)).publish(channel, message);
         }
     }
 
-    pub fn close_outlet(&self) {
-        *self.outlet.lock() = None;
+    pub fn close_publisher(&self) {
+        *self.publisher.lock() = None;
     }
 
     /// Lets the next message connect without a pause, because the server is known to be back.
-    pub fn revive_outlet(&self) {
-        self.outlet.lock().take_if(|outlet| outlet.has_ended());
+    pub fn clear_failed_publisher(&self) {
+        self.publisher.lock().take_if(|publisher| publisher.has_ended());
     }
 }

@@ -22,7 +22,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(50);
 const EAGER_PROBE_INTERVAL: Duration = Duration::from_millis(100);
 
 pub async fn supervise(directory: Arc<Directory>, channel: String, listener: Listener) {
-    let mut is_deaf = false;
+    let mut is_down = false;
     loop {
         let started = Instant::now();
         let attempt = Attempt {
@@ -30,19 +30,19 @@ pub async fn supervise(directory: Arc<Directory>, channel: String, listener: Lis
             channel: &channel,
             listener: &listener,
             sharded: directory.shared.is_cluster,
-            last_proof: Mutex::new(None),
+            last_echo: Mutex::new(None),
         };
         let Err(error) = tokio::select! {
             ended = attempt.run() => ended,
             () = directory.moved(&channel, &attempt.server) => Err(io::Error::other("the channel has a new primary")),
             () = attempt.server.demoted.notified() => Err(io::Error::other("the server has become a replica")),
         };
-        if attempt.last_proof.into_inner().is_some() || !is_deaf {
+        if attempt.last_echo.into_inner().is_some() || !is_down {
             tracing::warn!(address = %attempt.server.address, %error, "the subscription to Redis broke; reconnecting");
             listener(Heard::Deaf);
-            is_deaf = true;
+            is_down = true;
         }
-        directory.shared.doubt_layout();
+        directory.shared.request_refresh();
         sleep_until(started + RETRY_PAUSE).await;
     }
 }
@@ -54,7 +54,7 @@ struct Attempt<'a> {
     listener: &'a Listener,
     sharded: bool,
     /// When a probe last came back.
-    last_proof: Mutex<Option<Instant>>,
+    last_echo: Mutex<Option<Instant>>,
 }
 
 impl Attempt<'_> {
@@ -72,7 +72,7 @@ impl Attempt<'_> {
             biased;
             () = self.probe_until_silent() => {
                 // Either connection may be the half-open one.
-                self.server.close_outlet();
+                self.server.close_publisher();
                 Err(io::Error::other(format!("its own messages have not come back for {} s", SILENCE_LIMIT.as_secs())))
             }
             ended = self.listen(stream) => ended,
@@ -87,7 +87,7 @@ impl Attempt<'_> {
             while let Some(frame) = inbox.next()? {
                 match frame {
                     Frame::Array([b"message" | b"smessage", _, b""]) if is_confirmed => {
-                        let is_first = self.last_proof.lock().replace(Instant::now()).is_none();
+                        let is_first = self.last_echo.lock().replace(Instant::now()).is_none();
                         (self.listener)(if is_first { Heard::Subscribed } else { Heard::Alive });
                         inbox.trim();
                     }
@@ -96,7 +96,7 @@ impl Attempt<'_> {
                     }
                     Frame::Array([kind, ..]) if kind == last_confirmation => {
                         is_confirmed = true;
-                        self.server.revive_outlet();
+                        self.server.clear_failed_publisher();
                         self.probe();
                     }
                     Frame::Array([b"sunsubscribe", ..]) => return Err(io::Error::other("the channel's slot moved")),
@@ -110,28 +110,28 @@ impl Attempt<'_> {
 
     async fn probe_until_silent(&self) {
         let started = Instant::now();
-        let last_proof = || *self.last_proof.lock();
+        let last_echo = || *self.last_echo.lock();
         let mut next_probe = started + PROBE_INTERVAL;
         loop {
-            let Some(proved) = last_proof() else {
+            let Some(last) = last_echo() else {
                 if started.elapsed() >= SILENCE_LIMIT {
                     return;
                 }
                 sleep(EAGER_PROBE_INTERVAL).await;
-                if last_proof().is_none() {
+                if last_echo().is_none() {
                     self.probe();
                 }
                 continue;
             };
             let now = Instant::now();
-            if now >= proved + SILENCE_LIMIT {
+            if now >= last + SILENCE_LIMIT {
                 return;
             }
             if now >= next_probe {
                 self.probe();
                 next_probe = now + PROBE_INTERVAL;
             }
-            sleep_until(next_probe.min(proved + SILENCE_LIMIT)).await;
+            sleep_until(next_probe.min(last + SILENCE_LIMIT)).await;
         }
     }
 

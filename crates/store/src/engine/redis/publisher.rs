@@ -1,7 +1,7 @@
 //! One publishing connection, from its first message until it breaks.
 //!
-//! The caller writes straight to the socket, so a message costs one system call and wakes no task. The outlet's own task
-//! connects, writes what the socket would not take at once, and reads.
+//! The caller writes straight to the socket, so a message costs one system call and wakes no task. The publisher's own
+//! task connects, writes what the socket would not take at once, and reads.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -24,7 +24,7 @@ use crate::engine::{MAX_PUBLISH_BACKLOG, PROBE_INTERVAL};
 /// How long messages are dropped after a failure to connect, before one of them causes another try.
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
-pub struct Outlet {
+pub struct Publisher {
     state: Arc<Mutex<State>>,
     _task: Task,
 }
@@ -45,7 +45,7 @@ struct State {
     answered: u64,
 }
 
-impl Outlet {
+impl Publisher {
     /// Starts to connect. Messages wait for that one attempt.
     pub fn open(shared: &Arc<Shared>, address: &Address) -> Self {
         let mut state = State { sharded: shared.is_cluster, ..State::default() };
@@ -61,7 +61,7 @@ impl Outlet {
         self.state.lock().replace_at.is_some()
     }
 
-    /// Sends, queues or drops the message. Returns false, having done none of these, if a new outlet should take it.
+    /// Sends, queues or drops the message. Returns false, having done none of these, if a new publisher should take it.
     pub fn publish(&self, channel: &str, message: &[u8]) -> bool {
         let mut state = self.state.lock();
         match state.replace_at {
@@ -123,7 +123,7 @@ impl State {
                 self.answered += 1;
                 if let Frame::Error(text) = frame {
                     tracing::debug!(error = %resp::refusal(text), "Redis refused a command of the publisher");
-                    shared.doubt_layout();
+                    shared.request_refresh();
                 }
             }
         }
@@ -152,17 +152,17 @@ async fn drive(shared: Arc<Shared>, address: Address, state: Arc<Mutex<State>>) 
         tracing::debug!(%address, %error, "the publishing connection ended");
     }
     *state.lock() = State { replace_at: Some(started + RETRY_PAUSE), ..State::default() };
-    shared.doubt_layout();
+    shared.request_refresh();
 }
 
-/// Returns when replies have stopped. A subscriber's probes cross only one of a cluster's outlets; this guards the rest.
+/// Returns when replies stop. A subscriber's probes cross only one of a cluster's publishers; this guards the rest.
 async fn unanswered(state: &Mutex<State>) {
-    let (mut last_answered, mut last_well) = (0, Instant::now());
-    while last_well.elapsed() < SILENCE_LIMIT {
+    let (mut last_answered, mut last_progress) = (0, Instant::now());
+    while last_progress.elapsed() < SILENCE_LIMIT {
         tokio::time::sleep(PROBE_INTERVAL).await;
         let state = state.lock();
         if state.answered == state.sent || state.answered != last_answered {
-            (last_answered, last_well) = (state.answered, Instant::now());
+            (last_answered, last_progress) = (state.answered, Instant::now());
         }
     }
 }
