@@ -11,8 +11,8 @@ mod scan;
 pub use batch::split_batch;
 pub use codes::{Close, ErrorCode};
 pub use ids::{Digest, KeyText, Malformed, Role, RoomId, SecretHash};
-pub use messages::{AccountMatch, ClientMessage, Join, LeaveReason, PeerKeys, Quota, Register, ServerMessage};
-pub use parse::{Inbound, Invalid, parse, parse_strictly};
+pub use messages::{AccountMatch, ClientMessage, Inbound, Join, LeaveReason, PeerKeys, Quota, Register, ServerMessage};
+pub use parse::{Invalid, parse, parse_strictly};
 pub use scan::recognise;
 
 /// The largest message that the relay takes, fragments added up.

@@ -50,6 +50,16 @@ pub enum ClientMessage {
     Heartbeat,
 }
 
+/// A valid message from a client. Payloads are not copied out: the relay forwards the bytes as they came.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Inbound {
+    Relay,
+    RelayBatch,
+    Heartbeat,
+    Register(Box<Register>),
+    Join(Box<Join>),
+}
+
 /// A message from the relay.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]

@@ -1,22 +1,12 @@
 //! Decides what a client's message is, or names what is wrong with it.
 
 use crate::fields::{Fields, Value};
-use crate::{Join, Malformed, PeerKeys, Register, recognise};
+use crate::{Inbound, Join, Malformed, PeerKeys, Register, recognise};
 use std::borrow::Cow;
 use std::str::FromStr;
 
 /// The end of the year 9999, in Unix seconds. Later expiries are cut to it.
 const END_OF_TIME: f64 = 253_402_300_799.0;
-
-/// A valid message from a client. Payloads are not copied out: the relay forwards the bytes as they came.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Inbound {
-    Relay,
-    RelayBatch,
-    Heartbeat,
-    Register(Box<Register>),
-    Join(Box<Join>),
-}
 
 /// Why a message is invalid. The text names fields, and never repeats a payload or a hash.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -1,6 +1,7 @@
 //! The Redis commands that scripts may call, held to the rules of Redis Cluster.
 
 use super::keyspace::{Entry, Index, Keyspace, Type};
+use super::numbers::{count, decimal, integer};
 use super::rows::{Result, refuse};
 use super::sorted_sets;
 
@@ -170,23 +171,6 @@ fn all_fields(space: &Keyspace, key: &[u8]) -> Result<Vec<Vec<u8>>> {
 
 fn are_pairs(words: &[&[u8]]) -> bool {
     !words.is_empty() && words.len().is_multiple_of(2)
-}
-
-/// Applies `step` to each item, and counts those for which it says yes.
-pub fn count<T>(items: impl IntoIterator<Item = T>, mut step: impl FnMut(T) -> Result<bool>) -> Result<i64> {
-    items.into_iter().map(|item| step(item).map(i64::from)).sum()
-}
-
-pub fn decimal(number: impl ToString) -> Vec<u8> {
-    number.to_string().into_bytes()
-}
-
-/// As strict as Redis: no plus sign, no leading zero, no exponent.
-pub fn integer(word: &[u8]) -> Result<i64> {
-    match str::from_utf8(word).ok().and_then(|text| text.parse().ok()) {
-        Some(number) if decimal(number) == word => Ok(number),
-        _ => refuse("the value is not an integer, or is out of range"),
-    }
 }
 
 fn positive(word: Option<&&[u8]>) -> Result<u64> {

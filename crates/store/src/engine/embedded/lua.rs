@@ -4,9 +4,10 @@ use std::collections::HashMap;
 
 use mlua::{Function, Lua, LuaOptions, MultiValue, StdLib, Table, Value};
 
-use super::commands::{Context, Reply, decimal};
+use super::commands::{Context, Reply};
 use super::keyspace::Keyspace;
 use super::msgpack;
+use super::numbers::decimal;
 use super::rows::{self, Failure, refuse};
 use crate::StoreError;
 use crate::engine::{Script, hash_tag};

@@ -5,6 +5,7 @@ mod file;
 mod keyspace;
 mod lua;
 mod msgpack;
+mod numbers;
 mod rows;
 mod sandbox;
 mod sorted_sets;

@@ -2,8 +2,8 @@
 
 use std::ops::{Bound, RangeBounds, RangeInclusive};
 
-use super::commands::{self, decimal, integer};
 use super::keyspace::{Index, Keyspace, Type};
+use super::numbers::{self, decimal, integer};
 use super::rows::{Result, refuse};
 
 /// Redis keeps scores as doubles, which hold integers exactly up to here.
@@ -16,13 +16,13 @@ type Visitor<'a> = &'a mut dyn FnMut(&[u8], i64) -> bool;
 pub fn add(space: &mut Keyspace, key: &[u8], pairs: &[&[u8]]) -> Result<i64> {
     let scores = pairs.chunks(2).map(|pair| exact_score(pair[0])).collect::<Result<Vec<_>>>()?;
     space.edit(key, Type::SortedSet, |space| {
-        commands::count(pairs.chunks(2).zip(scores), |(pair, score)| Ok(!replace(space, key, pair[1], Some(score))?))
+        numbers::count(pairs.chunks(2).zip(scores), |(pair, score)| Ok(!replace(space, key, pair[1], Some(score))?))
     })
 }
 
 pub fn remove(space: &mut Keyspace, key: &[u8], members: &[impl AsRef<[u8]>]) -> Result<i64> {
     let growth = space.edit(key, Type::SortedSet, |space| {
-        Ok(-commands::count(members, |member| replace(space, key, member.as_ref(), None))?)
+        Ok(-numbers::count(members, |member| replace(space, key, member.as_ref(), None))?)
     })?;
     Ok(-growth)
 }

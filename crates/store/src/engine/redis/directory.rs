@@ -7,8 +7,8 @@ use std::sync::{Arc, LazyLock};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::Shared;
 use super::server::Server;
+use super::shared::Shared;
 use super::url::Address;
 use crate::engine::hash_tag;
 

@@ -11,31 +11,27 @@ mod resp;
 mod scripts;
 mod sentinel;
 mod server;
+mod shared;
 mod subscriber;
 mod tls;
 mod url;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::sync::atomic::Ordering;
 
 use futures_util::future::join_all;
-use tokio::runtime::Handle;
-use tokio::sync::Notify;
-use tokio::task::AbortHandle;
 
 use self::dial::{Dialer, explain};
 use self::directory::{Directory, one_primary};
 use self::scripts::Digests;
 use self::sentinel::Sentinels;
 use self::server::Server;
+use self::shared::{Shared, Task};
 use self::tls::Tls;
 use self::url::{Address, RedisUrl, Topology};
 use super::Listener;
 use crate::StoreError;
 
-/// How long a connection may leave what was published unanswered before it counts as half-open.
-const SILENCE_LIMIT: Duration = Duration::from_secs(3);
 /// The first with script flags and sharded pub/sub.
 const OLDEST_MAJOR_VERSION: u32 = 7;
 
@@ -47,39 +43,6 @@ pub struct Redis {
     _topology_watcher: Option<Task>,
 }
 
-/// What all of an engine's connections have in common.
-struct Shared {
-    dialer: Dialer,
-    is_cluster: bool,
-    runtime: Handle,
-    breaks: AtomicU64,
-    refresh_requested: Notify,
-}
-
-impl Shared {
-    fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Task {
-        Task(self.runtime.spawn(work).abort_handle())
-    }
-
-    fn count_break(&self) {
-        self.breaks.fetch_add(1, Ordering::SeqCst);
-    }
-
-    /// On a cluster, has the layout read again soon.
-    fn request_refresh(&self) {
-        self.refresh_requested.notify_one();
-    }
-}
-
-/// A task that ends when this is dropped.
-struct Task(AbortHandle);
-
-impl Drop for Task {
-    fn drop(&mut self) {
-        self.0.abort();
-    }
-}
-
 impl Redis {
     pub async fn connect(url: &str) -> Result<Self, StoreError> {
         let url = RedisUrl::parse(url).map_err(|advice| format!("the Redis URL is not valid: {advice}"));
@@ -88,13 +51,7 @@ impl Redis {
 
     async fn open(RedisUrl { topology, seeds, login, tls }: RedisUrl) -> Result<Self, String> {
         let tls = tls.as_ref().map(Tls::load).transpose()?;
-        let shared = Arc::new(Shared {
-            dialer: Dialer { login, tls: tls.clone() },
-            is_cluster: matches!(topology, Topology::Cluster),
-            runtime: Handle::current(),
-            breaks: AtomicU64::new(0),
-            refresh_requested: Notify::new(),
-        });
+        let shared = Arc::new(Shared::new(Dialer { login, tls: tls.clone() }, matches!(topology, Topology::Cluster)));
         let (directory, watcher) = match topology {
             Topology::Standalone => (Directory::new(shared.clone(), one_primary(seeds[0].clone())), None),
             Topology::Sentinel { service, login } => {

@@ -17,8 +17,8 @@ use tokio::time::Instant;
 
 use super::dial::Stream;
 use super::resp::{self, Frame, Inbox, KEPT_BUFFER};
+use super::shared::{SILENCE_LIMIT, Shared, Task};
 use super::url::Address;
-use super::{SILENCE_LIMIT, Shared, Task};
 use crate::engine::{MAX_PUBLISH_BACKLOG, PROBE_INTERVAL};
 
 /// How long messages are dropped after a failure to connect, before one of them causes another try.

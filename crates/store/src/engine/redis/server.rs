@@ -10,9 +10,9 @@ use redis::{Cmd, RedisResult, Value};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
-use super::Shared;
 use super::dial::{Stream, describe};
 use super::publisher::Publisher;
+use super::shared::Shared;
 use super::url::Address;
 use crate::StoreError;
 use crate::engine::timed_out;

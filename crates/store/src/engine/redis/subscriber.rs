@@ -9,11 +9,11 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::SILENCE_LIMIT;
 use super::dial::Stream;
 use super::directory::Directory;
 use super::resp::{self, Frame, Inbox};
 use super::server::Server;
+use super::shared::SILENCE_LIMIT;
 use crate::engine::{Heard, Listener, PROBE_INTERVAL};
 
 /// The least time from one attempt to connect to the next.

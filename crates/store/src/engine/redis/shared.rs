@@ -1,0 +1,49 @@
+//! What all of an engine's connections have in common.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+use tokio::sync::Notify;
+use tokio::task::AbortHandle;
+
+use super::dial::Dialer;
+
+/// How long a connection may leave what was published unanswered before it counts as half-open.
+pub const SILENCE_LIMIT: Duration = Duration::from_secs(3);
+
+pub struct Shared {
+    pub dialer: Dialer,
+    pub is_cluster: bool,
+    pub breaks: AtomicU64,
+    pub refresh_requested: Notify,
+    runtime: Handle,
+}
+
+impl Shared {
+    pub fn new(dialer: Dialer, is_cluster: bool) -> Self {
+        Self { dialer, is_cluster, breaks: 0.into(), refresh_requested: Notify::new(), runtime: Handle::current() }
+    }
+
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Task {
+        Task(self.runtime.spawn(work).abort_handle())
+    }
+
+    pub fn count_break(&self) {
+        self.breaks.fetch_add(1, Ordering::SeqCst);
+    }
+
+    /// On a cluster, has the layout read again soon.
+    pub fn request_refresh(&self) {
+        self.refresh_requested.notify_one();
+    }
+}
+
+/// A task that ends when this is dropped.
+pub struct Task(AbortHandle);
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
