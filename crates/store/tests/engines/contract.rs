@@ -101,11 +101,11 @@ async fn offers_every_command(engine: &Engine) {
     let all = script(
         "#!lua
         local call, key = redis.call, KEYS[1]
-        call('SET', key, 1) call('INCR', key) call('PEXPIRE', key, 9999) call('PTTL', key) call('DEL', key)
+        call('SET', key, 1) call('INCR', key) call('PEXPIRE', key, 9999) call('DEL', key)
         call('HSET', key, 'a', 1) call('HGET', key, 'a') call('HGETALL', key) call('HLEN', key) call('HDEL', key, 'a')
         call('ZADD', key, 1, 'a', 2, 'b') call('ZSCORE', key, 'a') call('ZCARD', key) call('ZCOUNT', key, 0, 9)
-        call('ZRANGE', key, 0, -1) call('ZREM', key, 'a') call('ZREMRANGEBYSCORE', key, 0, 9)
-        return call('EXISTS', key) == 0 and call('TIME')[1]",
+        call('ZRANGE', key, 0, 9, 'BYSCORE') call('ZREM', key, 'a', 'b')
+        return not call('GET', key) and call('TIME')[1]",
     );
     let seconds: u64 = run(engine, all, &["tr:{all}"], &[]).await.unwrap().parse().unwrap();
     assert!(seconds.abs_diff(std::time::UNIX_EPOCH.elapsed().unwrap().as_secs()) < 60);

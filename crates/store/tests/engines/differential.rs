@@ -33,8 +33,6 @@ static COMMANDS: Script = Script {
         for i = 1, #reply, 2 do fields[#fields + 1] = reply[i] .. '=' .. reply[i + 1] end
         table.sort(fields, function(a, b) return a < b end)
         reply = fields
-      elseif ok and words[1] == 'PTTL' and reply > 0 then
-        reply = reply > 1e11 and 'years' or math.floor(reply / 3600000 + 0.5) .. ' hours'
       end
       lines[#lines + 1] = ok and show(reply) or 'an error'
     end
@@ -52,10 +50,7 @@ const TEMPLATES: &[&str] = &[
     "INCR <K>",
     "DEL <K>",
     "DEL <S> <K>",
-    "EXISTS <K> <K>",
     "PEXPIRE <K> <TTL>",
-    "PTTL <K>",
-    "PTTL <S>",
     "HGET <H> <M>",
     "HSET <H> <M> <VALUE>",
     "HSET <H> <M> <VALUE> <M> <VALUE>",
@@ -70,14 +65,12 @@ const TEMPLATES: &[&str] = &[
     "ZREM <Z> <M> <M>",
     "ZCARD <Z>",
     "ZCOUNT <Z> <BOUND> <BOUND>",
-    "ZRANGE <Z> <RANK> <RANK> <WITHSCORES>",
-    "ZRANGE <Z> <BOUND> <BOUND> BYSCORE <LIMIT> <WITHSCORES>",
-    "ZRANGE <Z> -inf <BOUND> byscore <WITHSCORES> <LIMIT>",
-    "ZREMRANGEBYSCORE <Z> <BOUND> <BOUND>",
+    "ZRANGE <Z> <BOUND> <BOUND> BYSCORE <LIMIT>",
+    "ZRANGE <Z> -inf <BOUND> byscore <LIMIT>",
     "ZADD <LEX> 0 <M> 0 <M>",
     "ZREM <LEX> <M>",
     "ZRANGE <LEX> <NAME> <NAME> BYLEX <LIMIT>",
-    "ZRANGE <LEX> <NAME> + BYLEX <LIMIT> <WITHSCORES>",
+    "ZRANGE <LEX> <NAME> + BYLEX <LIMIT>",
     "PUBLISH nobody <VALUE>",
 ];
 
@@ -91,14 +84,12 @@ fn fill(word: &str) -> &str {
         "<LEX>" => "@lex",
         "<M>" => "_|a|ab|b|c|d|é|#7",
         "<VALUE>" => "_|text|5|#-3|007|+1|#1790000000123456|9223372036854775807",
-        "<SET>" => "|||NX|KEEPTTL|PX 3600000|PX #7200000|PXAT 99999999999999|PXAT 1|PX 0|PX soon",
+        "<SET>" => "|||NX|PX 3600000|PX #7200000|PXAT 99999999999999|PXAT 1|PX 0|PX soon",
         "<TTL>" => "3600000|#7200000|#10800000|0|-5|1.5",
         "<SCORE>" => "0|1|#2|-1|#-40|1e3|#1790000000123456|1790000000123457|#9007199254740992|-9007199254740992",
         "<BOUND>" => "-inf|-inf|+inf|+inf|(-inf|0|(0|#1|(2|1.5|(-1.5|(1790000000123456|#1790000000123456|1.79e+15|x",
         "<NAME>" => "-|-|+|+|[|(|[a|(a|(ab|[b|(d|[é|a",
-        "<RANK>" => "0|0|1|#2|-1|-1|-2|-99|99",
         "<LIMIT>" => "||LIMIT 0 2|LIMIT #1 #1|LIMIT 1 -1|LIMIT 0 0|LIMIT -1 2|LIMIT 1",
-        "<WITHSCORES>" => "|WITHSCORES",
         literal => literal,
     }
 }

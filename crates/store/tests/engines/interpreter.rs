@@ -20,6 +20,7 @@ fn refuses_what_would_fail_on_a_cluster_or_differ_between_servers() {
         ("call('GET', '{t}c')", "not in KEYS"),
         ("call('DEL', a, '{t}c')", "not in KEYS"),
         ("call('FLUSHALL')", "has no FLUSHALL"),
+        ("call('ZRANGE', a, 0, -1)", "BYSCORE or BYLEX"),
         ("call('SET', a, 0.1)", "strings or integers"),
         ("call('SET', a, nil)", "strings or integers"),
         ("call('ZADD', a, '0.5', 'm')", "integer scores"),
@@ -59,16 +60,41 @@ fn keys_expire_by_the_clock_and_leave_no_members_to_their_successors() {
     let body = "call('ZADD', a, 1, 'old') call('PEXPIRE', a, 10) return table.concat(call('TIME'), ' ')";
     assert_eq!(eval(&mut sandbox, body).unwrap(), "5 7");
 
-    let look = "return call('PTTL', a) .. ' ' .. table.concat(call('ZRANGE', a, 0, -1))";
+    let look = "return table.concat(call('ZRANGE', a, 0, 9, 'BYSCORE'))";
     sandbox.set_time(5_000_000 + 10 * MILLISECOND);
-    assert_eq!(eval(&mut sandbox, look).unwrap(), "0 old");
+    assert_eq!(eval(&mut sandbox, look).unwrap(), "old");
     sandbox.set_time(5_000_000 + 11 * MILLISECOND);
-    assert_eq!(eval(&mut sandbox, look).unwrap(), "-2 ");
+    assert_eq!(eval(&mut sandbox, look).unwrap(), "");
 
     eval(&mut sandbox, "call('ZADD', a, 2, 'new') return ''").unwrap();
-    assert_eq!(eval(&mut sandbox, look).unwrap(), "-1 new");
+    sandbox.set_time(u64::from(u32::MAX) * MILLISECOND);
+    assert_eq!(eval(&mut sandbox, look).unwrap(), "new");
     eval(&mut sandbox, "call('DEL', a) return ''").unwrap();
     assert_eq!(sandbox.snapshot(), Snapshot::default());
+}
+
+#[test]
+fn each_write_sets_keeps_or_clears_the_expiry_as_redis_does() {
+    for (body, expires) in [
+        ("call('SET', a, 1, 'PX', 10)", true),
+        ("call('SET', a, 1, 'PXAT', 5010)", true),
+        ("call('SET', a, 1, 'PX', 1) call('PEXPIRE', a, 10)", true),
+        ("call('SET', a, 1, 'PX', 10) call('SET', a, 2, 'NX')", true),
+        ("call('SET', a, 1, 'PX', 10) call('INCR', a)", true),
+        ("call('HSET', a, 'f', 1) call('PEXPIRE', a, 10) call('HSET', a, 'g', 1)", true),
+        ("call('ZADD', a, 1, 'm') call('PEXPIRE', a, 10) call('ZADD', a, 1, 'n')", true),
+        ("call('SET', a, 1, 'PX', 10) call('SET', a, 2)", false),
+        ("call('ZADD', a, 1, 'm') call('PEXPIRE', a, 10) call('ZREM', a, 'm') call('ZADD', a, 1, 'm')", false),
+    ] {
+        let exists_after = |millis: u64| {
+            let mut sandbox = Sandbox::new();
+            sandbox.set_time(5000 * MILLISECOND);
+            eval(&mut sandbox, &format!("{body} return ''")).unwrap();
+            sandbox.set_time((5000 + millis) * MILLISECOND);
+            eval(&mut sandbox, "return tostring(call('DEL', a))").unwrap() == "1"
+        };
+        assert_eq!([10, 11].map(exists_after), [true, !expires], "{body}");
+    }
 }
 
 #[test]

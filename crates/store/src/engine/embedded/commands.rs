@@ -6,8 +6,7 @@ use super::rows::{Result, refuse};
 use super::sorted_sets;
 
 /// Refused under `no-writes`. Redis counts `PUBLISH`, because it is replicated.
-const WRITES: [&str; 10] =
-    ["SET", "DEL", "INCR", "PEXPIRE", "PUBLISH", "HSET", "HDEL", "ZADD", "ZREM", "ZREMRANGEBYSCORE"];
+const WRITES: [&str; 9] = ["SET", "DEL", "INCR", "PEXPIRE", "PUBLISH", "HSET", "HDEL", "ZADD", "ZREM"];
 
 pub enum Reply {
     Nil,
@@ -47,14 +46,10 @@ impl Context<'_, '_> {
 
             ("GET", [key]) => space.entry_of(key, Type::String)?.map(|entry| entry.body).into(),
             ("SET", [key, value, options @ ..]) => set(space, key, value, options)?,
+            // No script uses it now. An earlier release's did, so callers of `Engine::run` may.
             ("INCR", [key]) => Reply::Integer(increment(space, key)?),
             ("DEL", [_, ..]) => Reply::Integer(count(args, |key| space.delete(key))?),
-            ("EXISTS", [_, ..]) => Reply::Integer(count(args, |key| Ok(space.entry(key)?.is_some()))?),
             ("PEXPIRE", [key, millis]) => Reply::Integer(expire(space, key, integer(millis)?)?.into()),
-            ("PTTL", [key]) => Reply::Integer(match space.entry(key)? {
-                Some(entry) => entry.expiry.map_or(-1, |at| (at - space.now_millis()) as i64),
-                None => -2,
-            }),
 
             ("HGET", [key, field]) => space.member(key, Type::Hash, field)?.into(),
             ("HSET", [key, pairs @ ..]) if are_pairs(pairs) => Reply::Integer(set_fields(space, key, pairs)?),
@@ -72,7 +67,6 @@ impl Context<'_, '_> {
             ("ZRANGE", [key, min, max, options @ ..]) => {
                 Reply::List(sorted_sets::range(space, key, min, max, options)?)
             }
-            ("ZREMRANGEBYSCORE", [key, min, max]) => Reply::Integer(sorted_sets::remove_range(space, key, min, max)?),
 
             _ => return refuse(format!("the embedded engine has no {name} with {} arguments", args.len())),
         })
@@ -84,7 +78,7 @@ impl Context<'_, '_> {
         }
         let key_count = match name {
             "TIME" | "PUBLISH" => 0,
-            "DEL" | "EXISTS" => args.len(),
+            "DEL" => args.len(),
             _ => 1,
         };
         let is_declared = |key: &&[u8]| self.keys.iter().any(|declared| declared.as_bytes() == *key);
@@ -104,20 +98,15 @@ impl Context<'_, '_> {
 
 fn set(space: &mut Keyspace, key: &[u8], value: &[u8], options: &[&[u8]]) -> Result<Reply> {
     let old = space.entry(key)?;
-    let mut only_if_absent = false;
-    let mut expiries = Vec::new();
+    let (mut only_if_absent, mut expiry) = (false, None);
     let mut options = options.iter();
     while let Some(option) = options.next() {
-        match &option.to_ascii_uppercase()[..] {
-            b"NX" => only_if_absent = true,
-            b"KEEPTTL" => expiries.push(old.as_ref().and_then(|old| old.expiry)),
-            b"PX" => expiries.push(Some(space.now_millis() + positive(options.next())?)),
-            b"PXAT" => expiries.push(Some(positive(options.next())?)),
-            _ => return refuse("SET takes only NX, PX, PXAT and KEEPTTL"),
+        match (&option.to_ascii_uppercase()[..], expiry) {
+            (b"NX", _) => only_if_absent = true,
+            (b"PX", None) => expiry = Some(space.now_millis() + positive(options.next())?),
+            (b"PXAT", None) => expiry = Some(positive(options.next())?),
+            _ => return refuse("SET takes only NX, and one of PX and PXAT"),
         }
-    }
-    if expiries.len() > 1 {
-        return refuse("SET takes one of PX, PXAT and KEEPTTL");
     }
     if only_if_absent && old.is_some() {
         return Ok(Reply::Nil);
@@ -125,14 +114,18 @@ fn set(space: &mut Keyspace, key: &[u8], value: &[u8], options: &[&[u8]]) -> Res
     if old.is_none_or(|old| old.kind != Type::String) {
         space.delete(key)?;
     }
-    space.put(key, Some(&Entry { kind: Type::String, expiry: expiries.pop().flatten(), body: value.to_vec() }))?;
+    space.put(key, Some(&Entry { kind: Type::String, expiry, body: value.to_vec() }))?;
     Ok(Reply::Ok)
 }
 
 fn increment(space: &mut Keyspace, key: &[u8]) -> Result<i64> {
-    let old = space.entry_of(key, Type::String)?.map_or(Ok(0), |entry| integer(&entry.body))?;
-    let Some(new) = old.checked_add(1) else { return refuse("the increment would overflow") };
-    set(space, key, &decimal(new), &[b"KEEPTTL"])?;
+    let old = space.entry_of(key, Type::String)?;
+    let number = old.as_ref().map_or(Ok(0), |old| integer(&old.body))?;
+    let Some(new) = number.checked_add(1) else { return refuse("the increment would overflow") };
+    if old.is_none() {
+        space.delete(key)?;
+    }
+    space.put(key, Some(&Entry { kind: Type::String, expiry: old.and_then(|old| old.expiry), body: decimal(new) }))?;
     Ok(new)
 }
 

@@ -3,15 +3,15 @@
 use std::ops::{Bound, RangeBounds, RangeInclusive};
 
 use super::keyspace::{Index, Keyspace, Type};
-use super::numbers::{self, decimal, integer};
+use super::numbers::{self, integer};
 use super::rows::{Result, refuse};
 
 /// Redis keeps scores as doubles, which hold integers exactly up to here.
 const MAX_SCORE: i64 = 1 << 53;
 const SCORE_BYTES: usize = 8;
 
-/// Sees a member and its score, and says whether to go on.
-type Visitor<'a> = &'a mut dyn FnMut(&[u8], i64) -> bool;
+/// Sees a member, and says whether to go on.
+type Visitor<'a> = &'a mut dyn FnMut(&[u8]) -> bool;
 
 pub fn add(space: &mut Keyspace, key: &[u8], pairs: &[&[u8]]) -> Result<i64> {
     let scores = pairs.chunks(2).map(|pair| exact_score(pair[0])).collect::<Result<Vec<_>>>()?;
@@ -20,16 +20,11 @@ pub fn add(space: &mut Keyspace, key: &[u8], pairs: &[&[u8]]) -> Result<i64> {
     })
 }
 
-pub fn remove(space: &mut Keyspace, key: &[u8], members: &[impl AsRef<[u8]>]) -> Result<i64> {
+pub fn remove(space: &mut Keyspace, key: &[u8], members: &[&[u8]]) -> Result<i64> {
     let growth = space.edit(key, Type::SortedSet, |space| {
-        Ok(-numbers::count(members, |member| replace(space, key, member.as_ref(), None))?)
+        Ok(-numbers::count(members, |member| replace(space, key, member, None))?)
     })?;
     Ok(-growth)
-}
-
-pub fn remove_range(space: &mut Keyspace, key: &[u8], min: &[u8], max: &[u8]) -> Result<i64> {
-    let members = range(space, key, min, max, &[b"BYSCORE"])?;
-    remove(space, key, &members)
 }
 
 pub fn score(space: &Keyspace, key: &[u8], member: &[u8]) -> Result<Option<i64>> {
@@ -38,7 +33,7 @@ pub fn score(space: &Keyspace, key: &[u8], member: &[u8]) -> Result<Option<i64>>
 
 pub fn count(space: &Keyspace, key: &[u8], min: &[u8], max: &[u8]) -> Result<i64> {
     let mut count = 0;
-    by_score(space, key, scores_between(min, max)?, &mut |_, _| {
+    by_score(space, key, scores_between(min, max)?, &mut |_| {
         count += 1;
         true
     })?;
@@ -46,64 +41,35 @@ pub fn count(space: &Keyspace, key: &[u8], min: &[u8], max: &[u8]) -> Result<i64
 }
 
 pub fn range(space: &Keyspace, key: &[u8], min: &[u8], max: &[u8], options: &[&[u8]]) -> Result<Vec<Vec<u8>>> {
-    let Options { by, limit, with_scores } = Options::parse(options)?;
-    let (mut skip, mut take) = match (by, limit) {
-        (By::Rank, None) => ranks_between(integer(min)?, integer(max)?, space.size(key, Type::SortedSet)?),
-        (By::Rank, Some(_)) => return refuse("LIMIT needs BYSCORE or BYLEX"),
-        (By::Name, _) if with_scores => return refuse("WITHSCORES does not go with BYLEX"),
-        (_, Some((..0, _))) => (0, 0),
-        (_, Some((offset, count))) => (offset, if count < 0 { i64::MAX } else { count }),
-        (_, None) => (0, i64::MAX),
+    const SYNTAX: &str = "ZRANGE takes BYSCORE or BYLEX, and then only LIMIT";
+    let (order, offset, count) = match options {
+        [order] => (order, 0, -1),
+        [order, limit, offset, count] if limit.eq_ignore_ascii_case(b"LIMIT") => {
+            (order, integer(offset)?, integer(count)?)
+        }
+        _ => return refuse(SYNTAX),
+    };
+    let (mut skip, mut take) = match (offset, count) {
+        (..0, _) => (0, 0),
+        (_, ..0) => (offset, i64::MAX),
+        limit => limit,
     };
     let mut list = Vec::new();
-    let collect: Visitor = &mut |member, score| {
+    let collect: Visitor = &mut |member| {
         if skip > 0 {
             skip -= 1;
         } else if take > 0 {
             take -= 1;
             list.push(member.to_vec());
-            list.extend(with_scores.then(|| decimal(score)));
         }
         take > 0
     };
-    match by {
-        By::Rank => by_score(space, key, i64::MIN..=i64::MAX, collect)?,
-        By::Score => by_score(space, key, scores_between(min, max)?, collect)?,
-        By::Name => by_name(space, key, min, max, collect)?,
+    match &order.to_ascii_uppercase()[..] {
+        b"BYSCORE" => by_score(space, key, scores_between(min, max)?, collect)?,
+        b"BYLEX" => by_name(space, key, min, max, collect)?,
+        _ => return refuse(SYNTAX),
     }
     Ok(list)
-}
-
-#[derive(Clone, Copy)]
-enum By {
-    Rank,
-    Score,
-    Name,
-}
-
-struct Options {
-    by: By,
-    limit: Option<(i64, i64)>,
-    with_scores: bool,
-}
-
-impl Options {
-    fn parse(mut words: &[&[u8]]) -> Result<Self> {
-        let mut options = Self { by: By::Rank, limit: None, with_scores: false };
-        while let Some(word) = words.split_off_first() {
-            match (&word.to_ascii_uppercase()[..], options.by, words) {
-                (b"BYSCORE", By::Rank, _) => options.by = By::Score,
-                (b"BYLEX", By::Rank, _) => options.by = By::Name,
-                (b"WITHSCORES", ..) => options.with_scores = true,
-                (b"LIMIT", _, [offset, count, rest @ ..]) => {
-                    options.limit = Some((integer(offset)?, integer(count)?));
-                    words = rest;
-                }
-                _ => return refuse("ZRANGE takes only BYSCORE or BYLEX, LIMIT and WITHSCORES"),
-            }
-        }
-        Ok(options)
-    }
 }
 
 /// Sets a member's score, or removes the member, in both indexes. Says whether it was there.
@@ -127,8 +93,7 @@ fn by_score(space: &Keyspace, key: &[u8], scores: RangeInclusive<i64>, visitor: 
         return Ok(());
     }
     space.visit_items(Index::ByScore, key, &encode(*scores.start()), &mut |item, _| {
-        let score = decode(item);
-        scores.contains(&score) && visitor(&item[SCORE_BYTES..], score)
+        scores.contains(&decode(item)) && visitor(&item[SCORE_BYTES..])
     })
 }
 
@@ -138,9 +103,9 @@ fn by_name(space: &Keyspace, key: &[u8], min: &[u8], max: &[u8], visitor: Visito
     if space.size(key, Type::SortedSet)? == 0 || min == b"+" || max == b"-" {
         return Ok(());
     }
-    space.visit_items(Index::ByMember, key, &min[1..], &mut |member, score| {
+    space.visit_items(Index::ByMember, key, &min[1..], &mut |member, _| {
         lower == Bound::Excluded(member)
-            || (RangeBounds::<[u8]>::contains(&(Bound::Unbounded, upper), member) && visitor(member, decode(score)))
+            || (RangeBounds::<[u8]>::contains(&(Bound::Unbounded, upper), member) && visitor(member))
     })
 }
 
@@ -151,13 +116,6 @@ fn name_bound(word: &[u8]) -> Result<Bound<&[u8]>> {
         [b'(', name @ ..] => Ok(Bound::Excluded(name)),
         _ => refuse("a BYLEX bound is -, +, or starts with ( or ["),
     }
-}
-
-/// How many members to skip and to take. Negative ranks count from the end.
-fn ranks_between(first: i64, last: i64, size: i64) -> (i64, i64) {
-    let from_start = |rank: i64| if rank < 0 { rank + size } else { rank };
-    let first = from_start(first).max(0);
-    (first, (from_start(last).min(size - 1) + 1).saturating_sub(first))
 }
 
 fn scores_between(min: &[u8], max: &[u8]) -> Result<RangeInclusive<i64>> {
