@@ -12,6 +12,7 @@ const LONGEST_DELAY: Duration = Duration::from_secs(8);
 pub struct Backoff(Option<Duration>);
 
 impl Backoff {
+    /// Counts one more failure, and returns the wait after it.
     pub fn next_delay(&mut self) -> Duration {
         *self.0.insert(self.0.map_or(FIRST_DELAY, |last| LONGEST_DELAY.min(last * 2)))
     }

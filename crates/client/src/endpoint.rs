@@ -92,6 +92,7 @@ impl Endpoint {
         Self { max_message_bytes, ..self }
     }
 
+    /// Whether the URL starts with `wss` or `https`.
     pub fn is_tls(&self) -> bool {
         matches!(self.url.scheme(), "wss" | "https")
     }

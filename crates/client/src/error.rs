@@ -14,17 +14,26 @@ pub enum Error {
     /// The URL, key or CA file cannot be used.
     #[error("{0}")]
     Config(String),
+    /// Nothing listens on that port.
     #[error("the connection was refused")]
     ConnectionRefused,
     /// The name did not resolve, or there is no route.
     #[error("cannot connect: {0}")]
     Unreachable(io::Error),
+    /// The relay's certificate failed verification.
     #[error("the certificate is not trusted: {0}")]
     Certificate(rustls::CertificateError),
+    /// Any other failure of the TLS handshake.
     #[error("TLS failed: {0}")]
     Tls(String),
+    /// A step took longer than the endpoint's [time limit](crate::Endpoint::with_time_limit).
     #[error("no {awaited} within {limit:?}")]
-    Timeout { awaited: &'static str, limit: Duration },
+    Timeout {
+        /// What did not come, such as `room_registered`.
+        awaited: &'static str,
+        /// How long the client waited.
+        limit: Duration,
+    },
     /// The upgrade got another status than 101.
     #[error("the upgrade was answered with {0}")]
     Upgrade(HttpReply),
@@ -33,29 +42,50 @@ pub enum Error {
     Api(HttpReply),
     /// The relay sent a close frame. The code is 1005 if it held none.
     #[error("closed with {code} {reason:?}")]
-    Closed { code: u16, reason: String },
+    Closed {
+        /// The close frame's status code.
+        code: u16,
+        /// The close frame's text, which may be empty.
+        reason: String,
+    },
     /// The connection ended without a close frame, or took no more writes.
     #[error("the connection was lost: {0}")]
     Lost(String),
+    /// A message from the relay was over the endpoint's [size limit](crate::Endpoint::with_max_message_bytes).
     #[error("a message of {size} bytes is over this client's limit of {limit}")]
-    TooLarge { size: usize, limit: usize },
+    TooLarge {
+        /// Its bytes, as far as they were known.
+        size: usize,
+        /// The most bytes that the client takes.
+        limit: usize,
+    },
     /// The other side broke HTTP, WebSocket or the relay's protocol.
     #[error("protocol violation: {0}")]
     Protocol(String),
 
-    // A `Socket` hands these over as messages. A `Connection` makes errors of them.
+    // A `Socket` hands the next four over as messages. A `Connection` makes errors of them.
+    /// The relay sent an `error` message.
     #[error("the relay said {code:?}: {message:?}")]
-    Refused { code: ErrorCode, message: String },
+    Refused {
+        /// What a client acts on.
+        code: ErrorCode,
+        /// The cause in English, for a person.
+        message: String,
+    },
+    /// The relay sent `quota_exceeded`, and closes the socket next.
     #[error("the quota is spent: {} of {} credits, until {:?}", .0.usage, .0.limit, .0.resets_at)]
     QuotaExceeded(Box<Quota>),
+    /// The relay sent `peer_disconnected`. The connection stays open for the next handshake.
     #[error("the peer left ({0:?})")]
     PeerLeft(LeaveReason),
     /// The session is over; the next handshake starts a new one.
     #[error("the peer joined anew")]
     PeerRejoined,
 
+    /// A payload was not JSON sealed with this session's key, or there is no session.
     #[error("a payload could not be decrypted")]
     Undecryptable,
+    /// The peer did not prove itself, or broke the handshake's rules.
     #[error("the handshake failed: {0}")]
     Handshake(&'static str),
 }
@@ -80,7 +110,9 @@ impl Error {
 /// The answer to an HTTP request, or to an upgrade that was refused.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct HttpReply {
+    /// Any HTTP status, a success included.
     pub status: u16,
+    /// `None` unless `Retry-After` gave a number of seconds.
     pub retry_after: Option<Duration>,
     /// At most its first 64 KiB.
     pub body: String,

@@ -54,10 +54,12 @@ impl Mac {
         Self { room_id, identity: new_identity(), secret: Secret::random(), offer: None, known_phones: Vec::new() }
     }
 
+    /// The room that this Mac registers.
     pub fn room_id(&self) -> &RoomId {
         &self.room_id
     }
 
+    /// The long-term key, which the relay pins at the room's first use.
     pub fn public_key(&self) -> &KeyText {
         &self.identity
     }

@@ -5,9 +5,13 @@ use tokio::try_join;
 
 /// A Mac and a phone that have completed their handshake.
 pub struct Pair {
+    /// Holds the room secret, for the next [`connect`](Self::connect).
     pub mac: Mac,
+    /// Paired, so it joins by the secret from now on.
     pub phone: Phone,
+    /// The Mac's end of the encrypted session.
     pub at_mac: Connection,
+    /// The phone's end of it.
     pub at_phone: Connection,
 }
 

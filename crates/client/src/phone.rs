@@ -29,10 +29,12 @@ impl Phone {
         *self = Self { identity: self.identity.clone(), ..Self::invited(invitation) };
     }
 
+    /// The room of the latest invitation.
     pub fn room_id(&self) -> &RoomId {
         &self.room_id
     }
 
+    /// The long-term key, by which a Mac recognises this phone.
     pub fn public_key(&self) -> &KeyText {
         &self.identity
     }

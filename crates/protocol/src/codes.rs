@@ -15,7 +15,7 @@ pub enum ErrorCode {
     AccountMismatch,
     /// No Mac has registered this room yet.
     RoomNotFound,
-    /// The account has no free room slot.
+    /// The account's room quota is full.
     RoomLimit,
     /// A payload was sent while the other seat was empty.
     NoPeer,
@@ -63,7 +63,7 @@ pub enum Close {
     JoinAccountMismatch,
     /// The account has spent its credits. Reconnect when they reset.
     QuotaExceeded,
-    /// The account has no free room slot.
+    /// The account's room quota is full.
     RoomLimit,
     /// The room and its pin were erased on purpose.
     RoomErased,
@@ -76,10 +76,12 @@ pub enum Close {
 }
 
 impl Close {
+    /// The close frame's status code. Several causes share 1008, 1013 and 4004.
     pub fn code(self) -> u16 {
         self.parts().0
     }
 
+    /// The close frame's text, which tells apart the causes that share a code.
     pub fn reason(self) -> &'static str {
         self.parts().1
     }

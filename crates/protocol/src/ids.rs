@@ -28,6 +28,7 @@ deserialize_by_parsing!(RoomId, KeyText, SecretHash, Digest);
 pub struct RoomId(Arc<str>);
 
 impl RoomId {
+    /// 1 to 64 of `A-Z a-z 0-9 _ -`. Case counts.
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -56,13 +57,17 @@ impl fmt::Display for RoomId {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
+    /// Registers the room, and so pins it.
     Mac,
+    /// The phone, which joins a registered room.
     Ios,
 }
 
 impl Role {
+    /// The Mac first.
     pub const BOTH: [Self; 2] = [Self::Mac, Self::Ios];
 
+    /// The peer's role.
     pub fn other(self) -> Self {
         match self {
             Self::Mac => Self::Ios,
@@ -70,6 +75,7 @@ impl Role {
         }
     }
 
+    /// `mac` or `ios`, as in the URL's `role`.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Mac => "mac",
@@ -97,6 +103,7 @@ impl fmt::Display for Role {
 pub struct KeyText(Box<str>);
 
 impl KeyText {
+    /// The text as the client wrote it, of 1 to 256 bytes.
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -156,14 +163,17 @@ impl fmt::Debug for SecretHash {
 pub struct Digest([u8; 32]);
 
 impl Digest {
+    /// Hashes without a salt, so equal credentials have equal digests.
     pub fn of(credential: &[u8]) -> Self {
         Self(Sha256::digest(credential).into())
     }
 
+    /// The raw SHA-256.
     pub fn as_bytes(&self) -> &[u8; 32] {
         &self.0
     }
 
+    /// 64 lowercase digits, as it is stored.
     pub fn to_hex(&self) -> String {
         hex::encode(self.0)
     }

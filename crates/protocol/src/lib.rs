@@ -1,5 +1,7 @@
 //! The wire messages of tofu-relay, and their validation. No I/O.
 
+#![deny(missing_docs)]
+
 mod batch;
 mod codes;
 mod fields;

@@ -11,16 +11,22 @@ const END_OF_TIME: f64 = 253_402_300_799.0;
 /// Why a message is invalid. The text names fields, and never repeats a payload or a hash.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Invalid {
+    /// Its bytes are not text, as can happen in a binary frame.
     #[error("The message is not UTF-8")]
     NotUtf8,
+    /// It does not start with `{`.
     #[error("The message is not a JSON object")]
     NotAnObject,
+    /// Bad syntax, nesting that is too deep, or a known field that stands twice.
     #[error("The message is not valid JSON: {0}")]
     Json(String),
+    /// Holds the first 32 characters of the `type`.
     #[error("Unknown message type {0:?}")]
     UnknownType(String),
+    /// Names a required field that is absent, `null` or empty.
     #[error("The field `{0}` is missing or empty")]
     Missing(&'static str),
+    /// Names a field, and the rule that its value breaks.
     #[error("The field `{0}` {1}")]
     Field(&'static str, Malformed),
 }

@@ -1,4 +1,4 @@
--- Renews a node's canary key (KEYS[1]) on one primary of a cluster, and says what that primary has lost since last time.
+-- Renews a node's canary key (KEYS[1]) on one primary of a cluster, and says whether that primary has lost data since.
 
 local CANARY_LIFE = DAY
 

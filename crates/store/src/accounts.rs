@@ -4,16 +4,21 @@ use crate::{AccountId, ApiKey, Call, LineId, NodeId, RefreshToken, Timestamp, ke
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::{Digest, Malformed, RoomId};
 
+/// An account's profile and its latest usage. Its credentials and rooms are stored apart.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Account {
+    /// For people to read; it need not be unique. Empty once the account is deleted.
     pub name: String,
+    /// Shown to a phone whose join is refused for an account mismatch.
     pub email: Option<String>,
     /// The name of a tier in the nodes' configuration.
     pub tier: String,
+    /// By the store's clock. An import tells two accounts with one id apart by it.
     pub created: Timestamp,
-    /// A deleted account's record stays, so that its keys get 410 and no node puts it back.
+    /// A deleted account's record stays as a tombstone, so that its keys get 410 and no node restores it.
     #[serde(default)]
     pub deleted: bool,
+    /// The latest grant, which may have expired.
     pub grant: Option<Grant>,
     /// The latest window with any usage, which may be over.
     pub usage: Option<Usage>,
@@ -22,15 +27,20 @@ pub struct Account {
 /// Credits beyond the tier's, spent first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Grant {
+    /// The credits granted, for all windows together.
     pub limit: u64,
+    /// The credits spent, at most `limit`.
     pub used: u64,
+    /// When what is left lapses.
     pub expires: Timestamp,
 }
 
 /// What an account used in one five-hour window.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage {
+    /// The number of the window, counted from 1970.
     pub window: u64,
+    /// Messages forwarded, at one credit each. A `relay_batch` counts as one.
     pub messages: u64,
     /// Seconds of rooms with both seats filled.
     pub seconds: u64,
@@ -43,14 +53,17 @@ pub struct Usage {
 impl Usage {
     pub(crate) const WINDOW_MICROS: u64 = 5 * 3600 * 1_000_000;
 
+    /// The number of the window that `time` falls in.
     pub fn window_at(time: Timestamp) -> u64 {
         time.0 / Self::WINDOW_MICROS
     }
 
+    /// The window's first instant.
     pub fn begins(&self) -> Timestamp {
         Timestamp(self.window * Self::WINDOW_MICROS)
     }
 
+    /// The next window's first instant.
     pub fn ends(&self) -> Timestamp {
         Timestamp((self.window + 1) * Self::WINDOW_MICROS)
     }
@@ -60,6 +73,7 @@ impl Usage {
         2 * (self.seconds / 60)
     }
 
+    /// Those for messages and for time together, whether the tier or a grant paid.
     pub fn credits(&self) -> u64 {
         self.messages + self.duration_credits()
     }
@@ -70,11 +84,13 @@ pub fn is_unprintable(character: char) -> bool {
     character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
+/// Accepts 1 to 128 printable characters that are not all spaces.
 pub fn check_name(name: &str) -> Result<(), Malformed> {
     let is_fine = !name.trim().is_empty() && name.chars().count() <= 128 && !name.contains(is_unprintable);
     is_fine.then_some(()).ok_or(Malformed("1 to 128 characters, with no control character"))
 }
 
+/// Checks only the shape `USER@HOST`, and that the text is safe to print.
 pub fn check_email(email: &str) -> Result<(), Malformed> {
     let has_parts = email.rsplit_once('@').is_some_and(|(user, host)| !user.is_empty() && !host.is_empty());
     let is_plain = !email.contains(is_unprintable) && !email.contains(char::is_whitespace);
@@ -83,36 +99,47 @@ pub fn check_email(email: &str) -> Result<(), Malformed> {
 }
 
 impl Account {
+    /// The usage in the window of `now`, which is zero if the stored window is over.
     pub fn usage_at(&self, now: Timestamp) -> Usage {
         let window = Usage::window_at(now);
         self.usage.filter(|usage| usage.window >= window).unwrap_or(Usage { window, ..Usage::default() })
     }
 
+    /// The grant, unless it has expired by `now`.
     pub fn grant_at(&self, now: Timestamp) -> Option<Grant> {
         self.grant.filter(|grant| grant.expires > now)
     }
 }
 
+/// Whether a credential is accepted, or why not.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum KeyStatus {
+    /// Stored, unexpired and not revoked.
     Valid,
+    /// Not stored: never issued, purged after its expiry, or lost by the store.
     Unknown,
+    /// Past its expiry. Its refresh token may still work.
     Expired,
+    /// Revoked with its token family, or evicted from a full one.
     Revoked,
     /// Its account was deleted.
     Deleted,
 }
 
-/// A key and a refresh token of one line.
+/// A key and a refresh token of one token family.
 #[derive(Debug, Clone)]
 pub struct KeyPair {
+    /// The token family, which the API calls `key_id`.
     pub line: LineId,
+    /// What the client presents as its bearer token.
     pub key: ApiKey,
+    /// What the client trades for the next pair.
     pub refresh_token: RefreshToken,
 }
 
 impl KeyPair {
+    /// A random pair in a new token family. It opens nothing until a call has stored it.
     pub fn generate(account: AccountId) -> Self {
         Self { line: LineId::random(), key: ApiKey::generate(account), refresh_token: RefreshToken::generate(account) }
     }
@@ -128,6 +155,7 @@ pub fn create(first: &KeyPair, name: &str, email: Option<&str>, tier: &str) -> C
     Call::new(script!("create_account", libs = ["account"]), account_keys(first.key.account()), args)
 }
 
+/// Adds an account to those that [`list`] pages through. It is a separate call because the hash tags differ.
 pub fn index(account: AccountId) -> Call<()> {
     Call::new(script!("index_account", flags = "allow-oom"), vec![keys::account_index()], args!(account))
 }
@@ -137,6 +165,7 @@ pub fn list(after: Option<AccountId>, limit: u32) -> Call<Vec<AccountId>> {
     Call::new(script!("list_accounts", flags = "no-writes"), vec![keys::account_index()], args!(after, limit))
 }
 
+/// Replies `None` for an unknown id. A deleted account is still read.
 pub fn read(id: AccountId) -> Call<Option<Account>> {
     Call::new(script!("read_account", flags = "no-writes", libs = ["account"]), account_keys(id), args!())
 }
@@ -167,13 +196,16 @@ pub fn history(id: AccountId) -> Call<Vec<Usage>> {
     Call::new(script!("read_history", flags = "no-writes"), vec![keys::usage_history(id)], args!())
 }
 
-/// Beside the status, the fields are there only for a valid key.
+/// The result of checking a key.
 #[derive(Debug, Clone, Deserialize)]
 pub struct Authentication {
+    /// Unless it is [`KeyStatus::Valid`], the other fields are `None`.
     pub status: KeyStatus,
+    /// The key's owner.
     pub account: Option<Account>,
+    /// The key's token family.
     pub line: Option<LineId>,
-    /// How many slots are held, if a room was named and holds none of them.
+    /// How many rooms count toward the room quota, if a room was named and is not among them.
     pub other_slots: Option<u32>,
 }
 
@@ -185,6 +217,7 @@ pub fn authenticate(key: &ApiKey, room: Option<&RoomId>) -> Call<Authentication>
     Call::new(script, names, args!(key: key.digest(), room))
 }
 
+/// Keeps, for a week, the account's last refusal that never reached a room.
 pub fn note_refusal(account: AccountId, room: &RoomId, reason: &str) -> Call<()> {
     Call::new(script!("note_refusal"), vec![keys::account_refusal(account)], args!(room, reason))
 }
@@ -200,25 +233,34 @@ pub struct Report {
     pub connected: Vec<RoomId>,
     /// Rooms whose Mac has just left.
     pub left: Vec<RoomId>,
+    /// `None` if there is no usage to add.
     pub batch: Option<Batch>,
 }
 
+/// The key of an open socket, with enough to restore it after data loss.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct OpenKey {
+    /// From [`ApiKey::digest`].
     pub digest: Digest,
+    /// Its token family.
     pub line: LineId,
 }
 
 /// Usage to add. It counts only if its number is above the node's last one for this account.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct Batch {
+    /// A sequence number, which makes a resend harmless.
     pub number: u64,
+    /// Messages forwarded since the batch before.
     pub messages: u64,
+    /// Seconds of rooms with both seats filled, since the batch before.
     pub seconds: u64,
 }
 
+/// The store's reply to a usage report.
 #[derive(Debug, Clone, Deserialize)]
 pub struct Settlement {
+    /// With the batch added. `None` if neither the store nor the report has it.
     pub account: Option<Account>,
     /// The status of each key in the report.
     pub keys: Vec<KeyStatus>,
@@ -227,6 +269,7 @@ pub struct Settlement {
     pub restored: bool,
 }
 
+/// Flushes a node's usage report: adds the usage, checks the open sockets' keys, and keeps rooms in the quota.
 pub fn settle(id: AccountId, node: NodeId, report: &Report) -> Call<Settlement> {
     let mut names = account_keys(id);
     names.extend([keys::account_rooms(id), keys::usage_history(id), keys::last_batch(id, node)]);

@@ -84,6 +84,7 @@ impl<Reply> Call<Reply> {
         self
     }
 
+    /// The script's file name without `.lua`, which is also its label in metrics.
     pub fn script_name(&self) -> &'static str {
         self.script.name
     }

@@ -17,6 +17,7 @@ macro_rules! credential {
         }
 
         impl $name {
+            /// A new random credential. It opens nothing until a call has stored it.
             pub fn generate(account: AccountId) -> Self {
                 let secret: [u8; ($digits - ACCOUNT_DIGITS) / 2] = rand::random();
                 Self { account, text: format!("{}{account}{}", $prefix, hex::encode(secret)) }

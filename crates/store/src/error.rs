@@ -15,5 +15,10 @@ pub enum StoreError {
     Unavailable(String),
     /// A script failed, or its reply could not be read.
     #[error("the script {name} failed: {cause}")]
-    Script { name: &'static str, cause: String },
+    Script {
+        /// The script's file name, without `.lua`.
+        name: &'static str,
+        /// The error from Lua, from Redis or from decoding the reply.
+        cause: String,
+    },
 }

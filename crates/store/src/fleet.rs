@@ -12,25 +12,32 @@ pub const LONGEST_GAP: Duration = Duration::from_millis(2500);
 /// What a node says of itself.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeReport {
+    /// New at each start.
     pub id: NodeId,
+    /// Where it listens for clients. Only shown to the operator.
     pub address: String,
+    /// Its version of tofu-relay.
     pub release: String,
+    /// When this run began.
     pub started: Timestamp,
+    /// How many client sockets it has open.
     pub sockets: u64,
+    /// It is shutting down, and takes no new sockets.
     pub draining: bool,
     /// Sockets that may have a rotation which the store lacks: it is being stored, or has not been read yet.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub held_up: Vec<SocketId>,
-    /// Set by the store.
+    /// When it last renewed its lease. Set by the store.
     #[serde(default)]
     pub renewed: Timestamp,
 }
 
+/// What a node knows of its own standing when it renews its lease.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Renewal {
     /// The time of the last renewal that the store acknowledged. A store that does not have it has lost data.
     pub confirmed: Option<Timestamp>,
-    /// The node has had the store long enough to take silent nodes for dead.
+    /// The node has had the store long enough to expire other nodes' leases.
     pub steady: bool,
     /// No other node can share this store.
     pub alone: bool,
@@ -40,14 +47,16 @@ pub struct Renewal {
     pub retire: bool,
 }
 
+/// The store's reply to a renewal.
 #[derive(Debug, Clone, Deserialize)]
 pub struct Lease {
+    /// The store's clock, and the next renewal's [`confirmed`](Renewal::confirmed).
     pub now: Timestamp,
     /// The others took this node for dead.
     pub dead: bool,
-    /// The store was emptied or turned back since the last renewal.
+    /// The store was emptied or rolled back since the last renewal.
     pub lost: bool,
-    /// Until then, an unknown key may be a good one that the store lost.
+    /// The end of the grace period after data loss. Until then, an unknown key may be a good one that was lost.
     pub doubt_until: Timestamp,
     /// The nodes not known to be dead.
     pub nodes: Vec<NodeReport>,
@@ -63,6 +72,7 @@ pub struct DetailedLease {
     pub reread_requested: Option<Timestamp>,
 }
 
+/// Keeps the node alive for 8 s, expires the leases that ran out, and detects data loss.
 pub fn renew_lease(report: &NodeReport, renewal: Renewal) -> Call<Lease> {
     renew_lease_for(report, renewal)
 }
@@ -79,25 +89,31 @@ pub fn renew_lease_for<L: DeserializeOwned>(report: &NodeReport, renewal: Renewa
     )
 }
 
-/// The later is the graver.
+/// How a store lost data. The greater value is the graver loss.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Loss {
+    /// Rolled back, as by a failover: recent writes are gone. The grace period is ten minutes.
     TurnedBack,
+    /// Everything is gone. The grace period is a day.
     Emptied,
 }
 
+/// The reply to renewing a canary key.
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct Mark {
+    /// The canary's new value, and the next renewal's `confirmed`.
     pub at: Timestamp,
+    /// `None` if the primary still had the value that it confirmed last.
     pub loss: Option<Loss>,
 }
 
-/// Marks the primary that holds `tag`. It has lost data if it lacks the mark that it `confirmed` last.
+/// Renews the node's canary key on the primary that holds `tag`. That has lost data if it lacks the `confirmed` value.
 pub fn renew_mark(tag: &str, node: NodeId, confirmed: Option<Timestamp>) -> Call<Mark> {
     Call::new(script!("renew_mark", flags = "allow-oom"), vec![keys::canary(tag, node)], args!(confirmed))
 }
 
+/// Starts or extends the grace period after a canary key showed a loss. Nodes learn of it at their next renewal.
 pub fn report_loss(loss: Loss) -> Call<()> {
     Call::new(script!("report_loss", flags = "allow-oom", libs = ["grace_period"]), vec![keys::fleet()], args!(loss))
 }

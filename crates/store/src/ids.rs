@@ -15,6 +15,7 @@ macro_rules! hex_id {
         pub struct $name(u32);
 
         impl $name {
+            /// Has only 32 bits, so it may collide with an id in use.
             pub fn random() -> Self {
                 Self(rand::random())
             }
@@ -56,7 +57,7 @@ hex_id! {
 }
 
 hex_id! {
-    /// One sign-in of one account: a key, a refresh token, and all that refreshing makes of them.
+    /// A token family, the API's `key_id`: one sign-in's key and refresh token, and all that refreshing makes of them.
     LineId
 }
 
@@ -115,10 +116,12 @@ impl Timestamp {
         Self::default() + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
     }
 
+    /// Saturates at [`MAX`](Self::MAX).
     pub fn from_unix_seconds(seconds: u64) -> Self {
         Self::default() + Duration::from_secs(seconds)
     }
 
+    /// Rounded down.
     pub fn unix_millis(self) -> u64 {
         self.0 / 1000
     }

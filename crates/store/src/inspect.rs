@@ -10,25 +10,33 @@ use tofu_relay_protocol::{Role, RoomId};
 /// A refusal by the room's own rules.
 #[derive(Debug, Clone, Deserialize)]
 pub struct RoomRefusal {
+    /// The seat that was asked for.
     pub role: Role,
+    /// An [`Outcome`](crate::rooms::Outcome) in snake case, or `unwanted_phone`.
     pub reason: String,
     /// `None` for a guest.
     pub account: Option<AccountId>,
+    /// By the store's clock.
     pub at: Timestamp,
 }
 
 /// A refusal that never reached the room.
 #[derive(Debug, Clone, Deserialize)]
 pub struct AccountRefusal {
+    /// The room that was asked for.
     pub room: RoomId,
+    /// As given to [`note_refusal`](crate::accounts::note_refusal).
     pub reason: String,
+    /// By the store's clock.
     pub at: Timestamp,
 }
 
+/// Replies `None` for an unknown id. An erased room leaves a tombstone for an hour: a state without a room.
 pub fn room(id: &RoomId) -> Call<Option<RoomState>> {
     record(keys::room(id))
 }
 
+/// The room's last refusal, which is kept for a week.
 pub fn room_refusal(id: &RoomId) -> Call<Option<RoomRefusal>> {
     record(keys::room_refusal(id))
 }
@@ -38,6 +46,7 @@ pub fn room_warnings(id: &RoomId) -> Call<Option<BTreeMap<String, Timestamp>>> {
     record(keys::room_warnings(id))
 }
 
+/// The account's last refusal, which is kept for a week.
 pub fn account_refusal(id: AccountId) -> Call<Option<AccountRefusal>> {
     record(keys::account_refusal(id))
 }
@@ -50,11 +59,12 @@ fn record<T: DeserializeOwned>(key: String) -> Call<Option<T>> {
 pub type Found<Id> = (Vec<Id>, Option<String>);
 
 impl Store {
-    /// Rooms that were erased within the hour are among them.
+    /// One page of room ids, from `cursor` on. Rooms that were erased within the hour are among them.
     pub async fn scan_rooms(&self, cursor: Option<&str>) -> Result<Found<RoomId>, StoreError> {
         self.scan(keys::ROOM_PREFIX, cursor).await
     }
 
+    /// One page of account ids, from `cursor` on. Deleted accounts are among them.
     pub async fn scan_accounts(&self, cursor: Option<&str>) -> Result<Found<AccountId>, StoreError> {
         self.scan(keys::ACCOUNT_PREFIX, cursor).await
     }

@@ -2,6 +2,19 @@
 //!
 //! Each function in [`rooms`], [`slots`], [`accounts`], [`lines`], [`inspect`] and [`fleet`] makes a typed [`Call`] of
 //! one script in `scripts/`, which [`Store::run`] runs.
+//!
+//! Some released names differ from the usual terms:
+//!
+//! | Name | Usual term |
+//! |---|---|
+//! | line | token family: all the credentials that stem from one sign-in |
+//! | slot | a place in an account's room quota |
+//! | stamp, turn | version, sequence number |
+//! | doubt | the grace period after data loss |
+//! | mark | canary key |
+//! | turned back, deaf | rolled back, subscription down |
+
+#![deny(missing_docs)]
 
 #[macro_use]
 mod call;

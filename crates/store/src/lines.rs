@@ -1,4 +1,4 @@
-//! The calls that issue, refresh, revoke and list credentials. Those that stem from one sign-in form a line.
+//! The calls that issue, refresh, revoke and list credentials. A *line* is a token family: all from one sign-in.
 
 use crate::accounts::{Account, KeyPair, KeyStatus, account_keys};
 use crate::{AccountId, ApiKey, Call, LineId, RefreshToken, SignInCode, Timestamp};
@@ -8,31 +8,41 @@ use tofu_relay_protocol::Digest;
 /// From a key's last use, as `lib/account.lua` counts too.
 const KEY_LIFE_MICROS: u64 = 30 * 24 * 3600 * 1_000_000;
 
+/// What a stored credential is good for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
+    /// An [`ApiKey`], which expires 30 days after its last use.
     Key,
+    /// A [`RefreshToken`], which lasts 180 days, or five more minutes once it is traded in.
     Refresh,
+    /// A [`SignInCode`], which works once within a minute.
     Code,
 }
 
 /// What the store keeps of a credential.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Credential {
+    /// Its key in the store. The credential itself is never stored.
     pub digest: Digest,
+    /// It is accepted only as this kind.
     pub kind: Kind,
+    /// Its token family.
     pub line: LineId,
-    /// The line whose key was typed into the sign-in page. `None` in a line that the operator issued.
+    /// The token family whose key was typed into the sign-in page. `None` in one that the operator issued.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub parent: Option<LineId>,
+    /// By the store's clock.
     pub created: Timestamp,
+    /// Use puts it off for a key, and brings it forward for a refresh token.
     pub expires: Timestamp,
     /// When a refresh token was last traded in.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub used: Option<Timestamp>,
+    /// When it was revoked. It then stays as a tombstone, so that no node restores it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub revoked: Option<Timestamp>,
-    /// It was revoked to make room in its line, and not with its line.
+    /// It was evicted from a full token family, which itself was not revoked.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub crowded_out: bool,
 }
@@ -47,45 +57,51 @@ impl Credential {
     }
 }
 
-/// The account and the line are there only if the call did as asked.
+/// The reply to a call that issues or revokes credentials.
 #[derive(Debug, Clone, Deserialize)]
 pub struct Receipt {
-    /// Of the credential that was presented or, without one, of the account or line that was named.
+    /// Of the credential that was presented or, without one, of the account or token family that was named.
     pub status: KeyStatus,
-    /// The account has no room for more credentials.
+    /// The account has no space for more credentials, so none was issued.
     #[serde(default)]
     pub full: bool,
+    /// `None` unless the call did as asked.
     pub account: Option<Account>,
+    /// The token family that was added to or revoked. `None` unless the call did as asked.
     pub line: Option<LineId>,
 }
 
+/// Starts a token family for the operator, who presents no credential.
 pub fn issue(new: &KeyPair) -> Call<Receipt> {
     let args = args!(line: new.line, key: new.key.digest(), refresh_token: new.refresh_token.digest());
     Call::new(script!("issue_key", libs = ["account", "token_families"]), account_keys(new.key.account()), args)
 }
 
-/// Counts as a use of the key.
+/// Stores a sign-in code in the key's token family. Counts as a use of the key.
 pub fn issue_code(key: &ApiKey, code: &SignInCode) -> Call<Receipt> {
     let args = args!(key: key.digest(), code: code.digest());
     Call::new(script!("issue_code", libs = ["account", "token_families"]), account_keys(key.account()), args)
 }
 
+/// Spends a sign-in code on a new token family.
 pub fn exchange(code: &SignInCode, new: &KeyPair) -> Call<Receipt> {
     let args =
         args!(code: code.digest(), line: new.line, key: new.key.digest(), refresh_token: new.refresh_token.digest());
     Call::new(script!("exchange_code", libs = ["account", "token_families"]), account_keys(code.account()), args)
 }
 
-/// The new key and token join the old token's line.
+/// Trades in a refresh token. The new key and token join its token family.
 pub fn refresh(old: &RefreshToken, key: &ApiKey, refresh_token: &RefreshToken) -> Call<Receipt> {
     let args = args!(old: old.digest(), key: key.digest(), refresh_token: refresh_token.digest());
     Call::new(script!("refresh_key", libs = ["account", "token_families"]), account_keys(old.account()), args)
 }
 
+/// Revokes every credential of a token family.
 pub fn revoke(account: AccountId, family: LineId) -> Call<Receipt> {
     revocation(account, Some(family), None)
 }
 
+/// Revokes the key's whole token family, even if the key has expired.
 pub fn revoke_by_key(key: &ApiKey) -> Call<Receipt> {
     revocation(key.account(), None, Some(key.digest()))
 }
@@ -95,7 +111,7 @@ fn revocation(account: AccountId, family: Option<LineId>, key: Option<Digest>) -
     Call::new(script, account_keys(account), args!(line: family, key))
 }
 
-/// Those that have not expired, and the newest expired key of each line that has a live refresh token, in no order.
+/// Those that have not expired, and the newest expired key of each family that has a live refresh token, in no order.
 pub fn credentials(account: AccountId) -> Call<Vec<Credential>> {
     let script = script!("list_credentials", flags = "no-writes", libs = ["account", "token_families"]);
     Call::new(script, account_keys(account), args!())

@@ -5,9 +5,12 @@ use crate::{AccountId, RoomState};
 use serde::Deserialize;
 use tofu_relay_protocol::RoomId;
 
+/// A message that is published once and never acknowledged, so it may be lost.
 #[derive(Debug, Clone)]
 pub enum Notice {
+    /// Starts with `R`.
     Room(Box<RoomNotice>),
+    /// Starts with `A`.
     Account(AccountNotice),
     /// Another node is waiting to see this one renew its lease.
     RenewNow,
@@ -16,16 +19,20 @@ pub enum Notice {
 /// A room has changed, in which this node has or had a seat.
 #[derive(Debug, Clone)]
 pub struct RoomNotice {
+    /// The room that changed.
     pub id: RoomId,
     /// The W3C `traceparent` of the call that changed it.
     pub trace: Option<String>,
+    /// The whole room after the change, so that a later notice makes up for a lost one.
     pub state: RoomState,
 }
 
 /// An account's keys, tier or grant have changed.
 #[derive(Debug, Clone, Copy, Deserialize)]
 pub struct AccountNotice {
+    /// The account to read again.
     pub account: AccountId,
+    /// The change was the account's deletion.
     pub deleted: bool,
 }
 

@@ -9,37 +9,52 @@ use tofu_relay_protocol::{Digest, KeyText, LeaveReason, PeerKeys, Role};
 pub struct RoomState {
     /// Whatever was pinned here up to this version was erased on purpose.
     pub erased: Timestamp,
+    /// `None` if the id was never pinned, or its pin expired or was erased.
     pub room: Option<Room>,
 }
 
+/// A pinned room: its identity, its credentials and its seats.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Room {
+    /// The store's time at the last change, or the version before plus one if that is more.
     pub version: Timestamp,
     /// The version of the first use.
     pub born: Timestamp,
     /// When the Mac was last here, to within a day while it stays. The pin's expiry counts from it.
     pub seen: Timestamp,
+    /// The Mac's public key at the first use. No other key can register the room.
     pub pin: KeyText,
+    /// `None` until an account registers the room.
     pub owner: Option<AccountId>,
+    /// Admits the Mac, and any phone that has paired.
     pub secret: Secret,
+    /// `None` until the Mac offers a pairing token.
     pub token: Option<Token>,
+    /// `None` in an imported room, until its Mac registers.
     pub mac: Option<Seat>,
+    /// `None` until a phone joins.
     pub ios: Option<Seat>,
 }
 
-/// In each part of a room, `at` is the version that last changed it.
+/// The room secret, as the store keeps it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Secret {
+    /// The version that last changed it.
     pub at: Timestamp,
+    /// Of the hash that clients send, so it opens nothing itself.
     pub digest: Digest,
 }
 
+/// The room's latest single-use pairing token.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Token {
+    /// The version that last changed it.
     pub at: Timestamp,
     /// `None` once the token has been withdrawn unused.
     pub digest: Option<Digest>,
+    /// By the store's clock. `None` when `digest` is.
     pub expires: Option<Timestamp>,
+    /// A phone has joined with it.
     #[serde(default)]
     pub used: bool,
 }
@@ -47,12 +62,15 @@ pub struct Token {
 /// A seat that someone holds, or last held.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Seat {
+    /// The version that last changed it.
     pub at: Timestamp,
+    /// The holder's gateway.
     pub node: NodeId,
+    /// The holder's socket on that node.
     pub socket: SocketId,
     /// The version at which the holder sat down, or joined again. It names one introduction.
     pub since: Timestamp,
-    /// The number of the holder's last call, which makes a resend harmless.
+    /// The sequence number of the holder's last call, which makes a resend harmless.
     pub turn: u32,
     /// `None` once the holder has left.
     pub keys: Option<PeerKeys>,
@@ -63,22 +81,29 @@ pub struct Seat {
     pub earlier: Vec<EarlierHolder>,
 }
 
+/// A socket that has just lost a seat, and must not take it back by a resent call.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct EarlierHolder {
+    /// The socket's gateway.
     pub node: NodeId,
+    /// The socket on that node.
     pub socket: SocketId,
+    /// The version at which it sat down.
     pub since: Timestamp,
 }
 
 impl RoomState {
+    /// The room's version or, without a room, that of its erasure. Zero for an unknown id.
     pub fn version(&self) -> Timestamp {
         self.room.as_ref().map_or(self.erased, |room| room.version)
     }
 
+    /// `None` for a guest's room, and without a room.
     pub fn owner(&self) -> Option<AccountId> {
         self.room.as_ref()?.owner
     }
 
+    /// The seat, even if its holder has left.
     pub fn seat(&self, role: Role) -> Option<&Seat> {
         self.room.as_ref()?.seat(role)
     }
@@ -103,6 +128,7 @@ impl RoomState {
 }
 
 impl Room {
+    /// The seat, even if its holder has left.
     pub fn seat(&self, role: Role) -> Option<&Seat> {
         match role {
             Role::Mac => self.mac.as_ref(),

@@ -10,26 +10,73 @@ use tofu_relay_protocol::{Digest, KeyText, LeaveReason, PeerKeys, Role, RoomId};
 /// What a node asks of the store about one room.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Request {
-    Register { by: Applicant, keys: PeerKeys, secret: Digest, token: Option<TokenOffer> },
-    Rotate { by: Applicant, public_key: KeyText, secret: Digest, token: Option<TokenOffer> },
-    Join { by: Applicant, keys: PeerKeys, secret: Option<Digest>, token: Option<Digest>, standing: Standing },
-    Leave { role: Role, node: NodeId, socket: SocketId, reason: LeaveReason },
+    /// Seats a Mac, and pins the room if this is its first use.
+    Register {
+        /// The Mac's socket.
+        by: Applicant,
+        /// The public key must be the pinned one.
+        keys: PeerKeys,
+        /// Must be the stored one.
+        secret: Digest,
+        /// `None` withdraws an unused token.
+        token: Option<TokenOffer>,
+    },
+    /// Stores a new secret for the Mac that holds the seat, or held it last.
+    Rotate {
+        /// The Mac's socket.
+        by: Applicant,
+        /// Must be the pinned one.
+        public_key: KeyText,
+        /// The new secret.
+        secret: Digest,
+        /// `None` leaves the stored token as it is.
+        token: Option<TokenOffer>,
+    },
+    /// Seats a phone that has the room secret or an unused pairing token.
+    Join {
+        /// The phone's socket.
+        by: Applicant,
+        /// Kept in the seat, for the Mac.
+        keys: PeerKeys,
+        /// If it matches, no token is needed.
+        secret: Option<Digest>,
+        /// Spent by a join that succeeds.
+        token: Option<Digest>,
+        /// Whether the socket holds the seat already.
+        standing: Standing,
+    },
+    /// Empties a seat, if this very socket still holds it.
+    Leave {
+        /// The seat to empty.
+        role: Role,
+        /// The holder's node, which need not be the caller.
+        node: NodeId,
+        /// The holder's socket on that node.
+        socket: SocketId,
+        /// Kept in the seat, for the peer's `peer_disconnected`.
+        reason: LeaveReason,
+    },
+    /// Rereads the room, and keeps its pin from expiring while the caller has its Mac.
     Sync,
 }
 
 /// The socket behind a request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Applicant {
+    /// On the calling node.
     pub socket: SocketId,
     /// `None` for a guest.
     pub account: Option<AccountId>,
-    /// Counts this socket's requests.
+    /// The request's sequence number on this socket, by which the store recognises a resend.
     pub turn: u32,
 }
 
+/// A pairing token that a Mac wants stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct TokenOffer {
+    /// If that token was spent before, it stays spent.
     pub digest: Digest,
+    /// With `None`, a new token lasts 300 s and a stored one keeps its expiry.
     pub expires: Option<Timestamp>,
 }
 
@@ -50,7 +97,9 @@ impl HangUp {
 /// What a joining phone already has.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Standing {
+    /// The socket has no seat.
     Newcomer,
+    /// Joining again, with a credential that must be checked.
     Seated,
     /// Seated, and presenting the credential that it sat down with.
     Proven,
@@ -59,12 +108,13 @@ pub enum Standing {
 /// What the calling node brings to any request.
 #[derive(Debug, Clone, Copy)]
 pub struct Caller<'a> {
+    /// Where the applicant's socket is. It learns of a change from the reply, and gets no notice.
     pub node: NodeId,
     /// The room as this node's seated sockets know it. What the store has lost of it is put back first.
     pub known: Option<&'a RoomState>,
     /// By the store's clock. A call that arrives later seats nobody, since its socket may have been sent away.
     pub deadline: Timestamp,
-    /// A wrong secret from someone who otherwise looks genuine gets [`Outcome::Unsure`], and is not yet refused.
+    /// The pending-rotation check: a wrong secret from someone who otherwise looks genuine gets [`Outcome::Unsure`].
     pub wary: bool,
     /// A W3C `traceparent`, passed on in the notice.
     pub trace: Option<&'a str>,
@@ -76,10 +126,13 @@ impl Caller<'_> {
         Self { node: NodeId::NOBODY, known: None, deadline: Timestamp::MAX, wary: false, trace: None };
 }
 
+/// How a script decided a request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
+    /// The register or the join succeeded.
     Seated,
+    /// The rotation, leave, sync or erasure succeeded, or had nothing to do.
     Done,
     /// The socket no longer holds its seat.
     Replaced,
@@ -87,20 +140,28 @@ pub enum Outcome {
     Late,
     /// The credential differs, but a rotation may still be on its way to the store.
     Unsure,
+    /// A Mac's secret is not the stored one.
     SecretMismatch,
     /// A Mac's key is not the pinned one, or a phone's is banned because the Mac keeps hanging up on it.
     KeyMismatch,
+    /// The room belongs to another account.
     AccountMismatch,
+    /// The id has no pin.
     RoomNotFound,
+    /// A phone has neither the current secret nor the current token.
     BadCredential,
+    /// A phone's token has been spent.
     TokenUsed,
+    /// A phone's token is unspent, but too old.
     TokenExpired,
     /// The room was not erased, because its Mac is seated.
     InUse,
 }
 
+/// An [`Outcome`], with what else happened in the call.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 pub struct Verdict {
+    /// Whether the request succeeded, or why not.
     pub outcome: Outcome,
     /// This was the room's first use.
     #[serde(default)]
@@ -123,6 +184,7 @@ pub type Reply = (Verdict, RoomState);
 #[derive(Debug, Clone, Copy, Deserialize)]
 #[non_exhaustive]
 pub struct DetailedVerdict {
+    /// What [`Request::call`] would have replied.
     #[serde(flatten)]
     pub verdict: Verdict,
     /// For a refused Mac: how often this account, secret and key were refused in the last minute, up to nine.
@@ -132,7 +194,7 @@ pub struct DetailedVerdict {
 }
 
 impl DetailedVerdict {
-    /// If the call changed the room: the other nodes that had a seat in it, before or after.
+    /// The recipients of the notice, if the call changed the room: the other nodes that had a seat, before or after.
     #[doc(hidden)]
     pub fn audience(&self) -> Vec<NodeId> {
         self.audience.into_iter().map(NodeId).filter(|node| *node != NodeId::NOBODY).collect()
@@ -140,6 +202,7 @@ impl DetailedVerdict {
 }
 
 impl Request {
+    /// The call that decides this request for the room `id`.
     pub fn call(&self, id: &RoomId, caller: &Caller<'_>) -> Call<Reply> {
         self.call_for(id, caller, None)
     }

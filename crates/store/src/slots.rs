@@ -1,4 +1,6 @@
-//! The calls that keep an account within its room limit and its cap on pins.
+//! The calls that keep an account within its room quota and its cap on pins.
+//!
+//! A *slot* is a place in the quota, held by a room that was in use in the last 15 minutes.
 
 use crate::call::Args;
 use crate::engine::Script;
@@ -10,6 +12,7 @@ use tofu_relay_protocol::RoomId;
 const SWAP_ATTEMPTS: usize = 3;
 static SWAP: &Script = script!("swap_listing", flags = "allow-oom", libs = ["room_quota"]);
 
+/// A room's place in the quota, with what [`give_back`] needs to undo it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 pub struct Reservation {
     #[serde(rename = "stamp")]
@@ -19,34 +22,38 @@ pub struct Reservation {
     pub pins: u64,
 }
 
-/// Replies `None` when other rooms hold all `limit` slots.
+/// Counts a room toward the quota before its Mac registers. Replies `None` when `limit` other rooms count already.
 pub fn reserve(account: AccountId, id: &RoomId, limit: u32) -> Call<Option<Reservation>> {
     Call::new(script!("reserve_slot", libs = ["room_quota"]), vec![keys::account_rooms(account)], args!(id, limit))
 }
 
+/// Whether a Mac that has just sat down may stay.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Confirmation {
+    /// The room counts toward the quota.
     Held,
+    /// Other rooms have filled the quota since the reservation.
     RoomLimit,
+    /// The account was deleted since the reservation.
     AccountDeleted,
 }
 
-/// Takes the slot again once the Mac is seated. It changes the room's stamp, so an earlier [`release`] is made up for
-/// and a later one is declined.
+/// Counts the room again once its Mac is seated. It changes the room's version, so an earlier [`release`] is made up
+/// for and a later one is declined.
 pub fn confirm(account: AccountId, id: &RoomId, limit: u32) -> Call<Confirmation> {
     let script = script!("confirm_slot", flags = "allow-oom", libs = ["room_quota"]);
     Call::new(script, vec![keys::account(account), keys::account_rooms(account)], args!(id, limit))
 }
 
-/// When a room on the account's list was last in use.
+/// The room's version on the account's list, which is when it was last in use. Replies `None` if it is not listed.
 pub fn stamp(account: AccountId, id: &RoomId) -> Call<Option<Timestamp>> {
     let script = script!("read_listing", flags = "no-writes", libs = ["room_quota"]);
     Call::new(script, vec![keys::account_rooms(account)], args!(id))
 }
 
 /// Undoes a reservation, unless the room was used since. A room that `owner` shows to be another's, or nobody's, leaves
-/// the list: the stamp before may be that of another refused reservation.
+/// the list: the version before may be that of another refused reservation.
 pub fn give_back(account: AccountId, id: &RoomId, reservation: Reservation, owner: Option<AccountId>) -> Call<()> {
     let previous = reservation.previous.filter(|_| owner == Some(account));
     try_swap(account, args!(id, version: reservation.version, previous))
@@ -94,17 +101,17 @@ pub fn unlist(account: AccountId, id: &RoomId) -> Call<()> {
     try_swap(account, args!(id, unchecked: true))
 }
 
-/// Frees the room's slot, and keeps the room on the account's list. Replies false if it was used after [`stamp`].
+/// Takes the room out of the quota, and keeps it on the account's list. Replies false if it was used after [`stamp`].
 pub fn release(account: AccountId, id: &RoomId, version: Option<Timestamp>) -> Call<bool> {
     swap(account, args!(id, version, release: true))
 }
 
-/// The rooms that hold the account's slots. One may have lost a race for its id, so check each room's owner.
+/// The rooms that count toward the quota. One may have lost a race for its id, so check each room's owner.
 pub fn holders(account: AccountId) -> Call<Vec<RoomId>> {
     list(account, true)
 }
 
-/// Like [`holders`], with the rooms that hold no slot too.
+/// Like [`holders`], with the idle rooms too.
 pub fn all_rooms(account: AccountId) -> Call<Vec<RoomId>> {
     list(account, false)
 }

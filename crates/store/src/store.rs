@@ -6,13 +6,14 @@ use crate::{Call, StoreError, keys};
 /// The version of the stored data's layout.
 pub const FORMAT: u32 = 1;
 
+/// Runs [`Call`]s on an engine whose data format has been checked. Clones share the engine.
 #[derive(Clone)]
 pub struct Store {
     engine: Engine,
 }
 
 impl Store {
-    /// Marks a new store with [`FORMAT`], and refuses one that a later release wrote.
+    /// Writes [`FORMAT`] to a new store, and refuses one that a later release wrote.
     pub async fn open(engine: Engine) -> Result<Self, StoreError> {
         let store = Self { engine };
         let check =
@@ -25,10 +26,12 @@ impl Store {
         }
     }
 
+    /// Makes one attempt. After [`StoreError::Unavailable`] the call may have run, and can be run again.
     pub async fn run<Reply>(&self, call: &Call<Reply>) -> Result<Reply, StoreError> {
         call.run_on(&self.engine).await
     }
 
+    /// For publishing, subscribing and the store's health.
     pub fn engine(&self) -> &Engine {
         &self.engine
     }

@@ -7,21 +7,25 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::RoomId;
 
-/// A page may be empty, and a record may come twice.
+/// One step of an export. A page may be empty, and a record may come twice.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Page {
+    /// All pages of rooms come before the first of accounts.
     pub records: Vec<Record>,
     /// The cursor for the next page, unless this is the last.
     pub next: Option<String>,
 }
 
+/// Why a page was not exported.
 #[derive(Debug, thiserror::Error)]
 pub enum ExportError {
     #[error(
         "the store has lost data lately, so this export could lack accounts and rooms: import your last backup first, \
          or export what is left to a new file with --after-loss"
     )]
+    /// The grace period after data loss is running.
     DataLost,
+    /// The store failed, or the cursor is not one of its own.
     #[error(transparent)]
     Store(#[from] StoreError),
 }

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Batch {
+    /// Merged concurrently, so none may depend on another.
     pub records: Vec<Record>,
     /// In a conflict, the record wins.
     #[serde(default)]
@@ -23,9 +24,13 @@ pub struct Batch {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(tag = "effect", content = "conflict", rename_all = "snake_case")]
 pub enum Effect {
+    /// The store did not have it.
     Added,
+    /// The store had it, and took what was newer in the record.
     Updated,
+    /// The store had all of it, or something newer.
     Unchanged,
+    /// It was in conflict, and won because of [`Batch::overwrite`].
     Overwritten,
     /// The pin has outlived its 180 days.
     Expired,
@@ -35,14 +40,17 @@ pub enum Effect {
     Conflict(Conflict),
 }
 
+/// Why a record cannot be merged with what the store has under its id.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Conflict {
     /// The room is pinned to another key.
     OtherKey,
+    /// The room belongs to another account.
     OtherOwner,
     /// An unrelated account has this id.
     OtherAccount,
+    /// The account is live in the store.
     DeletedInBackup,
     /// The same account has another name, email, tier or grant. Its keys are merged all the same.
     Details,
@@ -59,7 +67,7 @@ pub async fn import(store: &Store, batch: &Batch) -> Result<Vec<Effect>, StoreEr
     effects
 }
 
-/// Ends the time after a loss of data in which an unknown key gets 503 (`lib/grace_period.lua`).
+/// Ends the grace period after data loss, in which an unknown key gets 503.
 pub fn lift_doubt() -> Call<()> {
     Call::new(script!("lift_doubt", flags = "allow-oom"), vec![keys::fleet()], args!())
 }

@@ -11,41 +11,61 @@ use tofu_relay_protocol::{KeyText, RoomId};
 /// How far the clock of a backup's store may have been ahead.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(24 * 3600);
 
+/// One entry of a backup. It holds digests, and never a credential.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
 pub enum Record {
+    /// Import it before the account's rooms.
     Account(AccountRecord),
+    /// Imported with both seats empty.
     Room(RoomRecord),
 }
 
+/// An [`Account`], with its usage history and its credentials.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct AccountRecord {
+    /// Kept by an import, since every credential begins with it.
     pub id: AccountId,
+    /// Empty for a deleted account.
     pub name: String,
+    /// Must pass [`accounts::check_email`].
     pub email: Option<String>,
+    /// The name of a tier in the nodes' configuration.
     pub tier: String,
+    /// An account with this id and another time is an unrelated one.
     pub created: Timestamp,
+    /// The record is a tombstone, which keeps the account's keys refused.
     pub deleted: bool,
+    /// The latest grant, which may have expired.
     pub grant: Option<Grant>,
+    /// The latest window with any usage.
     pub usage: Option<Usage>,
+    /// The windows before `usage`, oldest first.
     pub history: Vec<Usage>,
+    /// Keys and refresh tokens, revoked ones too. Sign-in codes are left out.
     pub credentials: Vec<Credential>,
 }
 
+/// A room's pin and credentials, without its seats.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RoomRecord {
+    /// The id that the pin is for.
     pub id: RoomId,
     /// `None` for a guest's room.
     pub owner: Option<AccountId>,
+    /// The Mac's pinned key.
     pub public_key: KeyText,
+    /// In a merge, the later secret wins.
     pub secret: Secret,
+    /// In a merge, a spent token stays spent.
     pub token: Option<Token>,
+    /// When the room was first used.
     pub pinned: Timestamp,
-    /// The pin's expiry counts from it.
+    /// When its Mac was last there. The pin's expiry counts from it.
     pub seen: Timestamp,
-    /// Its place on its owner's list, which decides whether it holds a slot.
+    /// Its version on its owner's list, which decides whether it counts toward the room quota.
     pub last_used: Option<Timestamp>,
 }
 

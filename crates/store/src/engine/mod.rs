@@ -21,22 +21,25 @@ const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 /// About how many keys one page of a scan looks at.
 const SCAN_PAGE: usize = 1000;
 
-/// A Lua script, whole: its `#!lua` line, its libraries and its body.
+/// A whole Lua script. The embedded engine offers it only the commands that this crate's own scripts have used.
 #[derive(Debug)]
 pub struct Script {
+    /// Names it in errors and metrics.
     pub name: &'static str,
+    /// Its `#!lua` line, its libraries and its body.
     pub source: &'static str,
 }
 
-/// What a subscriber hears, and what it learns about its own hearing.
+/// A subscription's event: a message, or a change in the subscription's health.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Heard {
+    /// What an engine or a script published. Never empty.
     Message(Vec<u8>),
     /// The subscription has just been proved alive, for the first time or after a break. Messages may have been lost.
     Subscribed,
     /// A message that this node published to itself came back. Sent about once a second.
     Alive,
-    /// The subscription broke, or went silent.
+    /// The subscription is down: it broke, or went silent. The engine reconnects by itself.
     Deaf,
 }
 
@@ -84,6 +87,7 @@ impl Engine {
         Ok(Self(Kind::Redis(Arc::new(Redis::connect(url).await?))))
     }
 
+    /// Whether the store is a local file, which no other node can share.
     pub fn is_embedded(&self) -> bool {
         matches!(self.0, Kind::Embedded(_))
     }
@@ -127,7 +131,7 @@ impl Engine {
         }
     }
 
-    /// Rises whenever a script connection is lost or a primary is replaced: the store may have lost writes.
+    /// Counts disconnects: a script connection was lost or a primary replaced, so the store may have lost writes.
     pub fn breaks(&self) -> u64 {
         match &self.0 {
             Kind::Embedded(_) => 0,

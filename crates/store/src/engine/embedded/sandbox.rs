@@ -30,11 +30,12 @@ impl Sandbox {
         Self { interpreter: Interpreter::new(), data: Snapshot::default(), unix_micros: 0, published: Vec::new() }
     }
 
+    /// Sets the clock that `TIME` and expiries read. It stands still between calls.
     pub fn set_time(&mut self, unix_micros: u64) {
         self.unix_micros = unix_micros;
     }
 
-    /// Nobody listens here, so `PUBLISH` returns 0.
+    /// Like [`Engine::run`](crate::engine::Engine::run). Nobody listens here, so `PUBLISH` returns 0.
     pub fn run(&mut self, script: &'static Script, keys: &[String], args: &[&[u8]]) -> Result<Vec<u8>, StoreError> {
         let keyspace = Keyspace::new(&mut self.data, self.unix_micros);
         let outcome = self.interpreter.run(keyspace, script, keys, args, &|_| 0)?;
@@ -47,6 +48,7 @@ impl Sandbox {
         std::mem::take(&mut self.published)
     }
 
+    /// The data as it is now, for [`restore`](Self::restore) or to compare.
     pub fn snapshot(&self) -> Snapshot {
         self.data.clone()
     }
