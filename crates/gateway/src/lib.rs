@@ -12,6 +12,8 @@
 #![deny(missing_docs)]
 
 mod accounts;
+#[doc(hidden)]
+pub mod admin_api;
 mod audit;
 mod capacity;
 mod cluster;

@@ -1,6 +1,7 @@
 //! Replies, and refusals as `{"error": CODE, "message": TEXT}`.
 
 use crate::accounts::KeyFault;
+use crate::admin_api;
 use bytes::Bytes;
 use http_body_util::Full;
 use hyper::header::{
@@ -31,11 +32,9 @@ pub fn json(status: StatusCode, body: &impl Serialize) -> Reply {
     content(status, "application/json", serde_json::to_vec(body).expect("a reply has only string keys"))
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug)]
 pub struct Refusal {
-    #[serde(skip)]
     pub status: StatusCode,
-    #[serde(rename = "error")]
     pub code: &'static str,
     pub message: Cow<'static, str>,
 }
@@ -62,7 +61,8 @@ impl Refusal {
     }
 
     pub fn into_reply(self) -> Reply {
-        let mut reply = json(self.status, &self);
+        let body = admin_api::Error { error: self.code.to_owned(), message: self.message.into_owned() };
+        let mut reply = json(self.status, &body);
         let (name, value) = match self.status {
             StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => (RETRY_AFTER, "2"),
             // Without a realm, the header crashes Swift's Foundation on Linux.

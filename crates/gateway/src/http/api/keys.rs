@@ -2,6 +2,7 @@
 
 use super::{Answer, ok};
 use crate::accounts::KeyFault;
+use crate::admin_api::Done;
 use crate::audit::{Repeatable, audit};
 use crate::http::node::Node;
 use crate::http::reply::Refusal;
@@ -56,7 +57,7 @@ pub async fn revoke(node: &Node, bearer: Option<&str>, address: IpAddr) -> Answe
     let (_, key_id) = attempt.judge(key.account(), node.notifier.run(&lines::revoke_by_key(&key)).await).await?;
     audit!("key_revoked", account = %key.account(), key_id = %key_id, %address, by = "owner");
     node.notifier.announce_account(key.account(), false).await?;
-    ok(json!({ "ok": true }))
+    ok(Done { ok: true })
 }
 
 pub fn too_many_keys() -> Refusal {

@@ -18,7 +18,8 @@ use crate::http::request::Request;
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use hyper::{Method, StatusCode};
 use routes::Route;
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::json;
 use std::net::IpAddr;
 use tofu_relay_store::{Call, StoreError};
 
@@ -90,7 +91,7 @@ fn profile(Identity { id, account, .. }: Identity) -> Answer {
     ok(json!({ "user_id": id, "name": account.name, "email": account.email, "primary_provider": "key" }))
 }
 
-fn ok(body: Value) -> Answer {
+fn ok(body: impl Serialize) -> Answer {
     Ok(reply::json(StatusCode::OK, &body))
 }
 
@@ -107,6 +108,7 @@ async fn for_each<Id, Found>(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use serde_json::Value;
     use std::collections::BTreeSet;
 
     #[test]

@@ -2,6 +2,7 @@
 
 use super::{Answer, for_each, ok};
 use crate::accounts::Identity;
+use crate::admin_api::Done;
 use crate::audit::audit;
 use crate::http::node::Node;
 use crate::http::reply::Refusal;
@@ -55,7 +56,7 @@ pub async fn delete(node: &Node, account: AccountId, id: RoomId, uri: &Uri, addr
                 return Err(Refusal::not_found("This account has no such room"));
             }
         }
-        return ok(json!({ "ok": true }));
+        return ok(Done { ok: true });
     }
     Err(Refusal::new(StatusCode::CONFLICT, "IN_USE", "This room's Mac is connected"))
 }

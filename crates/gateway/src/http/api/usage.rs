@@ -2,8 +2,9 @@
 
 use super::{Answer, ok};
 use crate::accounts::{Identity, rfc3339};
+use crate::admin_api::{self, Grant, Window};
 use crate::http::node::Node;
-use serde_json::{Value, json};
+use serde_json::json;
 use std::cmp::Reverse;
 use std::time::Duration;
 use tofu_relay_store::Timestamp;
@@ -11,24 +12,21 @@ use tofu_relay_store::accounts::{self, Account, Usage};
 
 const HISTORY_LENGTH: Duration = Duration::from_secs(30 * 24 * 3600);
 
-pub fn current(node: &Node, account: &Account) -> Value {
+pub fn current(node: &Node, account: &Account) -> admin_api::Usage {
     let (now, tier) = (node.cluster.now(), node.config.tiers.get(&account.tier));
     let usage = account.usage_at(now);
-    let mut body = window(usage);
-    body["limit"] = tier.credits.into();
-    body["remaining"] = tier.credits_after(usage).into();
-    body["last_updated"] = usage.updated.unwrap_or(now).unix_millis().into();
-    body["resets_at"] = rfc3339(usage.ends()).into();
-    if let Some(grant) = account.grant_at(now) {
+    let extra_quota = account.grant_at(now).map(|grant| {
         let remaining = grant.limit.saturating_sub(grant.used);
-        body["extra_quota"] = json!({
-            "active": remaining > 0,
-            "limit": grant.limit,
-            "remaining": remaining,
-            "expires_at": rfc3339(grant.expires),
-        });
+        Grant { active: remaining > 0, limit: grant.limit, remaining, expires_at: rfc3339(grant.expires) }
+    });
+    admin_api::Usage {
+        window: window(usage),
+        limit: tier.credits,
+        remaining: tier.credits_after(usage),
+        last_updated: usage.updated.unwrap_or(now).unix_millis(),
+        resets_at: rfc3339(usage.ends()),
+        extra_quota,
     }
-    body
 }
 
 pub async fn history(node: &Node, Identity { id, account, .. }: Identity) -> Answer {
@@ -41,16 +39,16 @@ pub async fn history(node: &Node, Identity { id, account, .. }: Identity) -> Ans
     ok(json!({ "history": Vec::from_iter(windows.into_iter().map(window)) }))
 }
 
-fn window(usage: Usage) -> Value {
+fn window(usage: Usage) -> Window {
     // The Mac cuts a label off at 30 characters.
     let label = format!("{}-{} UTC", utc(usage.begins(), "%Y-%m-%d %H:%M"), utc(usage.ends(), "%H:%M"));
-    json!({
-        "period": format!("5h-{}", usage.window),
-        "period_label": label,
-        "message_tokens": usage.messages,
-        "duration_tokens": usage.duration_credits(),
-        "total_tokens": usage.credits(),
-    })
+    Window {
+        period: format!("5h-{}", usage.window),
+        period_label: label,
+        message_tokens: usage.messages,
+        duration_tokens: usage.duration_credits(),
+        total_tokens: usage.credits(),
+    }
 }
 
 fn utc(time: Timestamp, format: &str) -> String {

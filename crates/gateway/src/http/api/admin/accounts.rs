@@ -1,7 +1,8 @@
 //! `/admin/accounts`: making, showing, changing and deleting accounts.
 
-use super::Page;
+use super::paging::Paging;
 use crate::accounts::{NewAccount, rfc3339};
+use crate::admin_api::{self, AccountDeleted, AccountDetails, Accounts, LastRefusal, Limits, NewKey, Page};
 use crate::audit::audit;
 use crate::http::api::{Answer, for_each, ok, usage};
 use crate::http::node::Node;
@@ -9,12 +10,12 @@ use crate::http::reply::{self, Refusal};
 use crate::http::request::{Request, json_body};
 use hyper::{StatusCode, Uri};
 use serde::Deserialize;
-use serde_json::{Value, json};
 use std::net::IpAddr;
 use std::time::Duration;
-use tofu_relay_store::accounts::{self, Account};
+use tofu_relay_store::accounts::{self, Account, KeyPair};
+use tofu_relay_store::inspect::{self, AccountRefusal};
 use tofu_relay_store::rooms::Outcome;
-use tofu_relay_store::{AccountId, inspect, slots};
+use tofu_relay_store::{AccountId, slots};
 
 /// Far below what Lua's numbers hold exactly.
 const LARGEST_GRANT: u64 = 1_000_000_000_000;
@@ -32,33 +33,29 @@ pub async fn create(node: &Node, request: Request, address: IpAddr) -> Answer {
     }
     let first = crate::accounts::create(&node.store, &new).await?;
     audit!("account_created", account = %first.key.account(), key_id = %first.line, %address);
-    Ok(reply::json(StatusCode::CREATED, &super::keys::revealed(&first)))
+    reveal_key(&first)
 }
 
 pub async fn list(node: &Node, uri: &Uri) -> Answer {
-    let page = Page::named_in(uri)?;
+    let page = Paging::named_in(uri)?;
     let mut ids = node.store.run(&accounts::list(page.after, page.limit as u32 + 1)).await?;
     let next = page.cut(&mut ids);
     let found = for_each(node, ids, |id| accounts::read(*id)).await?;
     let summaries = found.iter().filter_map(|(id, account)| Some(summary(node, *id, account.as_ref()?)));
-    ok(json!({ "accounts": Vec::from_iter(summaries), "next": next }))
+    ok(Page { list: Accounts { accounts: summaries.collect() }, next })
 }
 
 pub async fn show(node: &Node, id: AccountId) -> Answer {
     let account = read(node, id).await?;
     let tier = node.config.tiers.get(&account.tier);
-    let mut body = summary(node, id, &account);
-    body["tier_is_configured"] = node.config.tiers.find(&account.tier).is_some().into();
-    body["limits"] = json!({ "credits": tier.credits, "rooms": tier.rooms, "sessions": tier.sessions });
-    body["slots_held"] = node.store.run(&slots::holders(id)).await?.len().into();
-    body["pins"] = node.store.run(&slots::all_rooms(id)).await?.len().into();
-    body["last_refusal"] = node
-        .store
-        .run(&inspect::account_refusal(id))
-        .await?
-        .map(|refusal| super::rooms::turned_away(id, refusal))
-        .into();
-    ok(body)
+    ok(AccountDetails {
+        account: summary(node, id, &account),
+        tier_is_configured: node.config.tiers.find(&account.tier).is_some(),
+        limits: Limits { credits: tier.credits, rooms: tier.rooms, sessions: tier.sessions },
+        slots_held: node.store.run(&slots::holders(id)).await?.len(),
+        pins: node.store.run(&slots::all_rooms(id)).await?.len(),
+        last_refusal: node.store.run(&inspect::account_refusal(id)).await?.map(|refusal| upgrade_refusal(id, refusal)),
+    })
 }
 
 pub async fn set_tier(node: &Node, id: AccountId, request: Request, address: IpAddr) -> Answer {
@@ -113,7 +110,7 @@ pub async fn delete(node: &Node, id: AccountId, address: IpAddr) -> Answer {
             forgotten += 1;
         }
     }
-    ok(json!({ "user_id": id, "rooms_forgotten": forgotten }))
+    ok(AccountDeleted { user_id: id, rooms_forgotten: forgotten })
 }
 
 pub async fn read(node: &Node, id: AccountId) -> Result<Account, Refusal> {
@@ -138,14 +135,29 @@ fn check_tier(node: &Node, name: &str) -> Result<(), Refusal> {
     tiers.find(name).map(drop).ok_or_else(unknown)
 }
 
-pub fn summary(node: &Node, id: AccountId, account: &Account) -> Value {
-    json!({
-        "user_id": id,
-        "name": account.name,
-        "email": account.email,
-        "tier": account.tier,
-        "created_at": rfc3339(account.created),
-        "deleted": account.deleted,
-        "usage": usage::current(node, account),
-    })
+pub fn summary(node: &Node, id: AccountId, account: &Account) -> admin_api::Account {
+    admin_api::Account {
+        user_id: id,
+        name: account.name.clone(),
+        email: account.email.clone(),
+        tier: account.tier.clone(),
+        created_at: rfc3339(account.created),
+        deleted: account.deleted,
+        usage: usage::current(node, account),
+    }
+}
+
+pub fn reveal_key(pair: &KeyPair) -> Answer {
+    let new = NewKey {
+        user_id: pair.key.account(),
+        key_id: pair.line,
+        api_key: pair.key.reveal().to_owned(),
+        refresh_token: pair.refresh_token.reveal().to_owned(),
+    };
+    Ok(reply::json(StatusCode::CREATED, &new))
+}
+
+/// A refusal of the WebSocket upgrade. The store keeps it with the account, since the room may not exist.
+pub fn upgrade_refusal(id: AccountId, AccountRefusal { room, reason, at }: AccountRefusal) -> LastRefusal {
+    LastRefusal { room_id: room, reason, at: rfc3339(at), role: None, user_id: Some(id) }
 }

@@ -1,12 +1,12 @@
 //! `/admin/export` and `/admin/import`: a backup's records, a page at a time, for a store that only the relay can open.
 
+use crate::admin_api::{Done, Imported};
 use crate::audit::audit;
 use crate::http::api::{Answer, ok};
 use crate::http::node::Node;
-use crate::http::reply::{self, Refusal};
+use crate::http::reply::Refusal;
 use crate::http::request::{Request, body, parameter};
 use hyper::{StatusCode, Uri};
-use serde_json::json;
 use std::net::IpAddr;
 use tofu_relay_store::StoreError;
 use tofu_relay_store::backup::{self, Batch, Effect, ExportError};
@@ -23,7 +23,7 @@ pub async fn export(node: &Node, uri: &Uri, address: IpAddr) -> Answer {
         audit!("export", %address);
     }
     match backup::export(&node.store, cursor.as_deref(), after_loss).await {
-        Ok(page) => Ok(reply::json(StatusCode::OK, &page)),
+        Ok(page) => ok(page),
         Err(lost @ ExportError::DataLost) => Err(Refusal::new(StatusCode::CONFLICT, "DATA_LOST", lost.to_string())),
         Err(ExportError::Store(StoreError::Setup(bad_cursor))) => Err(Refusal::bad_request(bad_cursor)),
         Err(ExportError::Store(error)) => Err(error.into()),
@@ -46,11 +46,11 @@ pub async fn import(node: &Node, request: Request, address: IpAddr) -> Answer {
             audit!("overwritten", %record, %address);
         }
     }
-    ok(json!({ "effects": effects }))
+    ok(Imported { effects })
 }
 
 pub async fn finish(node: &Node, address: IpAddr) -> Answer {
     node.store.run(&backup::lift_doubt()).await?;
     audit!("import_finished", %address);
-    ok(json!({ "ok": true }))
+    ok(Done { ok: true })
 }

@@ -1,14 +1,13 @@
 //! `/admin/accounts/ID/keys`. To the operator, a key is a whole line: it keeps its id through every refresh.
 
-use super::accounts::{no_such_account, read};
+use super::accounts::{no_such_account, read, reveal_key};
 use crate::accounts::{KeyFault, rfc3339};
+use crate::admin_api::{self, Key, KeyRevoked, Keys, Open};
 use crate::audit::audit;
 use crate::http::api::keys::too_many_keys;
 use crate::http::api::{Answer, ok};
 use crate::http::node::Node;
-use crate::http::reply::{self, Refusal};
-use hyper::StatusCode;
-use serde_json::{Value, json};
+use crate::http::reply::Refusal;
 use std::net::IpAddr;
 use tofu_relay_store::accounts::{KeyPair, KeyStatus};
 use tofu_relay_store::lines::{self, Credential, Kind, Receipt};
@@ -18,7 +17,7 @@ pub async fn issue(node: &Node, id: AccountId, address: IpAddr) -> Answer {
     let new = KeyPair::generate(id);
     check(&node.store.run(&lines::issue(&new)).await?, no_such_account)?;
     audit!("key_issued", account = %id, key_id = %new.line, %address);
-    Ok(reply::json(StatusCode::CREATED, &revealed(&new)))
+    reveal_key(&new)
 }
 
 pub async fn list(node: &Node, id: AccountId) -> Answer {
@@ -28,23 +27,14 @@ pub async fn list(node: &Node, id: AccountId) -> Answer {
     credentials.sort_by_key(|credential| (credential.line, credential.created));
     let mut lines = Vec::from_iter(credentials.chunk_by(|one, other| one.line == other.line));
     lines.sort_by_key(|line| line[0].created);
-    ok(json!({ "keys": Vec::from_iter(lines.into_iter().map(summary)) }))
+    ok(Keys { keys: lines.into_iter().map(summary).collect() })
 }
 
 pub async fn revoke(node: &Node, id: AccountId, line: LineId, address: IpAddr) -> Answer {
     check(&node.notifier.run(&lines::revoke(id, line)).await?, || Refusal::not_found("This account has no such key"))?;
     audit!("key_revoked", account = %id, key_id = %line, %address, by = "admin");
     node.notifier.announce_account(id, false).await?;
-    ok(json!({ "user_id": id, "key_id": line }))
-}
-
-pub fn revealed(pair: &KeyPair) -> Value {
-    json!({
-        "user_id": pair.key.account(),
-        "key_id": pair.line,
-        "api_key": pair.key.reveal(),
-        "refresh_token": pair.refresh_token.reveal(),
-    })
+    ok(KeyRevoked { user_id: id, key_id: line })
 }
 
 fn check(receipt: &Receipt, unknown: fn() -> Refusal) -> Result<(), Refusal> {
@@ -57,17 +47,17 @@ fn check(receipt: &Receipt, unknown: fn() -> Refusal) -> Result<(), Refusal> {
 }
 
 /// Of one line's credentials, the oldest first.
-fn summary(line: &[Credential]) -> Value {
+fn summary(line: &[Credential]) -> Key {
     let keys = || line.iter().filter(|credential| credential.kind == Kind::Key);
     // An expired key is listed only beside a live refresh token, so it is never the last to expire.
     let live_until = line.iter().filter(|it| it.revoked.is_none()).map(|it| it.expires).max();
-    let status = live_until.map_or("revoked", |_| "active");
-    json!({
-        "key_id": line[0].line,
-        "status": status,
-        "signed_in_with": line.iter().find_map(|credential| credential.parent),
-        "created_at": rfc3339(line[0].created),
-        "last_used_at": keys().map(Credential::last_used).max().map(rfc3339),
-        "expires_at": live_until.map(rfc3339),
-    })
+    let status = live_until.map_or(admin_api::KeyStatus::Revoked, |_| admin_api::KeyStatus::Active);
+    Key {
+        key_id: line[0].line,
+        status: Open::Known(status),
+        signed_in_with: line.iter().find_map(|credential| credential.parent),
+        created_at: rfc3339(line[0].created),
+        last_used_at: keys().map(Credential::last_used).max().map(rfc3339),
+        expires_at: live_until.map(rfc3339),
+    }
 }

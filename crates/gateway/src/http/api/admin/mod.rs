@@ -3,24 +3,20 @@
 mod accounts;
 mod backup;
 mod keys;
+mod paging;
 mod rooms;
 
 use super::routes::{self, Route, wrong_method};
 use super::{Answer, description, ok};
 use crate::accounts::rfc3339;
+use crate::admin_api::{self, Nodes};
 use crate::audit::Repeatable;
 use crate::http::headers::bearer;
 use crate::http::node::Node;
 use crate::http::reply::Refusal;
-use crate::http::request::{Request, parameter};
-use hyper::{Method, Uri};
-use serde_json::json;
-use std::fmt::Display;
+use crate::http::request::Request;
+use hyper::Method;
 use std::net::IpAddr;
-use std::str::FromStr;
-
-const USUAL_PAGE: usize = 100;
-const LONGEST_PAGE: usize = 1000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Operation {
@@ -110,38 +106,14 @@ fn guard(node: &Node, request: &Request, address: IpAddr) -> Result<(), Refusal>
 fn list_nodes(node: &Node) -> Answer {
     let mut reports = node.cluster.nodes();
     reports.sort_by_key(|report| (report.started, report.id));
-    let nodes = reports.iter().map(|report| {
-        json!({
-            "node_id": report.id.to_string(),
-            "address": report.address,
-            "release": report.release,
-            "started_at": rfc3339(report.started),
-            "renewed_at": rfc3339(report.renewed),
-            "sockets": report.sockets,
-            "draining": report.draining,
-        })
+    let nodes = reports.into_iter().map(|report| admin_api::Node {
+        node_id: report.id.to_string(),
+        address: report.address,
+        release: report.release,
+        started_at: rfc3339(report.started),
+        renewed_at: rfc3339(report.renewed),
+        sockets: report.sockets,
+        draining: report.draining,
     });
-    ok(json!({ "nodes": Vec::from_iter(nodes) }))
-}
-
-/// The part of a list, sorted by id, that a request asks for.
-struct Page<Id> {
-    after: Option<Id>,
-    limit: usize,
-}
-
-impl<Id: Clone + FromStr<Err: Display>> Page<Id> {
-    fn named_in(uri: &Uri) -> Result<Self, Refusal> {
-        match parameter(uri, "limit")?.unwrap_or(USUAL_PAGE) {
-            limit @ 1..=LONGEST_PAGE => Ok(Self { after: parameter(uri, "after")?, limit }),
-            _ => Err(Refusal::bad_request(format!("The parameter `limit` must be from 1 to {LONGEST_PAGE}"))),
-        }
-    }
-
-    /// Cuts sorted ids down to the page. If there were more, gives the next page's `after`.
-    fn cut(&self, ids: &mut Vec<Id>) -> Option<Id> {
-        let has_more = ids.len() > self.limit;
-        ids.truncate(self.limit);
-        ids.last().filter(|_| has_more).cloned()
-    }
+    ok(Nodes { nodes: nodes.collect() })
 }

@@ -1,0 +1,268 @@
+//! The admin API's replies, which the gateway writes and the `tofu-relay` command reads. `openapi.json` describes them.
+//!
+//! The JSON is promised, and these types are not. The command may be older or newer than the relay, so a new field needs
+//! a default, and an enum is wrapped in [`Open`]. Times are RFC 3339 text.
+
+use serde::{Deserialize, Serialize};
+use tofu_relay_protocol::{LeaveReason, Role, RoomId};
+use tofu_relay_store::backup::Effect;
+use tofu_relay_store::{AccountId, LineId};
+
+/// A value of an enum that a later release may extend.
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Open<T> {
+    Known(T),
+    Unknown(String),
+}
+
+/// The body of every HTTP error, on both listeners.
+#[derive(Serialize, Deserialize)]
+pub struct Error {
+    /// A code, such as `NOT_FOUND`.
+    pub error: String,
+    /// For a person. Nothing may be decided by it.
+    pub message: String,
+}
+
+/// One part of a list that is sorted by id.
+#[derive(Serialize, Deserialize)]
+pub struct Page<List> {
+    #[serde(flatten)]
+    pub list: List,
+    /// The next page's `after`.
+    pub next: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Accounts {
+    pub accounts: Vec<Account>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Account {
+    pub user_id: AccountId,
+    pub name: String,
+    pub email: Option<String>,
+    pub tier: String,
+    pub created_at: String,
+    pub deleted: bool,
+    pub usage: Usage,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct AccountDetails {
+    #[serde(flatten)]
+    pub account: Account,
+    pub tier_is_configured: bool,
+    pub limits: Limits,
+    /// How many rooms count against the room quota.
+    pub slots_held: usize,
+    pub pins: usize,
+    pub last_refusal: Option<LastRefusal>,
+}
+
+/// Not a [`Tier`](crate::Tier), which refuses fields that it does not know.
+#[derive(Serialize, Deserialize)]
+pub struct Limits {
+    pub credits: u64,
+    pub rooms: u32,
+    pub sessions: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct AccountDeleted {
+    pub user_id: AccountId,
+    pub rooms_forgotten: usize,
+}
+
+/// Also the reply to the Mac's `/usage`.
+#[derive(Serialize, Deserialize)]
+pub struct Usage {
+    #[serde(flatten)]
+    pub window: Window,
+    /// The tier's credits. 0 is unlimited.
+    pub limit: u64,
+    pub remaining: u64,
+    /// In Unix milliseconds.
+    pub last_updated: u64,
+    pub resets_at: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub extra_quota: Option<Grant>,
+}
+
+/// The credits spent in five hours. The Mac calls them tokens.
+#[derive(Serialize, Deserialize)]
+pub struct Window {
+    pub period: String,
+    pub period_label: String,
+    pub message_tokens: u64,
+    pub duration_tokens: u64,
+    pub total_tokens: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Grant {
+    pub active: bool,
+    pub limit: u64,
+    pub remaining: u64,
+    pub expires_at: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct NewKey {
+    pub user_id: AccountId,
+    pub key_id: LineId,
+    pub api_key: String,
+    pub refresh_token: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Keys {
+    pub keys: Vec<Key>,
+}
+
+/// A whole token family.
+#[derive(Serialize, Deserialize)]
+pub struct Key {
+    pub key_id: LineId,
+    pub status: Open<KeyStatus>,
+    /// `None` for a key that the operator issued.
+    pub signed_in_with: Option<LineId>,
+    pub created_at: String,
+    pub last_used_at: Option<String>,
+    pub expires_at: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum KeyStatus {
+    Active,
+    Revoked,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct KeyRevoked {
+    pub user_id: AccountId,
+    pub key_id: LineId,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Rooms {
+    pub rooms: Vec<Room>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Room {
+    pub room_id: RoomId,
+    /// `None` if a guest pinned it.
+    pub user_id: Option<AccountId>,
+    pub fingerprint: String,
+    pub mac_connected: bool,
+    pub ios_connected: bool,
+    pub last_seen_at: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct RoomDetails {
+    #[serde(flatten)]
+    pub room: Room,
+    pub owner: Option<Account>,
+    pub pinned_at: String,
+    pub secret_set_at: String,
+    pub pairing_token: Option<PairingToken>,
+    pub seats: Seats,
+    pub last_refusal: Option<LastRefusal>,
+    /// The latest first. The first release does not send it.
+    #[serde(default)]
+    pub warnings: Vec<Warning>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct PairingToken {
+    pub status: Open<TokenStatus>,
+    pub expires_at: String,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TokenStatus {
+    Unused,
+    Used,
+    Expired,
+}
+
+/// A seat is `None` if nobody has ever held it.
+#[derive(Serialize, Deserialize)]
+pub struct Seats {
+    pub mac: Option<Seat>,
+    pub ios: Option<Seat>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Seat {
+    pub connected: bool,
+    pub node_id: String,
+    pub node_address: Option<String>,
+    pub seated_at: String,
+    /// `None` while it is connected, and if its node has died.
+    pub left_at: Option<String>,
+    pub left_because: Option<Open<LeaveReason>>,
+}
+
+/// The last time that a Mac or a phone was kept out.
+#[derive(Serialize, Deserialize)]
+pub struct LastRefusal {
+    pub room_id: RoomId,
+    /// A code, as the store has it.
+    pub reason: String,
+    pub at: String,
+    /// `None` if it was refused before it reached the room.
+    pub role: Option<Open<Role>>,
+    pub user_id: Option<AccountId>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Warning {
+    /// A code, as the store has it.
+    pub reason: String,
+    pub at: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Kicked {
+    pub room_id: RoomId,
+    pub kicked: Vec<Open<Role>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct RoomForgotten {
+    pub room_id: RoomId,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Nodes {
+    pub nodes: Vec<Node>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Node {
+    pub node_id: String,
+    pub address: String,
+    pub release: String,
+    pub started_at: String,
+    pub renewed_at: String,
+    pub sockets: u64,
+    pub draining: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Imported {
+    /// One for each record. Not [`Open`]: an import must stop at an effect that may be a new kind of conflict.
+    pub effects: Vec<Effect>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Done {
+    pub ok: bool,
+}
