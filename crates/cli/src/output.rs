@@ -1,14 +1,15 @@
 //! What commands print: tables and fields for people, JSON for scripts, and questions.
 
 use anyhow::{Context, Result, bail};
-use serde_json::Value;
+use serde::Serialize;
+use serde_json::{Value, json};
 use std::fmt::Display;
 use std::io::{self, ErrorKind, IsTerminal, Write};
 use tabwriter::TabWriter;
 use tofu_relay_store::accounts::is_unprintable;
 
 /// A column's heading, and how it reads its cell from an item.
-pub type Column = (&'static str, fn(&Value) -> String);
+pub type Column<Item> = (&'static str, fn(&Item) -> String);
 
 /// A reader that has had enough, as `head` does, is no error.
 pub fn print(text: impl AsRef<[u8]>) -> Result<()> {
@@ -29,18 +30,19 @@ pub fn printable(text: &str) -> String {
     text.chars().map(|c| if is_unprintable(c) { c.escape_default().to_string() } else { c.to_string() }).collect()
 }
 
-pub fn cell(value: &Value) -> String {
-    match value {
+/// Spells a field as its JSON does, except for null and booleans.
+pub fn cell(field: &impl Serialize) -> String {
+    match json!(field) {
         Value::Null => "-".to_owned(),
-        Value::Bool(flag) => if *flag { "yes" } else { "no" }.to_owned(),
-        Value::String(text) => printable(text),
+        Value::Bool(flag) => if flag { "yes" } else { "no" }.to_owned(),
+        Value::String(text) => printable(&text),
         other => printable(&other.to_string()),
     }
 }
 
-pub fn table(items: &Value, columns: &[Column]) -> String {
+pub fn table<Item>(items: &[Item], columns: &[Column<Item>]) -> String {
     let headings = columns.iter().map(|(heading, _)| heading.to_string()).collect();
-    let rows = items.as_array().into_iter().flatten().map(|item| columns.iter().map(|(_, read)| read(item)).collect());
+    let rows = items.iter().map(|item| columns.iter().map(|(_, read)| read(item)).collect());
     aligned([headings].into_iter().chain(rows))
 }
 
@@ -85,12 +87,11 @@ impl Confirmation {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use serde_json::json;
 
     #[test]
     fn a_cell_cannot_break_out_and_wide_characters_line_up() {
-        let items = json!([{ "name": "a\tb\n\u{1b}[2J" }, { "name": "山田" }]);
-        let text = table(&items, &[("NAME", |item| cell(&item["name"])), ("END", |_| "|".into())]);
+        let items = ["a\tb\n\u{1b}[2J", "山田"];
+        let text = table(&items, &[("NAME", cell), ("END", |_| "|".into())]);
         assert_eq!(text, "NAME             END\na\\tb\\n\\u{1b}[2J  |\n山田             |\n");
     }
 }

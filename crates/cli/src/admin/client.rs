@@ -6,13 +6,12 @@ use crate::settings::{Settings, read_secret, table, values};
 use anyhow::{Context, Result, anyhow, bail};
 use reqwest::blocking::{Client, RequestBuilder, Response};
 use reqwest::redirect::Policy;
-use reqwest::{Method, StatusCode};
+use reqwest::{Method, StatusCode, Url};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::Value;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
-use tofu_relay_gateway::AdminToken;
+use tofu_relay_gateway::{AdminToken, admin_api};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
@@ -62,7 +61,7 @@ impl Relay {
         self.answer(self.request(Method::GET, "/readyz").timeout(HEALTH_TIMEOUT)).map(drop)
     }
 
-    pub fn get(&self, path: &str) -> Result<Value> {
+    pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         self.call(Method::GET, path)
     }
 
@@ -94,19 +93,30 @@ impl Relay {
         if status.is_success() {
             return Ok(response);
         }
-        let body: Value = response.json().unwrap_or_default();
-        match (status, &self.token, body["message"].as_str()) {
+        let url = response.url().clone();
+        match (status, &self.token, response.json()) {
             (StatusCode::UNAUTHORIZED, Ok(_), _) => bail!("the relay at {address} has another admin token"),
             (StatusCode::UNAUTHORIZED, Err(cause), _) => bail!(
                 "the relay at {address} wants its admin token ({cause:#}): give --admin-token-file, --admin-token, \
                  or the relay's --data-dir"
             ),
-            (_, _, Some("There is no such route") | None) => {
-                bail!("{address} answered {status}: check that it is a relay's --admin-listen address")
+            (_, _, Ok(admin_api::Error { message, .. })) if status != StatusCode::NOT_FOUND || self.has_route(url) => {
+                Err(Refused { status, message: printable(&message) }.into())
             }
-            (_, _, Some(message)) => Err(Refused { status, message: printable(message) }.into()),
+            _ => bail!("{address} answered {status}: check that it is a relay's --admin-listen address"),
         }
     }
+
+    /// A missing route and a missing account or room get the same `NOT_FOUND`. But in every release, a route that exists
+    /// answers a method that it does not take with 405.
+    fn has_route(&self, url: Url) -> bool {
+        let answer = self.http.request(Method::OPTIONS, url).timeout(HEALTH_TIMEOUT).send();
+        !answer.is_ok_and(|answer| answer.status() == StatusCode::NOT_FOUND)
+    }
+}
+
+pub fn encode(parameter: &str) -> String {
+    percent_encoding::utf8_percent_encode(parameter, percent_encoding::NON_ALPHANUMERIC).to_string()
 }
 
 fn generated_token(settings: &Settings) -> Result<String> {

@@ -1,13 +1,13 @@
 //! `tofu-relay key`.
 
-use super::account::Who;
 use super::client::Relay;
-use super::{Action, Outcome};
-use crate::output::{Column, Confirmation, cell, fields, table};
+use super::lookup::Who;
+use super::{Action, Outcome, describe};
+use crate::output::{Column, Confirmation, cell, table};
 use anyhow::{Result, anyhow};
 use clap::Subcommand;
 use reqwest::Method;
-use serde_json::Value;
+use tofu_relay_gateway::admin_api::{Key, KeyRevoked, Keys};
 use tofu_relay_store::LineId;
 
 #[derive(Subcommand)]
@@ -27,26 +27,26 @@ pub enum Command {
     },
 }
 
-const COLUMNS: &[Column] = &[
-    ("KEY ID", |key| cell(&key["key_id"])),
-    ("STATUS", |key| cell(&key["status"])),
-    ("ORIGIN", |key| match &key["signed_in_with"] {
-        Value::Null => "issued".to_owned(),
-        parent => format!("sign-in with {}", cell(parent)),
+const COLUMNS: &[Column<Key>] = &[
+    ("KEY ID", |key| cell(&key.key_id)),
+    ("STATUS", |key| cell(&key.status)),
+    ("ORIGIN", |key| match &key.signed_in_with {
+        None => "issued".to_owned(),
+        Some(parent) => format!("sign-in with {parent}"),
     }),
-    ("CREATED", |key| cell(&key["created_at"])),
-    ("LAST USED", |key| cell(&key["last_used_at"])),
-    ("EXPIRES", |key| cell(&key["expires_at"])),
+    ("CREATED", |key| cell(&key.created_at)),
+    ("LAST USED", |key| cell(&key.last_used_at)),
+    ("EXPIRES", |key| cell(&key.expires_at)),
 ];
 
 impl Action for Command {
     fn run(self, relay: &Relay) -> Result<Outcome> {
         Ok(match self {
             Self::Issue(who) => {
-                Outcome::new(relay.call(Method::POST, &(who.find(relay)?.path() + "/keys"))?, describe_new)
+                Outcome::new(relay.call(Method::POST, &(who.find(relay)?.path() + "/keys"))?, describe::new_key)
             }
             Self::List(who) => {
-                Outcome::new(relay.get(&(who.find(relay)?.path() + "/keys"))?, |list| table(&list["keys"], COLUMNS))
+                Outcome::new(relay.get(&(who.find(relay)?.path() + "/keys"))?, |list: &Keys| table(&list.keys, COLUMNS))
             }
             Self::Revoke { who, key_id, confirmation } => {
                 // Parsed here, because clap's error would repeat a whole key that was given in its place.
@@ -55,14 +55,8 @@ impl Action for Command {
                 let found = who.find(relay)?;
                 confirmation.ask(format!("This revokes the key {line} of {}, and closes its sockets.", found.title))?;
                 let reply = relay.call(Method::DELETE, &format!("{}/keys/{line}", found.path()))?;
-                Outcome::new(reply, |_| format!("Revoked the key {line} of {}.\n", found.title))
+                Outcome::new(reply, |_: &KeyRevoked| format!("Revoked the key {line} of {}.\n", found.title))
             }
         })
     }
-}
-
-pub fn describe_new(new: &Value) -> String {
-    let shown = [("Account", "user_id"), ("Key ID", "key_id"), ("Key", "api_key")];
-    fields(&shown.map(|(label, field)| (label, cell(&new[field]))))
-        + "\nThe key is shown only this once. Paste it into the sign-in page that `termonmac` opens.\n"
 }

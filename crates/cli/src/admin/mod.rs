@@ -2,21 +2,21 @@
 
 pub mod account;
 pub mod client;
+mod describe;
 pub mod key;
+mod lookup;
 pub mod node;
+mod paging;
 pub mod room;
 
-use crate::output::{self, Column};
+use crate::output;
 use crate::settings::table::{self, Setting};
 use crate::settings::{Flags, Scope};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use client::Relay;
-use serde_json::{Value, json};
-use std::num::NonZeroUsize;
-
-/// The most that the relay gives in one reply.
-const LONGEST_PAGE: usize = 1000;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 pub struct ForAdmin;
 
@@ -37,13 +37,14 @@ pub trait Action: Subcommand {
 
 /// The relay's reply, and the same for a person.
 pub struct Outcome {
+    /// As it came, so that `--json` has the fields of a later release too.
     json: Value,
-    text: String,
+    text: serde_json::Result<String>,
 }
 
 impl Outcome {
-    fn new(json: Value, describe: impl FnOnce(&Value) -> String) -> Self {
-        Self { text: describe(&json), json }
+    fn new<Reply: DeserializeOwned>(json: Value, describe: impl FnOnce(&Reply) -> String) -> Self {
+        Self { text: Reply::deserialize(&json).map(|reply| describe(&reply)), json }
     }
 }
 
@@ -62,56 +63,15 @@ pub struct Family<A: Action> {
 impl<A: Action> Family<A> {
     pub fn run(self) -> Result<()> {
         let Outcome { json, text } = self.action.run(&Relay::new(&self.flags.load()?)?)?;
-        output::print(if self.json { format!("{json:#}\n") } else { text })
+        output::print(if self.json {
+            format!("{json:#}\n")
+        } else {
+            text.context("cannot read the relay's answer; --json prints it as it is")?
+        })
     }
 }
 
 pub fn health(flags: Flags<ForHealth>) -> Result<()> {
     Relay::without_token(&flags.load()?)?.check_readiness()?;
     output::print("ready\n")
-}
-
-#[derive(Args)]
-pub struct Paging {
-    /// Show at most this many
-    #[arg(long, value_name = "COUNT", default_value = "100")]
-    limit: NonZeroUsize,
-    /// Start after this id
-    #[arg(long, value_name = "ID", allow_hyphen_values = true)]
-    after: Option<String>,
-    /// Show them all
-    #[arg(long, conflicts_with = "limit")]
-    all: bool,
-}
-
-impl Paging {
-    const EVERYTHING: Self = Self { limit: NonZeroUsize::MAX, after: None, all: true };
-
-    /// Gathers `/admin/{list}` from as many replies as it takes. `filter` is empty, or parameters that each end in `&`.
-    fn fetch(self, relay: &Relay, list: &str, filter: &str) -> Result<Value> {
-        let wanted = if self.all { usize::MAX } else { self.limit.get() };
-        let (mut items, mut next) = (Vec::new(), self.after);
-        loop {
-            let limit = LONGEST_PAGE.min(wanted - items.len());
-            let after = next.map(|id| format!("&after={}", encode(&id))).unwrap_or_default();
-            let mut page = relay.get(&format!("/admin/{list}?{filter}limit={limit}{after}"))?;
-            items.extend(page[list].as_array_mut().into_iter().flat_map(std::mem::take));
-            next = page["next"].as_str().map(str::to_owned);
-            if next.is_none() || items.len() >= wanted {
-                return Ok(json!({ list: items, "next": next }));
-            }
-        }
-    }
-
-    fn show(self, relay: &Relay, list: &str, filter: &str, columns: &[Column]) -> Result<Outcome> {
-        Ok(Outcome::new(self.fetch(relay, list, filter)?, |page| {
-            let more = page["next"].as_str().map(output::printable);
-            let more = more.map(|next| format!("\nThere are more: add --after {next}, or --all.\n"));
-            output::table(&page[list], columns) + &more.unwrap_or_default()
-        }))
-    }
-}
-
-pub fn encode(parameter: &str) -> String {
-    percent_encoding::utf8_percent_encode(parameter, percent_encoding::NON_ALPHANUMERIC).to_string()
 }

@@ -1,14 +1,12 @@
 //! Where a backup comes from or goes to: a store that this process opens, or the store of a running relay.
 
-use crate::admin::client::{NotRunning, Relay};
-use crate::admin::encode;
+use crate::admin::client::{NotRunning, Relay, encode};
 use crate::settings::{Settings, table};
 use crate::{data_folder, serve};
 use anyhow::{Result, bail};
 use reqwest::Method;
-use serde::Deserialize;
-use serde::de::IgnoredAny;
 use std::fmt;
+use tofu_relay_gateway::admin_api::{Done, Imported};
 use tofu_relay_store::backup::{self, Batch, Effect, Page};
 use tofu_relay_store::engine::Engine;
 use tofu_relay_store::{Store, StoreError};
@@ -65,21 +63,16 @@ impl Place {
     }
 
     pub fn import(&self, batch: &Batch) -> Result<Vec<Effect>> {
-        #[derive(Deserialize)]
-        struct Reply {
-            effects: Vec<Effect>,
-        }
-
         match self {
             Self::Store { store, runtime, .. } => Ok(runtime.block_on(backup::import(store, batch))?),
-            Self::Relay(relay) => Ok(relay.send::<Reply>(Method::POST, "/admin/import", batch)?.effects),
+            Self::Relay(relay) => Ok(relay.send::<Imported>(Method::POST, "/admin/import", batch)?.effects),
         }
     }
 
     pub fn finish_import(&self) -> Result<()> {
         match self {
             Self::Store { store, runtime, .. } => Ok(runtime.block_on(store.run(&backup::lift_doubt()))?),
-            Self::Relay(relay) => relay.call(Method::POST, "/admin/import/finish").map(|IgnoredAny| ()),
+            Self::Relay(relay) => relay.call(Method::POST, "/admin/import/finish").map(|_: Done| ()),
         }
     }
 }

@@ -11,5 +11,6 @@ mod keys;
 mod life;
 mod limits;
 mod races;
+mod releases;
 mod rules;
 mod sign_in;
