@@ -11,6 +11,7 @@ mod serve;
 mod settings;
 
 use admin::{Family, ForHealth};
+use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 use settings::{Flags, ForServing};
@@ -53,7 +54,7 @@ fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
         Err(error) if error.use_stderr() => {
-            eprintln!("{}", settings::without_passwords(&usage_error(&error)));
+            eprintln!("{}", settings::without_passwords(&usage_error(error)));
             return ExitCode::from(2);
         }
         Err(help) => help.exit(),
@@ -89,12 +90,14 @@ fn print_completions(shell: Shell) -> anyhow::Result<()> {
 }
 
 /// One line: the cause and any tip, without the usage. Where the error is the help itself, it stays whole.
-fn usage_error(error: &clap::Error) -> String {
-    let text = error.to_string();
-    if error.kind() == clap::error::ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
-        return text;
+fn usage_error(mut error: clap::Error) -> String {
+    if error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+        return error.to_string();
     }
-    let paragraphs = text.split("\n\n").filter(|it| !it.starts_with("Usage:") && !it.starts_with("For more"));
+    error.remove(ContextKind::Usage);
+    let text = error.to_string();
+    // The last paragraph only points to --help.
+    let paragraphs = text.rsplit_once("\n\n").map_or(&*text, |(cause, _)| cause).split("\n\n");
     let sentences: Vec<_> = paragraphs.map(|it| it.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
     format!("{} (see --help)", sentences.join("; "))
 }

@@ -41,7 +41,7 @@ pub fn run(Options { file, overwrite, skip_conflicts, dry_run, flags }: Options)
 
     if dry_run || !has_policy {
         let report = merge(&place, &entries, overwrite, true)?;
-        let conflicts = report.conflicts();
+        let conflicts = report.conflicts;
         if dry_run || conflicts > 0 {
             report.notes.iter().for_each(remark);
         }
@@ -59,7 +59,7 @@ pub fn run(Options { file, overwrite, skip_conflicts, dry_run, flags }: Options)
     let report = report.context("the import broke off; run it again to finish it")?;
     report.notes.iter().for_each(remark);
     output::print(format!("Imported {counts} into {place}{}.\n", report.summary()))?;
-    ensure!(has_policy || report.conflicts() == 0, "the conflicts above arose during the import, and were skipped");
+    ensure!(has_policy || report.conflicts == 0, "the conflicts above arose during the import, and were skipped");
     Ok(())
 }
 
@@ -114,13 +114,12 @@ fn batches<'a>(entries: &'a [&Entry]) -> impl Iterator<Item = Vec<Record>> + 'a 
 #[derive(Default)]
 struct Report {
     tally: BTreeMap<&'static str, usize>,
+    conflicts: usize,
     /// A line for each record that the operator must hear about.
     notes: Vec<String>,
 }
 
 impl Report {
-    const IN_CONFLICT: &str = "in conflict";
-
     fn add(&mut self, record: &Record, effect: Effect) {
         let label = match effect {
             Effect::Added => "added",
@@ -134,14 +133,11 @@ impl Report {
             }
             Effect::Conflict(conflict) => {
                 self.notes.push(format!("conflict: {record} {}", explain(record, conflict)));
-                Self::IN_CONFLICT
+                self.conflicts += 1;
+                "in conflict"
             }
         };
         *self.tally.entry(label).or_default() += 1;
-    }
-
-    fn conflicts(&self) -> usize {
-        self.tally.get(Self::IN_CONFLICT).copied().unwrap_or_default()
     }
 
     fn summary(&self) -> String {

@@ -13,7 +13,7 @@ use serde_json::json;
 use std::net::IpAddr;
 use std::str::FromStr;
 use tofu_relay_store::accounts::{Account, KeyPair};
-use tofu_relay_store::lines::{self, Receipt};
+use tofu_relay_store::lines::{self, Kind, Receipt};
 use tofu_relay_store::{AccountId, ApiKey, LineId, RefreshToken, SignInCode, StoreError};
 
 pub async fn exchange(node: &Node, request: Request, address: IpAddr) -> Answer {
@@ -22,7 +22,7 @@ pub async fn exchange(node: &Node, request: Request, address: IpAddr) -> Answer 
         code: String,
     }
 
-    let attempt = Attempt { node, kind: "code", address };
+    let attempt = Attempt { node, kind: Kind::Code, address };
     let code: SignInCode = attempt.parse(&json_body::<Body>(request).await?.code)?;
     let (id, new) = (code.account(), KeyPair::generate(code.account()));
     let (account, key_id) = attempt.judge(id, node.store.run(&lines::exchange(&code, &new)).await).await?;
@@ -42,7 +42,7 @@ pub async fn refresh(node: &Node, request: Request, address: IpAddr) -> Answer {
         refresh_token: String,
     }
 
-    let attempt = Attempt { node, kind: "refresh_token", address };
+    let attempt = Attempt { node, kind: Kind::Refresh, address };
     let old: RefreshToken = attempt.parse(&json_body::<Body>(request).await?.refresh_token)?;
     let id = old.account();
     let (key, refresh_token) = (ApiKey::generate(id), RefreshToken::generate(id));
@@ -52,7 +52,7 @@ pub async fn refresh(node: &Node, request: Request, address: IpAddr) -> Answer {
 }
 
 pub async fn revoke(node: &Node, bearer: Option<&str>, address: IpAddr) -> Answer {
-    let attempt = Attempt { node, kind: "key", address };
+    let attempt = Attempt { node, kind: Kind::Key, address };
     let key: ApiKey = attempt.parse(bearer.ok_or(KeyFault::Missing)?)?;
     let (_, key_id) = attempt.judge(key.account(), node.notifier.run(&lines::revoke_by_key(&key)).await).await?;
     audit!("key_revoked", account = %key.account(), key_id = %key_id, %address, by = "owner");
@@ -68,7 +68,7 @@ pub fn too_many_keys() -> Refusal {
 /// Someone presents a credential. Each refusal is audited.
 pub struct Attempt<'a> {
     pub node: &'a Node,
-    pub kind: &'static str,
+    pub kind: Kind,
     pub address: IpAddr,
 }
 
@@ -91,7 +91,9 @@ impl Attempt<'_> {
     pub fn refuse(&self, fault: KeyFault) -> Refusal {
         let (account, state, complaint) = match fault {
             KeyFault::Unknown => (None, "unknown", "is unknown"),
-            KeyFault::Expired(id) if self.kind == "code" => (Some(id), "expired", "has expired, or was used already"),
+            KeyFault::Expired(id) if self.kind == Kind::Code => {
+                (Some(id), "expired", "has expired, or was used already")
+            }
             KeyFault::Expired(id) => (Some(id), "expired", "has expired"),
             KeyFault::Revoked(id) => (Some(id), "revoked", "was revoked"),
             KeyFault::AccountDeleted => {
@@ -100,8 +102,13 @@ impl Attempt<'_> {
             }
             KeyFault::Missing | KeyFault::PerhapsLost | KeyFault::StoreUnavailable => return fault.into(),
         };
-        self.audit(account, format!("{}_{state}", self.kind));
-        Refusal { message: format!("This {} {complaint}", self.kind.replace('_', " ")).into(), ..fault.into() }
+        let kind = match self.kind {
+            Kind::Key => "key",
+            Kind::Refresh => "refresh_token",
+            Kind::Code => "code",
+        };
+        self.audit(account, format!("{kind}_{state}"));
+        Refusal { message: format!("This {} {complaint}", kind.replace('_', " ")).into(), ..fault.into() }
     }
 
     fn audit(&self, account: Option<AccountId>, reason: String) {

@@ -21,6 +21,7 @@ use routes::Route;
 use serde::Serialize;
 use serde_json::json;
 use std::net::IpAddr;
+use tofu_relay_store::lines::Kind;
 use tofu_relay_store::{Call, StoreError};
 
 const OPENAPI: &str = include_str!("../../../openapi.json");
@@ -64,7 +65,7 @@ pub async fn public(node: &Node, path: &[&str], request: Request, address: IpAdd
         Err(allowed) => return Ok(wrong_method(&allowed)),
     };
     let key = bearer(request.headers());
-    let attempt = keys::Attempt { node, kind: "key", address };
+    let attempt = keys::Attempt { node, kind: Kind::Key, address };
     let caller = || node.authenticator.identify(key, None).map_err(|fault| attempt.refuse(fault));
     match operation {
         Operation::Describe => Ok(description()),

@@ -11,7 +11,8 @@ use hyper::{StatusCode, Uri};
 use sha2::{Digest, Sha256};
 use std::net::IpAddr;
 use std::num::NonZeroU16;
-use tofu_relay_store::{ApiKey, SignInCode, lines};
+use tofu_relay_store::lines::{self, Kind};
+use tofu_relay_store::{ApiKey, SignInCode};
 
 const PAGE: &str = include_str!("page.html");
 /// It has no `action`, so it posts to the page's own address, and the page never has to repeat `port` or `state`.
@@ -73,7 +74,7 @@ async fn issue_code(node: &Node, request: Request, address: IpAddr) -> Result<Si
     })?;
     let code = SignInCode::generate(key.account());
     let reply = node.store.run(&lines::issue_code(&key, &code)).await;
-    Attempt { node, kind: "key", address }.judge(key.account(), reply).await?;
+    Attempt { node, kind: Kind::Key, address }.judge(key.account(), reply).await?;
     Ok(code)
 }
 
