@@ -66,14 +66,14 @@ pub struct Confirmation {
 }
 
 impl Confirmation {
-    /// `deed` is a sentence that says what is about to happen.
-    pub fn ask(&self, deed: impl Display) -> Result<()> {
+    /// `warning` is a sentence that says what is about to happen.
+    pub fn ask(&self, warning: impl Display) -> Result<()> {
         if self.yes {
             return Ok(());
         } else if !io::stdin().is_terminal() {
-            bail!("{deed} There is no terminal to confirm on: add --yes");
+            bail!("{warning} There is no terminal to confirm on: add --yes");
         }
-        let _ = write!(io::stderr(), "{deed} Go on? [y/N] ");
+        let _ = write!(io::stderr(), "{warning} Go on? [y/N] ");
         let mut answer = String::new();
         io::stdin().read_line(&mut answer).context("cannot read the answer")?;
         if ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {

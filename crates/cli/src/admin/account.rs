@@ -88,8 +88,9 @@ impl Action for Command {
             }
             Self::Delete { who, confirmation } => {
                 let found = who.find(relay)?;
-                let deed = format!("This deletes {} for good, with its keys and the pins of its rooms.", found.title);
-                confirmation.ask(deed)?;
+                let warning =
+                    format!("This deletes {} for good, with its keys and the pins of its rooms.", found.title);
+                confirmation.ask(warning)?;
                 Outcome::new(relay.call(Method::DELETE, &found.path())?, |reply: &AccountDeleted| {
                     format!("Deleted {}. Pins erased: {}.\n", found.title, reply.rooms_forgotten)
                 })
@@ -99,14 +100,14 @@ impl Action for Command {
 }
 
 fn details(details: &AccountDetails) -> String {
-    let AccountDetails { account, limits, slots_held, pins, .. } = details;
+    let AccountDetails { account, limits, slots_held: in_use, pins, .. } = details;
     let unknown = if details.tier_is_configured { "" } else { " (not configured, so treated as default)" };
     fields(&[
         ("Account", describe::title(account)),
         ("Email", cell(&account.email)),
         ("Created", cell(&account.created_at)),
         ("Tier", cell(&account.tier) + unknown),
-        ("Rooms", format!("{slots_held} of {} slots held, {pins} pinned", limits.rooms)),
+        ("Rooms", format!("{in_use} in use (the quota is {}), {pins} pinned", limits.rooms)),
         ("Sessions", format!("{} for each room", limits.sessions)),
         ("Credits", describe::credits(&account.usage)),
         ("Grant", grant(account)),

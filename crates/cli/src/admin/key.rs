@@ -50,12 +50,13 @@ impl Action for Command {
             }
             Self::Revoke { who, key_id, confirmation } => {
                 // Parsed here, because clap's error would repeat a whole key that was given in its place.
-                let line: LineId =
+                let key_id: LineId =
                     key_id.parse().map_err(|rule| anyhow!("a key's id {rule}: see `tofu-relay key list`"))?;
                 let found = who.find(relay)?;
-                confirmation.ask(format!("This revokes the key {line} of {}, and closes its sockets.", found.title))?;
-                let reply = relay.call(Method::DELETE, &format!("{}/keys/{line}", found.path()))?;
-                Outcome::new(reply, |_: &KeyRevoked| format!("Revoked the key {line} of {}.\n", found.title))
+                confirmation
+                    .ask(format!("This revokes the key {key_id} of {}, and closes its sockets.", found.title))?;
+                let reply = relay.call(Method::DELETE, &format!("{}/keys/{key_id}", found.path()))?;
+                Outcome::new(reply, |_: &KeyRevoked| format!("Revoked the key {key_id} of {}.\n", found.title))
             }
         })
     }

@@ -4,7 +4,7 @@ mod story;
 
 use anyhow::{Context, Result, anyhow};
 use std::time::Duration;
-use story::Doors;
+use story::Endpoints;
 use tofu_relay_client::{Endpoint, Mac};
 use tofu_relay_gateway::{Config, Gateway, NewAccount};
 use tofu_relay_store::Store;
@@ -59,23 +59,26 @@ async fn play(first: &Gateway, second: &Gateway, admin_token: &str) -> Result<()
     let account = |name: &str| NewAccount { name: name.to_owned(), email: None, tier: None };
     let owner = first.create_account(&account("Demo owner")).await?;
     let stranger = first.create_account(&account("Demo stranger")).await?;
-    let door = |node: &Gateway, account: &KeyPair| {
+    let endpoint = |node: &Gateway, account: &KeyPair| {
         Endpoint::new(&format!("ws://{}", node.address()))?.with_key(account.key.reveal())
     };
-    let doors =
-        Doors { first: door(first, &owner)?, second: door(second, &owner)?, stranger: door(second, &stranger)? };
+    let endpoints = Endpoints {
+        first: endpoint(first, &owner)?,
+        second: endpoint(second, &owner)?,
+        stranger: endpoint(second, &stranger)?,
+    };
     let mac = Mac::new();
 
-    let told = story::tell(&doors, mac.clone()).await;
+    let outcome = story::run(&endpoints, mac.clone()).await;
     let removals = [
-        doors.first.forget_room(mac.room_id()).await.with_context(|| format!("room {}", mac.room_id())),
+        endpoints.first.forget_room(mac.room_id()).await.with_context(|| format!("room {}", mac.room_id())),
         delete_account(first, admin_token, &owner).await,
         delete_account(first, admin_token, &stranger).await,
     ];
     for error in removals.into_iter().filter_map(Result::err) {
         eprintln!("warning: something of the demo stays in the store: {error:#}");
     }
-    told
+    outcome
 }
 
 async fn delete_account(node: &Gateway, admin_token: &str, account: &KeyPair) -> Result<()> {

@@ -14,7 +14,7 @@ const STEP_LIMIT: Duration = Duration::from_secs(30);
 const ROTATION_POLL: Duration = Duration::from_millis(50);
 
 /// The ways into the relay. With one node, `first` and `second` are the same.
-pub struct Doors {
+pub struct Endpoints {
     /// The first node, with the owner's key.
     pub first: Endpoint,
     /// The second node, with the owner's key.
@@ -23,29 +23,29 @@ pub struct Doors {
     pub stranger: Endpoint,
 }
 
-pub async fn tell(doors: &Doors, mut mac: Mac) -> Result<()> {
+pub async fn run(endpoints: &Endpoints, mut mac: Mac) -> Result<()> {
     let mut phone = Phone::invited(mac.offer_pairing());
     let mut at_mac = step("register", async {
         let line =
             format!("a Mac took room {}, which pinned its key {}", mac.room_id(), mac.public_key().fingerprint());
-        Ok((mac.register(&doors.first).await?, line))
+        Ok((mac.register(&endpoints.first).await?, line))
     })
     .await?;
     let at_phone = step("pair", async {
         let copycat = phone.clone();
-        let mut at_phone = phone.join(&doors.second).await?;
+        let mut at_phone = phone.join(&endpoints.second).await?;
         try_join!(mac.handshake(&mut at_mac), phone.handshake(&mut at_phone))?;
-        expect_join_refused(&copycat, &doors.first).await.context("the token worked twice")?;
+        expect_join_refused(&copycat, &endpoints.first).await.context("the token worked twice")?;
         Ok((at_phone, "a phone joined by a token that worked only once, and each end proved itself".into()))
     })
     .await?;
 
     let mut pair = Pair { mac, phone, at_mac, at_phone };
     step("echo", echo(&mut pair)).await?;
-    step("rotate", rotate(&mut pair, doors)).await?;
-    step("impostor", impostor(&mut pair, doors)).await?;
-    step("other account", other_account(&mut pair, doors)).await?;
-    step("reconnect", reconnect(&mut pair, doors)).await
+    step("rotate", rotate(&mut pair, endpoints)).await?;
+    step("impostor", impostor(&mut pair, endpoints)).await?;
+    step("other account", other_account(&mut pair, endpoints)).await?;
+    step("reconnect", reconnect(&mut pair, endpoints)).await
 }
 
 async fn step<T>(name: &str, work: impl Future<Output = Result<(T, String)>>) -> Result<T> {
@@ -55,9 +55,9 @@ async fn step<T>(name: &str, work: impl Future<Output = Result<(T, String)>>) ->
     Ok(value)
 }
 
-type Told = Result<((), String)>;
+type StepResult = Result<((), String)>;
 
-async fn echo(pair: &mut Pair) -> Told {
+async fn echo(pair: &mut Pair) -> StepResult {
     let typed = json!({"type": "input", "data": "echo hello"});
     pair.at_phone.send(&typed).await?;
     let received = pair.at_mac.receive().await?;
@@ -66,13 +66,13 @@ async fn echo(pair: &mut Pair) -> Told {
     Ok(((), format!("{} went to the Mac and back, and the relay saw only ciphertext", typed["data"])))
 }
 
-async fn rotate(pair: &mut Pair, doors: &Doors) -> Told {
+async fn rotate(pair: &mut Pair, endpoints: &Endpoints) -> StepResult {
     let outdated = pair.phone.clone();
     try_join!(pair.mac.rotate_secret(&mut pair.at_mac), pair.phone.accept_rotation(&mut pair.at_phone))?;
     // A rotation has no reply, so the sign that it is stored is that the new secret gets in.
     let rejoin = async {
         loop {
-            let mut at_phone = pair.phone.join(&doors.second).await?;
+            let mut at_phone = pair.phone.join(&endpoints.second).await?;
             match pair.phone.handshake(&mut at_phone).await {
                 Err(error) if error.error_code() == Some(ErrorCode::AuthFailed) => sleep(ROTATION_POLL).await,
                 outcome => return outcome.map(|()| at_phone),
@@ -80,19 +80,19 @@ async fn rotate(pair: &mut Pair, doors: &Doors) -> Told {
         }
     };
     ((), pair.at_phone) = try_join!(pair.mac.handshake(&mut pair.at_mac), rejoin)?;
-    expect_join_refused(&outdated, &doors.second).await.context("the old secret still works")?;
+    expect_join_refused(&outdated, &endpoints.second).await.context("the old secret still works")?;
     Ok(((), "the Mac changed the room's secret: the new one gets in, and the old one does not".into()))
 }
 
-async fn impostor(pair: &mut Pair, doors: &Doors) -> Told {
-    let outcome = Mac::for_room(pair.mac.room_id().clone()).register(&doors.second).await;
+async fn impostor(pair: &mut Pair, endpoints: &Endpoints) -> StepResult {
+    let outcome = Mac::for_room(pair.mac.room_id().clone()).register(&endpoints.second).await;
     expect_refusal(outcome, ErrorCode::AuthFailed)?;
     echo(pair).await.context("the pair was disturbed")?;
     Ok(((), "another Mac claimed the room and got AUTH_FAILED; the pair typed on".into()))
 }
 
-async fn other_account(pair: &mut Pair, doors: &Doors) -> Told {
-    let mut socket = Socket::connect(&doors.stranger, pair.mac.room_id(), Some(Role::Mac)).await?;
+async fn other_account(pair: &mut Pair, endpoints: &Endpoints) -> StepResult {
+    let mut socket = Socket::connect(&endpoints.stranger, pair.mac.room_id(), Some(Role::Mac)).await?;
     socket.send(&pair.mac.register_message()).await?;
     let answer = socket.next().await?;
     ensure!(matches!(answer, ServerMessage::Error { code: ErrorCode::AccountMismatch, .. }), "it got {answer:?}");
@@ -101,8 +101,8 @@ async fn other_account(pair: &mut Pair, doors: &Doors) -> Told {
     Ok(((), "even with the Mac's secret and key, it got ACCOUNT_MISMATCH and close 4004".into()))
 }
 
-async fn reconnect(pair: &mut Pair, doors: &Doors) -> Told {
-    let mut old = std::mem::replace(&mut pair.at_mac, pair.mac.register(&doors.second).await?);
+async fn reconnect(pair: &mut Pair, endpoints: &Endpoints) -> StepResult {
+    let mut old = std::mem::replace(&mut pair.at_mac, pair.mac.register(&endpoints.second).await?);
     expect_close(old.receive().await, Close::Replaced)?;
     try_join!(pair.mac.handshake(&mut pair.at_mac), pair.phone.handshake(&mut pair.at_phone))?;
     echo(pair).await?;

@@ -19,7 +19,7 @@ const BATCH_PAYLOADS: usize = 20;
 pub struct Args {
     /// The relay's URL as a Mac would be given it, such as wss://relay.example.com
     url: String,
-    /// An API key. The probe takes one of its account's room slots while it runs, and about a dozen credits
+    /// An API key. The probe uses one room of the account's room quota while it runs, and about a dozen credits
     #[arg(long, env = "TOFU_RELAY_KEY", hide_env_values = true)]
     key: Option<String>,
     /// Trust the certificates in this PEM file instead of the system's

@@ -10,7 +10,7 @@ use tofu_relay_testkit::http::Method;
 use tofu_relay_testkit::{RedisCluster, RedisServer, eventually};
 
 on_both_engines!(
-    an_old_backup_turns_nothing_back,
+    an_old_backup_rolls_nothing_back,
     a_different_pin_is_replaced_only_on_request,
     a_later_export_carries_changes_over,
     an_unrelated_account_with_the_same_id_gets_no_keys_and_no_rooms,
@@ -121,7 +121,7 @@ async fn a_pairing_moves_from_the_embedded_store_to_a_cluster() {
     move_from_embedded_to(&RedisCluster::start().url()).await;
 }
 
-async fn an_old_backup_turns_nothing_back(relay: Relay) {
+async fn an_old_backup_rolls_nothing_back(relay: Relay) {
     let (user, leaver) = (relay.account("user", "default").await, relay.account("leaver", "default").await);
     let logged_out = user.sign_in(&relay).await;
     let ends = part(&relay, relay.pair(&user).await).await;
@@ -212,7 +212,7 @@ async fn an_unrelated_account_with_the_same_id_gets_no_keys_and_no_rooms(relay: 
 }
 
 #[tokio::test]
-async fn a_restore_keeps_pins_expiry_and_ends_the_doubt_about_keys() {
+async fn a_restore_keeps_pins_expiry_and_ends_the_grace_period_after_data_loss() {
     const DAY_MICROS: u64 = 24 * 3600 * 1_000_000;
     let relay = Relay::redis();
     let (redis, user) = (relay.redis.as_ref().unwrap(), relay.account("user", "default").await);

@@ -26,7 +26,7 @@ async fn an_account_from_creation_to_deletion(relay: Relay) {
     assert_eq!(issued.get(relay.a(), "/api/rooms").await.json["limit"], 3);
 
     let mut pair = relay.pair(&issued.sign_in(&relay).await).await;
-    relay.run(&["account", "show", &id]).says(&["1 of 3 slots held, 1 pinned", "none in the last 7 days"]);
+    relay.run(&["account", "show", &id]).says(&["1 in use (the quota is 3), 1 pinned", "none in the last 7 days"]);
     relay.run(&["key", "issue", &id]).says(&["rdkey_", "only this once"]);
     let keys = relay.admin(Method::GET, &format!("/admin/accounts/{id}/keys"), None).await.json["keys"].take();
     assert_eq!((keys.as_array().unwrap().len(), &keys[1]["signed_in_with"]), (3, &created["key_id"]));

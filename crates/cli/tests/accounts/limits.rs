@@ -1,4 +1,4 @@
-//! Room slots, the cap on pins, usage and quotas.
+//! The room quota, the cap on pins, usage and credits.
 
 use crate::support::{Relay, User, close_code, guest, next_error, talk};
 use serde_json::json;
@@ -9,15 +9,15 @@ use tofu_relay_testkit::{RelayNode, eventually};
 use tokio::task::JoinSet;
 
 on_both_engines!(
-    racing_macs_get_no_more_slots_than_the_limit,
-    purging_frees_the_slot_and_forgetting_frees_the_id,
+    racing_macs_get_no_more_rooms_than_the_quota,
+    purging_frees_room_quota_and_forgetting_frees_the_id,
     the_longest_unused_pin_goes_at_the_cap,
     each_message_counts_once_and_a_batch_as_one,
     a_quota_stops_a_stream_until_a_grant,
     a_new_tier_reaches_open_sockets,
 );
 
-async fn racing_macs_get_no_more_slots_than_the_limit(relay: Relay) {
+async fn racing_macs_get_no_more_rooms_than_the_quota(relay: Relay) {
     let user = relay.account("user", "three-rooms").await;
     let mut race = JoinSet::new();
     for node in relay.nodes.iter().cycle().take(16) {
@@ -31,7 +31,7 @@ async fn racing_macs_get_no_more_slots_than_the_limit(relay: Relay) {
     }
 }
 
-async fn purging_frees_the_slot_and_forgetting_frees_the_id(relay: Relay) {
+async fn purging_frees_room_quota_and_forgetting_frees_the_id(relay: Relay) {
     let (a, b) = (relay.a(), relay.b());
     let (user, other) = (relay.account("user", "one-room").await, relay.account("other", "default").await);
     let (first, second) = (Mac::new(), Mac::new());

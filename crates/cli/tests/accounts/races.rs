@@ -65,7 +65,7 @@ async fn a_fault_in_the_confirmation_refuses_no_mac() {
 }
 
 #[tokio::test]
-async fn a_slot_for_anothers_room_goes_with_a_refusal_a_purge_or_a_fault() {
+async fn quota_reserved_for_anothers_room_goes_with_a_refusal_a_purge_or_a_fault() {
     let (scene, theirs) = (Scene::new().await, Mac::new());
     let (node, room) = (scene.relay.a(), theirs.room_id());
     let _seated = theirs.register(&scene.relay.account("other", "default").await.at(node)).await.unwrap();
@@ -84,5 +84,5 @@ async fn a_slot_for_anothers_room_goes_with_a_refusal_a_purge_or_a_fault() {
     scene.redis(&["DEL", &attempts]);
     scene.redis(&["HSET", &attempts, "of", "the wrong type"]);
     assert_eq!(impostor.register(&endpoint).await.unwrap_err().close_code(), Some(1013));
-    eventually("the slot is given back", || scene.lists_no_room()).await;
+    eventually("the reservation is given back", || scene.lists_no_room()).await;
 }

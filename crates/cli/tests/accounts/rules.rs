@@ -120,7 +120,7 @@ fn a_code_lives_sixty_seconds() {
 }
 
 #[test]
-fn a_full_line_revokes_its_least_recently_used_key_and_no_node_puts_it_back() {
+fn a_full_token_family_revokes_its_least_recently_used_key_and_no_node_puts_it_back() {
     let (mut world, first) = World::new();
     let mut pairs = vec![first];
     for _ in 0..16 {
@@ -147,7 +147,7 @@ fn a_full_account_refuses_more_until_revoked_keys_are_a_day_old() {
 }
 
 #[test]
-fn a_slot_is_held_for_fifteen_minutes_and_a_late_leave_does_not_undo_a_purge() {
+fn a_room_counts_for_fifteen_minutes_and_a_late_leave_does_not_undo_a_purge() {
     let (mut world, _) = World::new();
     let [one, other] = ["ONE", "OTHER"].map(|id| id.parse::<RoomId>().unwrap());
     assert!(world.run(&slots::reserve(world.id, &one, 1)).is_some());
@@ -180,7 +180,7 @@ fn a_resent_batch_counts_once_and_a_grant_is_spent_first() {
 }
 
 #[test]
-fn a_purge_that_races_a_register_leaves_no_mac_without_a_slot() {
+fn a_purge_that_races_a_register_leaves_no_mac_outside_the_room_quota() {
     let (mut world, _) = World::new();
     let (id, [one, other]) = (world.id, ["ONE", "OTHER"].map(|id| id.parse::<RoomId>().unwrap()));
     let reserve_and_look = |world: &mut World| {
@@ -206,7 +206,7 @@ fn a_purge_that_races_a_register_leaves_no_mac_without_a_slot() {
 }
 
 #[test]
-fn only_a_lines_newest_expired_key_is_kept_and_only_while_it_can_refresh() {
+fn only_a_token_familys_newest_expired_key_is_kept_and_only_while_it_can_refresh() {
     let (mut world, first) = World::new();
     world.wait(HOUR);
     let second = world.refresh(&first).unwrap();
@@ -218,7 +218,7 @@ fn only_a_lines_newest_expired_key_is_kept_and_only_while_it_can_refresh() {
 }
 
 #[test]
-fn two_refused_registers_leave_no_slot_and_take_none_from_a_seated_mac() {
+fn two_refused_registers_use_no_room_quota_and_take_none_from_a_seated_mac() {
     let (mut world, _) = World::new();
     let (id, room) = (world.id, "ROOM".parse::<RoomId>().unwrap());
     for owner in [None, Some(AccountId::random())] {

@@ -151,7 +151,7 @@ impl User {
         self.get(node, "/api/rooms").await.json["rooms"].as_array().unwrap().clone()
     }
 
-    /// Frees a room's slot, once the store has heard that its Mac left.
+    /// Takes a room off the room quota, once the store has heard that its Mac left.
     pub async fn purge(&self, node: &RelayNode, room: impl std::fmt::Display) {
         let path = format!("/api/rooms/{room}");
         eventually("the room is purged", || async { self.call(Method::DELETE, node, &path).await.status == 200 }).await;

@@ -25,7 +25,7 @@ pub async fn exchange(node: &Node, request: Request, address: IpAddr) -> Answer 
     let attempt = Attempt { node, kind: Kind::Code, address };
     let code: SignInCode = attempt.parse(&json_body::<Body>(request).await?.code)?;
     let (id, new) = (code.account(), KeyPair::generate(code.account()));
-    let (account, key_id) = attempt.judge(id, node.store.run(&lines::exchange(&code, &new)).await).await?;
+    let (account, key_id) = attempt.verify(id, node.store.run(&lines::exchange(&code, &new)).await).await?;
     audit!("sign_in", account = %id, key_id = %key_id, %address);
     ok(json!({
         "api_key": new.key.reveal(),
@@ -46,7 +46,7 @@ pub async fn refresh(node: &Node, request: Request, address: IpAddr) -> Answer {
     let old: RefreshToken = attempt.parse(&json_body::<Body>(request).await?.refresh_token)?;
     let id = old.account();
     let (key, refresh_token) = (ApiKey::generate(id), RefreshToken::generate(id));
-    let (_, key_id) = attempt.judge(id, node.store.run(&lines::refresh(&old, &key, &refresh_token)).await).await?;
+    let (_, key_id) = attempt.verify(id, node.store.run(&lines::refresh(&old, &key, &refresh_token)).await).await?;
     audit!("key_refreshed", account = %id, key_id = %key_id, %address);
     ok(json!({ "api_key": key.reveal(), "refresh_token": refresh_token.reveal() }))
 }
@@ -54,7 +54,7 @@ pub async fn refresh(node: &Node, request: Request, address: IpAddr) -> Answer {
 pub async fn revoke(node: &Node, bearer: Option<&str>, address: IpAddr) -> Answer {
     let attempt = Attempt { node, kind: Kind::Key, address };
     let key: ApiKey = attempt.parse(bearer.ok_or(KeyFault::Missing)?)?;
-    let (_, key_id) = attempt.judge(key.account(), node.notifier.run(&lines::revoke_by_key(&key)).await).await?;
+    let (_, key_id) = attempt.verify(key.account(), node.notifier.run(&lines::revoke_by_key(&key)).await).await?;
     audit!("key_revoked", account = %key.account(), key_id = %key_id, %address, by = "owner");
     node.notifier.announce_account(key.account(), false).await?;
     ok(Done { ok: true })
@@ -77,9 +77,13 @@ impl Attempt<'_> {
         text.trim().parse().map_err(|_| self.refuse(KeyFault::Unknown))
     }
 
-    pub async fn judge(&self, id: AccountId, reply: Result<Receipt, StoreError>) -> Result<(Account, LineId), Refusal> {
+    pub async fn verify(
+        &self,
+        id: AccountId,
+        reply: Result<Receipt, StoreError>,
+    ) -> Result<(Account, LineId), Refusal> {
         match reply? {
-            Receipt { account: Some(account), line: Some(line), .. } => Ok((account, line)),
+            Receipt { account: Some(account), line: Some(key_id), .. } => Ok((account, key_id)),
             Receipt { full: true, .. } => {
                 self.audit(Some(id), "too_many_keys".to_owned());
                 Err(too_many_keys())

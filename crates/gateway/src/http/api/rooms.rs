@@ -33,7 +33,7 @@ pub async fn list(node: &Node, Identity { id, account, .. }: Identity) -> Answer
 pub async fn delete(node: &Node, account: AccountId, id: RoomId, uri: &Uri, address: IpAddr) -> Answer {
     let wants_erasing = parameter(uri, "forget")?.unwrap_or(false);
     for _ in 0..RELEASE_ATTEMPTS {
-        // The list and the room have different hash tags. A Mac that sits down after this changes the version.
+        // The list and the room have different hash tags. A Mac that registers after this changes the version.
         let version = node.store.run(&slots::stamp(account, &id)).await?;
         match node.store.run(&inspect::room(&id)).await?.map(|state| state.room) {
             Some(Some(room)) if room.owner == Some(account) => {

@@ -67,7 +67,7 @@ pub async fn set_tier(node: &Node, id: AccountId, request: Request, address: IpA
 
     let Body { tier } = json_body(request).await?;
     check_tier(node, &tier)?;
-    let account = living(node.notifier.run(&accounts::set_tier(id, &tier)).await?)?;
+    let account = unless_deleted(node.notifier.run(&accounts::set_tier(id, &tier)).await?)?;
     audit!("tier_set", account = %id, tier, %address);
     node.notifier.announce_account(id, false).await?;
     ok(summary(node, id, &account))
@@ -89,7 +89,7 @@ pub async fn grant(node: &Node, id: AccountId, request: Request, address: IpAddr
         return Err(Refusal::bad_request("A grant lasts from one second to ten years"));
     }
     let expires = node.cluster.now() + life;
-    let account = living(node.notifier.run(&accounts::grant(id, credits, expires)).await?)?;
+    let account = unless_deleted(node.notifier.run(&accounts::grant(id, credits, expires)).await?)?;
     audit!("grant_set", account = %id, credits, expires = rfc3339(expires), %address);
     node.notifier.announce_account(id, false).await?;
     ok(summary(node, id, &account))
@@ -121,7 +121,7 @@ pub fn no_such_account() -> Refusal {
     Refusal::not_found("There is no such account")
 }
 
-fn living(account: Option<Account>) -> Result<Account, Refusal> {
+fn unless_deleted(account: Option<Account>) -> Result<Account, Refusal> {
     match account.ok_or_else(no_such_account)? {
         Account { deleted: true, .. } => Err(crate::accounts::KeyFault::AccountDeleted.into()),
         account => Ok(account),

@@ -74,7 +74,7 @@ async fn issue_code(node: &Node, request: Request, address: IpAddr) -> Result<Si
     })?;
     let code = SignInCode::generate(key.account());
     let reply = node.store.run(&lines::issue_code(&key, &code)).await;
-    Attempt { node, kind: Kind::Key, address }.judge(key.account(), reply).await?;
+    Attempt { node, kind: Kind::Key, address }.verify(key.account(), reply).await?;
     Ok(code)
 }
 
