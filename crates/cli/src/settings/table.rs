@@ -35,19 +35,19 @@ settings! {
     ADMIN_LISTEN: "admin-listen" "ADDRESS" = "127.0.0.1:9787",
         "Where /metrics and /admin are served. Keep it private";
     ADMIN_TOKEN: "admin-token" "TOKEN",
-        "Guards /admin; 16 characters or more. Without it, the embedded store makes one in its folder, and Redis has no admin routes";
+        "The secret that the admin commands and /admin require; 16 characters or more. If none is given, a relay on the embedded store makes one in its data folder, and a relay on Redis turns /admin off";
     ADMIN_TOKEN_FILE: "admin-token-file" "FILE",
-        "Holds the admin token";
+        "A file that holds the admin token, in place of --admin-token";
     REDIS_URL: "redis-url" "URL",
         "Use Redis or Valkey, not the embedded store: redis://, rediss://, redis+sentinel:// or redis+cluster://";
     REDIS_PASSWORD_FILE: "redis-password-file" "FILE",
-        "Holds the password for the Redis URL";
+        "A file that holds the Redis password, so that --redis-url need not contain it";
     DATA_DIR: "data-dir" "DIR",
         "The embedded store's folder. By default, tofu-relay in the user's data folder";
     AUTH: "auth" "MODE" = "required",
         "Who needs a key: required (everyone), mac-only or open (nobody)";
     TIERS: "tiers" "LIST",
-        "Tiers as NAME:CREDITS:ROOMS:SESSIONS, with commas between. 0 credits is unlimited; the tier default is 0:32:32 unless named";
+        "Limits for accounts, as NAME:CREDITS:ROOMS:SESSIONS with commas between, such as free:1000:4:4. 0 credits means unlimited. A new account is on the tier named default, which has unlimited credits, 32 rooms and 32 sessions unless this list defines it";
     HEARTBEAT_TIMEOUT: "heartbeat-timeout" "TIME" = "90s",
         "A socket that is silent for this long is closed";
     DRAIN_TIMEOUT: "drain-timeout" "TIME" = "30s",
@@ -57,7 +57,7 @@ settings! {
     MAX_SOCKETS: "max-sockets" "COUNT",
         "More sockets than this get 503. By default, what the limit on open files allows, up to 250000";
     MAX_BUFFERED_BYTES: "max-buffered-bytes" "SIZE" = "1GiB",
-        "What all sockets together may buffer. Past three quarters of it, new ones get 503";
+        "How much data all sockets together may have buffered. While over three quarters of this is in use, the node refuses new sockets with 503";
     TLS_CERT: "tls-cert" "FILE",
         "A PEM certificate chain for the public listener. It is reloaded when it changes";
     TLS_KEY: "tls-key" "FILE",
@@ -65,5 +65,5 @@ settings! {
     LOG_FORMAT: "log-format" "FORMAT" = "text",
         "text or json";
     LOG_LEVEL: "log-level" "LEVEL" = "info",
-        "error, warn, info or debug, or a list such as warn,audit=info";
+        "How much to log: off, error, warn, info, debug or trace. A list such as warn,audit=info gives a part of the relay its own level";
 }
