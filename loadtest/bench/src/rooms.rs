@@ -11,7 +11,7 @@ use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
 /// Rooms that pair at the same time.
-const LANES: usize = 16;
+const ROOMS_AT_ONCE: usize = 16;
 /// How long one room may take to pair.
 const PAIRING_LIMIT: Duration = Duration::from_secs(20);
 /// Sockets come from this many loopback addresses: Linux gets slow to find a port once one address has used half.
@@ -119,7 +119,7 @@ pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
 /// Pairs rooms 0 to `rooms`. The sockets do not block.
 pub fn pair_all(target: &Target, rooms: usize) -> Result<Vec<Pair>> {
     let limited = async |room| timeout(PAIRING_LIMIT, pair(target, room)).await.context("a room did not pair")?;
-    block_on(stream::iter(0..rooms).map(limited).buffer_unordered(LANES).try_collect())
+    block_on(stream::iter(0..rooms).map(limited).buffer_unordered(ROOMS_AT_ONCE).try_collect())
 }
 
 async fn pair(target: &Target, room: usize) -> Result<Pair> {

@@ -120,7 +120,7 @@ impl State {
         paired
     }
 
-    /// Erases the room, so that the test leaves no pin behind and no slot taken.
+    /// Erases the room, so that the test leaves no pin behind and uses none of the room quota.
     async fn leave(&mut self, user: &mut GooseUser) -> Result<()> {
         self.room = None;
         let Some(mac) = self.owner.take() else { return Ok(()) };

@@ -77,7 +77,7 @@ fn meaning(reason: &str) -> &'static str {
         "key_expired" => "Its key went unused for 30 days. A Mac refreshes it by itself; else sign in again.",
         "key_revoked" => "Its key was revoked. Sign in again.",
         "room_limit" => {
-            "Other rooms hold all of the account's slots. See `room list --account` and `account set-tier`."
+            "Other rooms use up the account's room quota. See `room list --account` and `account set-tier`."
         }
         "quota" => "The account had spent its credits. See `account grant` and `account set-tier`.",
         _ => "This release does not know that reason.",

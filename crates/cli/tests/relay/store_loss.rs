@@ -1,4 +1,4 @@
-//! A store that is emptied or turned back under open sockets.
+//! A store that is emptied or rolled back under open sockets.
 
 use crate::deployment::Relay;
 use crate::ends::{Room, Traffic, hash, introduced, talk, token};
@@ -25,7 +25,7 @@ async fn wait_for_renewals(redis: &RedisServer) {
 }
 
 /// Without breaking a connection, as behind a proxy that hides a failover. Only the lost leases can show it.
-async fn turn_back_to_last_save(redis: &RedisServer) {
+async fn roll_back_to_last_save(redis: &RedisServer) {
     wait_for_renewals(redis).await;
     redis.command(&["DEBUG", "RELOAD", "NOSAVE"]);
 }
@@ -58,7 +58,7 @@ async fn room_apart_from_the_leases(cluster: &RedisCluster) -> (Relay, Room, &Re
             cluster.move_slot_of(key);
         }
     }
-    // By chance, a slot that moved may also hold an inbox.
+    // By chance, a hash slot that moved may also hold an inbox.
     eventually("both nodes are subscribed", || async { cluster.channels().len() == 2 }).await;
     relay.wait_for_readiness(200).await;
     (relay, room, &cluster.servers[apart])
@@ -85,7 +85,7 @@ async fn one_emptied_primary_of_a_cluster_gets_its_live_rooms_back() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_primary_that_is_turned_back_is_noticed_while_a_graver_loss_is_still_in_doubt() {
+async fn a_primary_that_is_rolled_back_is_noticed_during_the_grace_period_of_a_worse_loss() {
     let cluster = RedisCluster::start_with(RedisServer::builder().args(["--enable-debug-command", "local"]));
     let (relay, mut room, primary) = room_apart_from_the_leases(&cluster).await;
     let with_leases = &cluster.servers[cluster.owner_of("fleet")];
@@ -110,7 +110,7 @@ async fn a_node_that_starts_after_a_loss_does_not_yet_call_a_secret_wrong() {
     let room = relay.room().await;
     let _mac = room.mac(relay.a()).await;
     redis.command(&["SAVE"]);
-    turn_back_to_last_save(&redis).await;
+    roll_back_to_last_save(&redis).await;
     // By now the others have reported the loss, so the newcomer hears no news of it.
     wait_for_renewals(&redis).await;
 
@@ -119,7 +119,7 @@ async fn a_node_that_starts_after_a_loss_does_not_yet_call_a_secret_wrong() {
 }
 
 #[tokio::test]
-async fn a_store_that_is_turned_back_gets_the_rotation_and_the_spent_token_back() {
+async fn a_store_that_is_rolled_back_gets_the_rotation_and_the_spent_token_back() {
     let (redis, relay) = Relay::two_nodes(&[]);
     let (mut room, (offer, by_token)) = (relay.room().await, token(300));
     let mut mac = room.mac_with(relay.a(), offer).await;
@@ -128,7 +128,7 @@ async fn a_store_that_is_turned_back_gets_the_rotation_and_the_spent_token_back(
     introduced(&mut mac, &mut phone).await;
     room.rotate(&mut mac).await;
     relay.wait_for_audit("rotation", &room, 1).await;
-    turn_back_to_last_save(&redis).await;
+    roll_back_to_last_save(&redis).await;
 
     relay.wait_for_audit("restoration", &room, 1).await;
     talk(&mut mac, &mut phone).await;
@@ -137,7 +137,7 @@ async fn a_store_that_is_turned_back_gets_the_rotation_and_the_spent_token_back(
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn leases_that_are_turned_back_do_not_count_as_run_out() {
+async fn leases_that_are_rolled_back_do_not_count_as_run_out() {
     const LONGER_THAN_A_LEASE: Duration = Duration::from_secs(9);
     let (redis, relay) = Relay::two_nodes(&[]);
     let room = relay.room().await;
@@ -160,7 +160,7 @@ async fn a_mac_whose_rotation_was_just_lost_is_not_refused() {
     redis.command(&["SAVE"]);
     room.rotate(&mut mac).await;
     relay.wait_for_audit("rotation", &room, 1).await;
-    turn_back_to_last_save(&redis).await;
+    roll_back_to_last_save(&redis).await;
 
     let reconnects = || async {
         match room.register(relay.b(), json!({})).await.try_next().await {
