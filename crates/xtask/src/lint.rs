@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use crate::{lua_check, shell};
 
 /// goose and the fuzzer stand apart, so that their dependencies stay out of the relay's build.
-const WORKSPACES: [&str; 3] = ["Cargo.toml", "loadtest/goose/Cargo.toml", "fuzz/Cargo.toml"];
+const WORKSPACES: [&str; 3] = ["Cargo.toml", "loadtest/goose/Cargo.toml", "crates/fuzz/Cargo.toml"];
 
 pub fn run() -> Result<()> {
     let results = [rustfmt(), shellcheck(), lua_check::run(), oxlint(), clippy()];

@@ -2,7 +2,7 @@
 #![no_main]
 
 #[allow(dead_code, reason = "the store keeps this module private, and uses more of it")]
-#[path = "../../crates/store/src/engine/redis/url.rs"]
+#[path = "../../store/src/engine/redis/url.rs"]
 mod url;
 
 use libfuzzer_sys::fuzz_target;

@@ -1,7 +1,7 @@
 //! The embedded store's `cmsgpack` unpacks any bytes or refuses them, and can unpack whatever it packs.
 #![no_main]
 
-#[path = "../../crates/store/src/engine/embedded/msgpack.rs"]
+#[path = "../../store/src/engine/embedded/msgpack.rs"]
 mod msgpack;
 
 use libfuzzer_sys::fuzz_target;

@@ -1,7 +1,7 @@
 //! The fast path agrees with the strict parser and with serde_json, and splitting a batch keeps payloads and limit.
 #![no_main]
 
-#[path = "../../crates/protocol/tests/messages/oracle.rs"]
+#[path = "../../protocol/tests/messages/oracle.rs"]
 mod oracle;
 
 use libfuzzer_sys::fuzz_target;
