@@ -63,6 +63,10 @@ impl Raw {
     }
 }
 
+async fn buffered_bytes(relay: &Relay) -> usize {
+    metric(relay.a(), "tofu_relay_buffered_bytes").await as usize
+}
+
 #[tokio::test]
 async fn broken_frames_get_their_close_codes() {
     let relay = Relay::embedded(&[]);
@@ -96,13 +100,25 @@ async fn a_huge_length_is_refused_before_any_of_it_arrives() {
 }
 
 #[tokio::test]
-async fn tiny_fragments_and_deep_nesting_cost_only_their_size() {
+async fn tiny_fragments_are_buffered_at_the_size_of_their_payloads() {
+    const SPACES: usize = 50_000;
     let relay = Relay::embedded(&[]);
     let mut mac = Raw::seated(relay.a(), &relay.room().await).await;
-    let spaces = [frame(MIDDLE_FRAGMENT, b" "), frame(MIDDLE_FRAGMENT, b"")].concat().repeat(50_000);
-    mac.send(&[frame(FIRST_FRAGMENT, br#"{"type":"#), spaces, frame(LAST_FRAGMENT, br#""heartbeat"}"#)].concat()).await;
-    assert!(mac.text().await.contains("heartbeat_ack"));
+    let spaces = [frame(MIDDLE_FRAGMENT, b" "), frame(MIDDLE_FRAGMENT, b"")].concat().repeat(SPACES);
+    mac.send(&[frame(FIRST_FRAGMENT, br#"{"type":"#), spaces].concat()).await;
+    eventually("the fragments are counted", || async { buffered_bytes(&relay).await >= SPACES }).await;
+    // A buffer grows by doubling. With their headers, the fragments would take 13 times as much.
+    assert!(buffered_bytes(&relay).await < 3 * SPACES);
 
+    mac.send(&frame(LAST_FRAGMENT, br#""heartbeat"}"#)).await;
+    assert!(mac.text().await.contains("heartbeat_ack"));
+    eventually("the buffer is freed", || async { buffered_bytes(&relay).await == 0 }).await;
+}
+
+#[tokio::test]
+async fn deep_nesting_is_refused() {
+    let relay = Relay::embedded(&[]);
+    let mut mac = Raw::seated(relay.a(), &relay.room().await).await;
     let deep = format!(r#"{{"type":"relay","payload":"a","x":{}{}}}"#, "[".repeat(500_000), "]".repeat(500_000));
     mac.send(&frame(TEXT, deep.as_bytes())).await;
     assert!(mac.text().await.contains("recursion limit"));
@@ -151,7 +167,7 @@ async fn a_flood_of_pings_is_read_only_as_fast_as_its_pongs() {
         megabytes += 1;
         assert!(megabytes < 100, "the relay reads on");
     }
-    assert!(metric(relay.a(), "tofu_relay_buffered_bytes").await < 1e6);
+    assert!(buffered_bytes(&relay).await < 1_000_000);
     talk(&mut mac, &mut phone).await;
 }
 
@@ -190,34 +206,57 @@ async fn over_its_budget_of_bytes_a_node_sheds_and_closes_the_largest_holders() 
     let room = relay.room().await;
     let (mut mac, mut phone) = room.pair(relay.a(), relay.a()).await;
     let mut hoarders = Vec::new();
-    for _ in 0..10 {
-        hoarders.push(Raw::seated(relay.a(), &room.sibling()).await);
+    for _ in 0..16 {
+        let mut hoarder = Raw::seated(relay.a(), &room.sibling()).await;
+        hoarder.send(&frame(FIRST_FRAGMENT, b"")).await;
+        hoarders.push(hoarder);
     }
+
+    // In steps so small that the node comes to rest between three quarters of its budget and all of it.
+    let (step, mut idle) = (frame(MIDDLE_FRAGMENT, &vec![b' '; 2 << 20]), hoarders.iter_mut());
+    while let before = buffered_bytes(&relay).await
+        && before <= 24 << 20
+    {
+        idle.next().unwrap().send(&step).await;
+        eventually("the step is counted", || async { buffered_bytes(&relay).await >= before + (2 << 20) }).await;
+    }
+    assert_eq!(room.status_of_upgrade(relay.a(), Role::Ios).await, 503);
+
     for hoarder in &mut hoarders {
-        hoarder.send(&frame(FIRST_FRAGMENT, &vec![b' '; 6 << 20])).await;
+        hoarder.send(&step.repeat(2)).await;
     }
     let (code, ..) = futures_util::future::select_all(hoarders.iter_mut().map(|it| Box::pin(it.close_code()))).await;
     assert_eq!(code, 1013);
-    let is_within_budget = || async { metric(relay.a(), "tofu_relay_buffered_bytes").await <= f64::from(32 << 20) };
-    eventually("the node is within its budget", is_within_budget).await;
+    eventually("the node is within its budget", || async { buffered_bytes(&relay).await <= 32 << 20 }).await;
     talk(&mut mac, &mut phone).await;
 
     drop(hoarders);
     eventually("it admits again", || async { room.status_of_upgrade(relay.a(), Role::Ios).await == 101 }).await;
 }
 
+/// All that the relay says before it hangs up.
+async fn reply_to(relay: &Relay, request: &str) -> String {
+    let (mut stream, mut reply) = (TcpStream::connect(relay.a().addr()).await.unwrap(), Vec::new());
+    stream.write_all(request.as_bytes()).await.unwrap();
+    let _ = timeout(PATIENCE, stream.read_to_end(&mut reply)).await.expect("the relay hangs up");
+    String::from_utf8(reply).unwrap()
+}
+
 #[tokio::test]
-async fn slow_and_huge_headers_are_cut_off() {
+async fn slow_headers_are_cut_off() {
     let relay = Relay::embedded(&[]);
-    let huge = format!("GET /healthz HTTP/1.1\r\nX: {}", "a".repeat(17 << 10));
-    let reply_to = async |request: &str| {
-        let (mut stream, mut reply) = (TcpStream::connect(relay.a().addr()).await.unwrap(), Vec::new());
-        stream.write_all(request.as_bytes()).await.unwrap();
-        let _ = timeout(PATIENCE, stream.read_to_end(&mut reply)).await.expect("the relay hangs up");
-        String::from_utf8(reply).unwrap()
-    };
-    let replies = tokio::join!(reply_to(""), reply_to("GET /healthz HTTP/1.1\r\nX: "), reply_to(&huge));
-    assert!([replies.0, replies.1, replies.2].iter().all(|reply| !reply.contains(" 200 ")));
+    let replies = tokio::join!(reply_to(&relay, ""), reply_to(&relay, "GET /healthz HTTP/1.1\r\nX: "));
+    assert!([replies.0, replies.1].iter().all(|reply| !reply.contains(" 200 ")));
+}
+
+#[tokio::test]
+async fn headers_are_served_up_to_16_kib() {
+    let relay = Relay::embedded(&[]);
+    for (padding, status) in [((16 << 10) - 100, "HTTP/1.1 200"), (16 << 10, "HTTP/1.1 431")] {
+        let request = format!("GET /healthz HTTP/1.1\r\nConnection: close\r\nX: {}\r\n\r\n", "a".repeat(padding));
+        let reply = reply_to(&relay, &request).await;
+        assert!(reply.starts_with(status), "{} bytes got {reply:?}", request.len());
+    }
 }
 
 #[tokio::test]
