@@ -1,4 +1,4 @@
-//! A Redis Cluster of three primaries, whose slots a test can move.
+//! A Redis Cluster of three primaries, whose slots a test can move and whose bus it can cut.
 
 use std::collections::BTreeSet;
 
@@ -6,7 +6,7 @@ use redis::{Value, from_redis_value_ref};
 
 use crate::tls::{relay_url, with_relay_user};
 use crate::wait::block_until;
-use crate::{Certificates, PATIENCE, Port, RedisBuilder, RedisServer};
+use crate::{Certificates, FaultProxy, PATIENCE, Port, RedisBuilder, RedisServer};
 
 const SLOTS: usize = 16384;
 const PRIMARIES: usize = 3;
@@ -20,7 +20,8 @@ pub struct RedisCluster {
     /// Servers that have been replaced.
     retired: Vec<RedisServer>,
     builder: RedisBuilder,
-    bus_ports: Vec<Port>,
+    /// Each server's bus port, and the proxy by which the others reach it.
+    buses: Vec<(Port, FaultProxy)>,
 }
 
 /// A slot that is on its way from one of [`RedisCluster::servers`] to another.
@@ -45,7 +46,7 @@ impl RedisCluster {
         let builder = with_relay_user(builder)
             .args(["--cluster-enabled", "yes", "--cluster-node-timeout", NODE_TIMEOUT_MILLIS])
             .args(["--cluster-allow-replica-migration", "no"]);
-        let mut cluster = Self { servers: Vec::new(), retired: Vec::new(), builder, bus_ports: Vec::new() };
+        let mut cluster = Self { servers: Vec::new(), retired: Vec::new(), builder, buses: Vec::new() };
         for index in 0..PRIMARIES {
             let server = cluster.start_server();
             let [first, last] = [index * SLOTS / PRIMARIES, (index + 1) * SLOTS / PRIMARIES - 1].map(|n| n.to_string());
@@ -65,6 +66,17 @@ impl RedisCluster {
     /// Logs in as a user who has only [`crate::RELAY_ACL`].
     pub fn url(&self) -> String {
         relay_url("+cluster", &self.servers, "", None)
+    }
+
+    /// Keeps the servers from reaching each other. Clients still reach them, and are served until the node timeout.
+    pub fn cut_bus(&self) {
+        self.buses.iter().for_each(|(_, proxy)| proxy.refuse());
+    }
+
+    /// Returns once every server says that the cluster is well.
+    pub fn mend_bus(&self) {
+        self.buses.iter().for_each(|(_, proxy)| proxy.heal());
+        self.wait_until_well();
     }
 
     /// The slot of a key or a channel.
@@ -199,14 +211,15 @@ impl RedisCluster {
 
     fn start_server(&mut self) -> RedisServer {
         let bus_port = Port::reserve();
-        let server = self.builder.clone().args(["--cluster-port", &bus_port.number().to_string()]).start();
-        self.bus_ports.push(bus_port);
-        server
+        let proxy = FaultProxy::start(bus_port.addr());
+        let [real, announced] = [bus_port.addr(), proxy.addr()].map(|addr| addr.port().to_string());
+        self.buses.push((bus_port, proxy));
+        self.builder.clone().args(["--cluster-port", &real, "--cluster-announce-bus-port", &announced]).start()
     }
 
     /// Introduces the server that was started last to each primary.
     fn introduce(&self, newcomer: &RedisServer) {
-        let bus_port = self.bus_ports.last().expect("a server was started").number().to_string();
+        let bus_port = self.buses.last().expect("a server was started").1.addr().port().to_string();
         for server in &self.servers {
             server.command(&["CLUSTER", "MEET", "127.0.0.1", &newcomer.service_port().to_string(), &bus_port]);
         }

@@ -3,6 +3,7 @@
 //! Everything listens on loopback, panics when it cannot do as asked, and stops when it is dropped.
 
 mod cluster;
+mod commands;
 pub mod http;
 mod port;
 mod process;
@@ -15,6 +16,7 @@ mod tls;
 mod wait;
 
 pub use cluster::{RedisCluster, SlotMove};
+pub use commands::RedisCommand;
 pub use port::Port;
 pub use proxy::FaultProxy;
 pub use redis_server::{RedisBuilder, RedisServer};

@@ -1,4 +1,4 @@
-//! A loopback TCP proxy that cuts, refuses or silently swallows connections.
+//! A loopback TCP proxy that cuts, refuses or silently swallows connections, or rewrites Redis commands.
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,6 +10,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
 
 use crate::Port;
+use crate::commands::{self, RedisCommand, Rewrite};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Fate {
@@ -21,6 +22,7 @@ enum Fate {
 struct State {
     target: Mutex<SocketAddr>,
     refusing: AtomicBool,
+    rewrite: Option<Box<Rewrite>>,
     /// Oldest first.
     connections: Mutex<Vec<watch::Sender<Fate>>>,
 }
@@ -34,10 +36,20 @@ pub struct FaultProxy {
 
 impl FaultProxy {
     pub fn start(target: SocketAddr) -> Self {
+        Self::start_with(target, None)
+    }
+
+    /// In front of a Redis without TLS. While `rewrite` blocks, nothing passes on any connection.
+    pub fn rewriting(target: SocketAddr, rewrite: impl Fn(&mut RedisCommand) + Send + Sync + 'static) -> Self {
+        Self::start_with(target, Some(Box::new(rewrite)))
+    }
+
+    fn start_with(target: SocketAddr, rewrite: Option<Box<Rewrite>>) -> Self {
         let port = Port::reserve();
         let listener = std::net::TcpListener::bind(port.addr()).expect("the reserved port is free");
         listener.set_nonblocking(true).expect("a non-blocking listener");
-        let state = Arc::new(State { target: target.into(), refusing: false.into(), connections: Mutex::default() });
+        let state =
+            Arc::new(State { target: target.into(), refusing: false.into(), rewrite, connections: Mutex::default() });
         let runtime = Builder::new_multi_thread().worker_threads(1).enable_io().build().expect("a runtime");
         runtime.spawn(accept(listener, state.clone()));
         let proxy = Self { state, runtime: Some(runtime), port };
@@ -120,19 +132,26 @@ async fn accept(listener: std::net::TcpListener, state: Arc<State>) {
             let (sender, fate) = watch::channel(Fate::Forward);
             connections.retain(|connection| !connection.is_closed());
             connections.push(sender);
-            tokio::spawn(forward(client, *state.target.lock().unwrap(), fate));
+            tokio::spawn(forward(client, state.clone(), fate));
         }
     }
 }
 
-async fn forward(mut client: TcpStream, target: SocketAddr, mut fate: watch::Receiver<Fate>) -> std::io::Result<()> {
+async fn forward(mut client: TcpStream, state: Arc<State>, mut fate: watch::Receiver<Fate>) -> std::io::Result<()> {
+    let target = *state.target.lock().unwrap();
     let mut server = TcpStream::connect(target).await?;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
+    let copy = async {
+        match &state.rewrite {
+            Some(rewrite) => commands::copy(&mut client, &mut server, rewrite).await,
+            None => copy_bidirectional(&mut client, &mut server).await.map(drop),
+        }
+    };
     tokio::select! {
         biased;
         _ = fate.wait_for(|fate| *fate != Fate::Forward) => {}
-        ended = copy_bidirectional(&mut client, &mut server) => return ended.map(drop),
+        ended = copy => return ended,
     }
     let _ = fate.wait_for(|fate| *fate == Fate::Cut).await;
     Ok(())

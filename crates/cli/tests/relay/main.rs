@@ -2,12 +2,14 @@
 
 mod backpressure;
 mod bad_input;
+mod changes;
 mod deployment;
 mod ends;
 mod formats;
 mod last_words;
 mod modes;
 mod node_faults;
+mod notices;
 mod refusals;
 mod rooms;
 mod settings;

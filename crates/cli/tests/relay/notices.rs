@@ -1,0 +1,151 @@
+//! A change on one node reaches the sockets on another, whatever becomes of the first message about it.
+
+use crate::changes::Change::{Replacement, Revocation};
+use crate::changes::{Cases, EVERY_CHANGE, NOTICE_LIMIT, account_path, changes_take_effect, run};
+use crate::deployment::{PROGRAM, Relay};
+use crate::ends::Room;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, mpsc};
+use tofu_relay_testkit::{ADMIN_TOKEN, FaultProxy, Port, RedisCluster, RedisCommand, RedisServer, eventually, http};
+use tokio::time::timeout;
+
+#[tokio::test]
+async fn changes_take_effect_while_the_cluster_bus_is_cut() {
+    let cluster = RedisCluster::start();
+    for server in &cluster.servers {
+        server.command(&["CONFIG", "SET", "cluster-node-timeout", "600000"]);
+    }
+    let mut relay = Relay::on(&[&cluster.url()], &[]);
+    // So that the list of nodes, by which a revocation finds them, is not on the primary of node `a`'s inbox.
+    if cluster.owner_of("fleet") == cluster.owner_of(&cluster.channels()[0]) {
+        cluster.move_slot_of("fleet");
+    }
+    relay.nodes.extend(Relay::on(&[&cluster.url()], &[]).nodes);
+    // Several of each, because one room in three shares a primary with the inbox.
+    let mut cases = Cases::seat_macs(&relay, &EVERY_CHANGE.repeat(4)).await;
+    cluster.cut_bus();
+    cases.make_changes(&relay).await;
+    cases.all_take_effect().await;
+}
+
+/// Makes scripts call `other` in place of `PUBLISH`. A node's own `PUBLISH` stays as it is.
+fn replace_publish_in_scripts(command: &mut RedisCommand, other: &str) {
+    if command[0] == b"EVAL" {
+        command[1] = str::from_utf8(&command[1]).unwrap().replace("'PUBLISH'", &format!("'{other}'")).into();
+    }
+}
+
+async fn every_change_and_an_import_take_effect(url: &str) {
+    let relay = Relay::on(&[url, url], &[]);
+    changes_take_effect(&relay, &EVERY_CHANGE).await;
+
+    let (elsewhere, folder) = (Relay::embedded(&[]), tempfile::tempdir().unwrap());
+    let (room, file) = (elsewhere.room().await, folder.path().join("backup").display().to_string());
+    room.mac(elsewhere.a()).await;
+    let admin = elsewhere.a().admin_addr().to_string();
+    run(PROGRAM, &["export", &file, "--admin-listen", &admin, "--admin-token", ADMIN_TOKEN]);
+    let mut squatter = Room { id: room.id, ..relay.room().await }.mac(relay.a()).await;
+    run(PROGRAM, &["import", &file, "--overwrite", "--redis-url", url]);
+    timeout(NOTICE_LIMIT, squatter.closed(4102)).await.expect("the import reaches the Mac");
+}
+
+#[tokio::test]
+async fn changes_take_effect_where_scripts_cannot_publish() {
+    let redis = RedisServer::start();
+    let proxy = FaultProxy::rewriting(redis.addr(), |command| replace_publish_in_scripts(command, "REFUSED"));
+    every_change_and_an_import_take_effect(&proxy.redis_url()).await;
+}
+
+/// As on ElastiCache Serverless.
+#[tokio::test]
+async fn changes_take_effect_where_scripts_publish_only_to_their_own_slot() {
+    let bus = Port::reserve();
+    let flags = ["--cluster-enabled", "yes", "--cluster-announce-ip", "127.0.0.1", "--cluster-port"];
+    let redis = RedisServer::builder().args(flags).args([bus.number().to_string()]).start();
+    let proxy = FaultProxy::rewriting(redis.addr(), |command| replace_publish_in_scripts(command, "SPUBLISH"));
+    redis.command(&["CONFIG", "SET", "cluster-announce-port", &proxy.addr().port().to_string()]);
+    redis.command(&["CLUSTER", "ADDSLOTSRANGE", "0", "16383"]);
+    let is_well = || async { redis.query::<String>(&["CLUSTER", "INFO"]).contains("cluster_state:ok") };
+    eventually("the cluster is well", is_well).await;
+    every_change_and_an_import_take_effect(&format!("redis+cluster://{}", proxy.addr())).await;
+}
+
+/// Two nodes, between which messages get lost while both subscriptions stay up. What scripts publish is always lost.
+struct Lossy {
+    relay: Relay,
+    /// How many more of node `b`'s messages to node `a` are lost.
+    to_lose: Arc<AtomicUsize>,
+    _store: (RedisServer, [FaultProxy; 2]),
+}
+
+impl Lossy {
+    fn start() -> Self {
+        let (redis, to_lose) = (RedisServer::start(), Arc::<AtomicUsize>::default());
+        let mute_scripts = |command: &mut RedisCommand| replace_publish_in_scripts(command, "EXISTS");
+        let for_a = FaultProxy::rewriting(redis.addr(), mute_scripts);
+        let mut relay = Relay::on(&[&for_a.redis_url()], &[]);
+        let (inboxes, left) = (redis.query::<Vec<Vec<u8>>>(&["PUBSUB", "CHANNELS"]), to_lose.clone());
+        let for_b = FaultProxy::rewriting(redis.addr(), move |command| {
+            mute_scripts(command);
+            let is_for_a = command[0] == b"PUBLISH" && inboxes.contains(&command[1]) && !command[2].is_empty();
+            if is_for_a && left.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_ok() {
+                command[1] = b"nowhere".into();
+            }
+        });
+        relay.nodes.extend(Relay::on(&[&for_b.redis_url()], &[]).nodes);
+        Self { relay, to_lose, _store: (redis, [for_a, for_b]) }
+    }
+}
+
+#[tokio::test]
+async fn a_lost_message_between_nodes_is_sent_again() {
+    for change in EVERY_CHANGE {
+        // New nodes each time, so that the message that is lost cannot be about an earlier change.
+        let Lossy { relay, to_lose, .. } = &Lossy::start();
+        let mut cases = Cases::seat_macs(relay, &[change]).await;
+        to_lose.store(1, SeqCst);
+        cases.make_changes(relay).await;
+        cases.all_take_effect().await;
+        assert_eq!(to_lose.load(SeqCst), 0, "no message about {change:?} was lost");
+    }
+}
+
+#[tokio::test]
+async fn changes_take_effect_when_their_node_dies_before_it_is_heard() {
+    let Lossy { relay, to_lose, .. } = &mut Lossy::start();
+    let mut cases = Cases::seat_macs(relay, &[Replacement, Revocation]).await;
+    to_lose.store(usize::MAX, SeqCst);
+    cases.make_changes(relay).await;
+    relay.nodes[1].kill();
+    cases.all_take_effect().await;
+}
+
+#[tokio::test]
+async fn a_mac_that_returns_while_its_room_is_being_forgotten_stays_on_its_accounts_list() {
+    let (redis, (release, held)) = (RedisServer::start(), mpsc::channel::<()>());
+    let (held, is_erased) = (Mutex::new(held), AtomicBool::new(false));
+    // Holds node `b` back between erasing the room, which deletes its attempts, and the next call on the list.
+    let proxy = FaultProxy::rewriting(redis.addr(), move |command| {
+        let has_key = |suffix: &[u8]| command.iter().any(|word| word.ends_with(suffix));
+        if is_erased.fetch_or(has_key(b":attempts:owner"), SeqCst) && has_key(b":rooms") {
+            let _ = held.lock().unwrap().recv();
+        }
+    });
+    let relay = Relay::on(&[&redis.url(), &proxy.redis_url()], &[]);
+    let (room, admin) = (relay.room().await, relay.a().admin_addr());
+    let _old_mac = room.mac(relay.a()).await;
+    let (pin, forget) = (format!("/admin/rooms/{}", room.id), format!("/api/rooms/{}?forget=true", room.id));
+    let is_unpinned = || async { http::get(admin, &pin, Some(ADMIN_TOKEN)).await.status == 404 };
+
+    let (forgotten, _mac) = tokio::join!(http::delete(relay.b().addr(), &forget, room.key.as_deref()), async {
+        eventually("the room is erased", is_unpinned).await;
+        let mac = room.mac(relay.a()).await;
+        drop(release);
+        mac
+    });
+    assert_eq!(forgotten.status, 200, "{}", forgotten.text);
+    let listed = http::get(relay.a().addr(), "/api/rooms", room.key.as_deref()).await.json;
+    assert_eq!(listed["rooms"][0]["room_id"], room.id, "{listed}");
+    assert_eq!(http::delete(admin, &account_path(relay.a(), &room).await, Some(ADMIN_TOKEN)).await.status, 200);
+    assert!(is_unpinned().await, "the pin outlived its account");
+}
