@@ -1,7 +1,7 @@
 //! Lets rooms come and go, and checks that a node's memory and tasks stay level and that every room key expires.
 
 use crate::cluster::Cluster;
-use crate::end::application;
+use crate::messages::application;
 use anyhow::{Context, Result, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use std::time::Duration;

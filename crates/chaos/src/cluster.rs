@@ -9,6 +9,8 @@ use tofu_relay_testkit::{
 };
 
 const NODES: usize = 3;
+/// The node that runs an earlier release, if one does.
+pub const OLD_NODE: usize = 1;
 const SPARE_SOCKETS: usize = 200;
 /// `DEBUG RELOAD` is how a server is turned back.
 const ALLOW_DEBUG: [&str; 2] = ["--enable-debug-command", "local"];
@@ -35,7 +37,7 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub fn start(relay: &Path, topology: Topology, rooms: usize) -> Self {
+    pub fn start(relay: &Path, old_relay: Option<&Path>, topology: Topology, rooms: usize) -> Self {
         let max_sockets = 3 * rooms + SPARE_SOCKETS;
         let store = match topology {
             Topology::Single => {
@@ -57,7 +59,7 @@ impl Cluster {
             };
             let flags = ["--drain-timeout", "3s", "--tiers", "default:0:1000000:1", "--log-level", "warn"];
             RelayNode::start(
-                relay,
+                old_relay.filter(|_| node == OLD_NODE).unwrap_or(relay),
                 &[&["--redis-url", &url, "--max-sockets", &max_sockets.to_string()], &flags[..]].concat(),
             )
         };

@@ -2,11 +2,12 @@
 
 use crate::cluster::{Cluster, Store, Topology};
 use crate::crowds;
-use crate::end::Order;
 use crate::rooms::Rooms;
+use crate::shared::Order;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
+use std::ops::Range;
 use std::time::Duration;
 use tofu_relay_testkit::Port;
 use tokio::time::sleep;
@@ -16,6 +17,9 @@ const LONG_ENOUGH_TO_BE_GIVEN_UP: Duration = Duration::from_secs(16);
 /// A renewal within a second times out in two, and a call made just before that takes two more. Payloads flow sooner,
 /// but until then a rotation may be stuck, and its Mac rightly gets 1013 if it reconnects.
 const HALF_OPEN_CALLS_END: Duration = Duration::from_secs(5);
+/// Under, and well over, the cluster's node timeout of 3 s.
+const SHORT_BUS_CUT_MILLIS: Range<u64> = 800..2000;
+const LONG_BUS_CUT_MILLIS: Range<u64> = 5000..12_000;
 /// Time for a fault to take effect, before recovery is looked for.
 const SETTLING_TIME: Duration = Duration::from_secs(2);
 
@@ -34,6 +38,8 @@ pub enum Fault {
     PlannedFailover,
     PrimaryKilled,
     SlotsMoved,
+    BusCut,
+    BusCutUntilClusterFails,
     NodeKilled,
     NodeFrozen,
     NodeDrained,
@@ -57,26 +63,42 @@ pub fn possible_on(topology: Topology) -> Vec<Fault> {
         Topology::Sentinel => &[PlannedFailover, PrimaryKilled],
         Topology::Cluster => &[SlotsMoved, StoreStalled, StoreEmptied, OnePrimaryEmptied, OnePrimaryTurnedBack],
     };
-    [&of_nodes, of_linux, &anywhere, special].concat()
+    let of_the_bus: &[Fault] =
+        if topology == Topology::Cluster { &[BusCut, BusCut, BusCutUntilClusterFails] } else { &[] };
+    [&of_nodes, of_linux, &anywhere, special, of_the_bus].concat()
 }
 
 impl Fault {
     /// The others must close no room's socket.
     pub fn may_close_sockets(self) -> bool {
         matches!(self, NodeKilled | NodeFrozen | NodeDrained | ReadersPaused | ClientsReconnect | Garbage)
+            || self == BusCutUntilClusterFails
+    }
+
+    fn may_lose_data(self) -> bool {
+        matches!(self, StoreEmptied | StoreTurnedBack | OnePrimaryEmptied | OnePrimaryTurnedBack)
+            || matches!(self, PlannedFailover | PrimaryKilled)
     }
 
     pub async fn inflict(self, cluster: &mut Cluster, rooms: &Rooms, rng: &mut SmallRng) {
         // Mostly short, sometimes close to the 30 s that links must survive.
         let longest = if rng.random_bool(0.25) { 26_000 } else { 6000 };
         let length = Duration::from_millis(rng.random_range(500..longest));
+        if self.may_lose_data() {
+            rooms.set_losing_data(true);
+        }
         match self {
+            BusCut => cut_the_bus(cluster, rooms, SHORT_BUS_CUT_MILLIS, rng).await,
+            BusCutUntilClusterFails => cut_the_bus(cluster, rooms, LONG_BUS_CUT_MILLIS, rng).await,
             NodeKilled | NodeFrozen | NodeDrained => self.hit_a_node(cluster, rooms, length, rng).await,
             NodeFull | OutOfDescriptors | HostileSockets => self.crowd_a_node(cluster, rooms, length, rng).await,
             ReadersPaused | ClientsReconnect | Garbage => self.hit_clients(rooms, length, rng).await,
             _ => self.hit_the_store(cluster, length, rng).await,
         }
         sleep(SETTLING_TIME).await;
+        if self.may_lose_data() {
+            rooms.set_losing_data(false);
+        }
     }
 
     async fn hit_the_store(self, cluster: &mut Cluster, length: Duration, rng: &mut SmallRng) {
@@ -210,4 +232,14 @@ impl Fault {
             chosen.iter().for_each(|room| room.state.lock().phone_is_paused = false);
         }
     }
+}
+
+/// Clients reconnect meanwhile, so that nodes have something to tell each other.
+async fn cut_the_bus(cluster: &Cluster, rooms: &Rooms, millis: Range<u64>, rng: &mut SmallRng) {
+    let Store::Cluster(redis) = &cluster.store else { unreachable!("only a Cluster has a bus") };
+    let length = Duration::from_millis(rng.random_range(millis));
+    redis.cut_bus();
+    ClientsReconnect.hit_clients(rooms, length, rng).await;
+    sleep(length).await;
+    redis.mend_bus();
 }

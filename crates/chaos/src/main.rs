@@ -7,12 +7,18 @@ mod cluster_test;
 mod crowds;
 mod end;
 mod faults;
+mod messages;
+mod notices;
+mod payloads;
 mod rooms;
+mod second_phone;
+mod shared;
 mod tally;
+mod tokens;
 
 use anyhow::{Context, Result};
 use clap::Parser;
-use cluster::{Cluster, Topology};
+use cluster::{Cluster, OLD_NODE, Topology};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
@@ -29,6 +35,9 @@ struct Options {
     /// The tofu-relay program
     #[arg(long, hide = true)]
     relay: Option<PathBuf>,
+    /// The program of an earlier release, for one of the three nodes
+    #[arg(long, value_name = "PROGRAM")]
+    old_relay: Option<PathBuf>,
     /// No new fault begins after this time
     #[arg(long, default_value = "1m", value_parser = humantime::parse_duration)]
     duration: Duration,
@@ -61,7 +70,7 @@ async fn main() -> Result<()> {
     // The rooms and a crowd together need more descriptors than the usual soft limit. Without them, a fault will say so.
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-    let mut cluster = Cluster::start(&relay, options.topology, options.rooms);
+    let mut cluster = Cluster::start(&relay, options.old_relay.as_deref(), options.topology, options.rooms);
     if let Some(rooms) = options.churn {
         return churn::run(&cluster, rooms).await;
     }
@@ -69,7 +78,8 @@ async fn main() -> Result<()> {
     let seed = options.seed.unwrap_or_else(rand::random);
     println!("seed {seed}, {} rooms on {} nodes, {:?} Redis", options.rooms, cluster.nodes.len(), options.topology);
     let mut rng = SmallRng::seed_from_u64(seed);
-    let rooms = Rooms::start(options.rooms, async || cluster.endpoints().await).await;
+    let rooms =
+        Rooms::start(options.rooms, options.old_relay.map(|_| OLD_NODE), async || cluster.endpoints().await).await;
     rooms.wait_until_all_flow().await?;
 
     let (began, mut deck) = (Instant::now(), Vec::new());
@@ -82,8 +92,9 @@ async fn main() -> Result<()> {
         }
         let (fault, at, closed_before) = (deck.pop().expect("the deck is full"), began.elapsed(), rooms.tally.closes());
         fault.inflict(&mut cluster, &rooms, &mut rng).await;
+        rooms.count_lost_notices().await;
         outcome = rooms.wait_until_all_flow().await;
-        let closed = rooms.tally.closes() - closed_before;
+        let closed = rooms.tally.closes().saturating_sub(closed_before);
         println!(
             "{:>5} s  {fault:?}: {:.1} s until all flowed again, {closed} sockets closed",
             at.as_secs(),

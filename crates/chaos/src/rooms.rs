@@ -1,6 +1,9 @@
 //! The rooms under test, and the levers that faults have on their ends.
 
-use crate::end::{self, Shared};
+use crate::end;
+use crate::notices::Owed;
+use crate::second_phone;
+use crate::shared::Shared;
 use crate::tally::Tally;
 use anyhow::{Result, bail};
 use std::sync::Arc;
@@ -14,6 +17,8 @@ use tokio::time::sleep;
 const RECOVERY_LIMIT: Duration = Duration::from_secs(60);
 /// Time for rotations that are under way to be stored. One that dies with its node is a loss that the relay admits to.
 const ROTATION_GRACE: Duration = Duration::from_secs(2);
+/// Longer than a lease. Shorter than the 30 s after which a link gives up, which would hide a lost notice.
+const NOTICE_LIMIT: Duration = Duration::from_secs(15);
 const POLL: Duration = Duration::from_millis(100);
 const ROOMS_PER_ACCOUNT: usize = 20;
 
@@ -28,12 +33,15 @@ pub struct Rooms {
 pub struct Switches {
     pub no_sending: AtomicBool,
     pub no_rotating: AtomicBool,
+    pub is_losing_data: AtomicBool,
+    /// Which of the endpoints is a node of an earlier release.
+    pub old_node: Option<usize>,
 }
 
 impl Rooms {
     /// `new_account` gives the places to connect to, with the key of an account that has no rooms yet.
-    pub async fn start(count: usize, new_account: impl AsyncFn() -> Vec<Endpoint>) -> Self {
-        let (tally, switches) = (Arc::<Tally>::default(), Arc::<Switches>::default());
+    pub async fn start(count: usize, old_node: Option<usize>, new_account: impl AsyncFn() -> Vec<Endpoint>) -> Self {
+        let (tally, switches) = (Arc::<Tally>::default(), Arc::new(Switches { old_node, ..Switches::default() }));
         let (mut all, mut ends, mut endpoints) = (Vec::new(), JoinSet::new(), Vec::new());
         for number in 0..count {
             if number % ROOMS_PER_ACCOUNT == 0 {
@@ -43,6 +51,7 @@ impl Rooms {
             for role in Role::BOTH {
                 ends.spawn(end::live(room.clone(), role));
             }
+            ends.spawn(second_phone::live(room.clone()));
             all.push(room);
         }
         Self { all, tally, switches, _ends: ends }
@@ -55,10 +64,31 @@ impl Rooms {
             let received = room.state.lock().received;
             received[0] <= marks[1] || received[1] <= marks[0]
         };
-        match wait_for_none(|| self.all.iter().zip(&marks).filter(|it| is_stuck(*it)).count()).await {
+        match wait_for_none(RECOVERY_LIMIT, || self.all.iter().zip(&marks).filter(|it| is_stuck(*it)).count()).await {
             0 => Ok(()),
             stuck => bail!("{stuck} rooms did not come back within {RECOVERY_LIMIT:?}"),
         }
+    }
+
+    /// Counts what the relay owes its clients now, and does not tell them in time.
+    pub async fn count_lost_notices(&self) {
+        let owed_in = |room: &Shared| room.state.lock().notices.owed();
+        let owed: Vec<_> =
+            self.all.iter().flat_map(|room| owed_in(room).into_iter().map(move |it| (room, it))).collect();
+        let still_owed = || owed.iter().filter(|(room, it)| owed_in(room).contains(it));
+        wait_for_none(NOTICE_LIMIT, || still_owed().count()).await;
+        for (_, lost) in still_owed() {
+            match lost {
+                Owed::Introduction(_) => self.tally.0.lock().never_introduced += 1,
+                Owed::Close(_) => self.tally.0.lock().never_closed += 1,
+            }
+        }
+    }
+
+    /// A spent token may work again until nodes have put its room back, and one before the current token for good.
+    pub fn set_losing_data(&self, is_losing: bool) {
+        self.all.iter().for_each(|room| room.state.lock().tokens.excuse_earlier_ones());
+        self.switches.is_losing_data.store(is_losing, Relaxed);
     }
 
     /// To be awaited before a node is lost without warning.
@@ -78,15 +108,15 @@ impl Rooms {
             let state = room.state.lock();
             (state.sent.iter().sum::<u64>() - state.received.iter().sum::<u64>()) as usize
         };
-        let missing = wait_for_none(|| self.all.iter().map(outstanding).sum()).await;
+        let missing = wait_for_none(RECOVERY_LIMIT, || self.all.iter().map(outstanding).sum()).await;
         self.tally.0.lock().lost_silently += missing as u64;
         Ok(())
     }
 }
 
 /// Returns what `count` gives when it has reached zero or the time is up.
-async fn wait_for_none(count: impl Fn() -> usize) -> usize {
-    let deadline = Instant::now() + RECOVERY_LIMIT;
+async fn wait_for_none(limit: Duration, count: impl Fn() -> usize) -> usize {
+    let deadline = Instant::now() + limit;
     while count() > 0 && Instant::now() < deadline {
         sleep(POLL).await;
     }

@@ -19,15 +19,27 @@ pub struct Counts {
     pub false_auth_failed: u64,
     /// A Mac met another phone without a `peer_disconnected` first.
     pub unannounced_phones: u64,
+    pub never_introduced: u64,
+    pub never_closed: u64,
     pub rotations: u64,
+    pub token_joins: u64,
+    /// A join spent the token, and its socket ended before the phone was told.
+    pub tokens_spent_unseen: u64,
+    pub good_tokens_refused: u64,
+    pub spent_tokens_refused: u64,
+    /// Seated a second phone, after a loss of data or on a node of the first release.
+    pub spent_tokens_forgotten: u64,
+    pub spent_tokens_accepted: u64,
     /// By close code. 1006 is a connection that ended without one.
     pub closes: BTreeMap<u16, u64>,
     needless_closes: u64,
 }
 
 impl Tally {
+    /// Without the phones that a forgotten token has displaced.
     pub fn closes(&self) -> u64 {
-        self.0.lock().closes.values().sum()
+        let counts = self.0.lock();
+        counts.closes.values().sum::<u64>().saturating_sub(counts.spent_tokens_forgotten)
     }
 
     pub fn count_needless_closes(&self, count: u64) {
@@ -43,6 +55,10 @@ impl Tally {
             ("delivered", counts.delivered),
             ("undelivered, with notice", with_notice),
             ("rotations", counts.rotations),
+            ("joins by token", counts.token_joins),
+            ("tokens spent unseen", counts.tokens_spent_unseen),
+            ("spent tokens refused", counts.spent_tokens_refused),
+            ("spent tokens forgotten", counts.spent_tokens_forgotten),
         ];
         let faults = [
             ("lost without notice", counts.lost_silently),
@@ -52,6 +68,10 @@ impl Tally {
             ("false 401", counts.false_401),
             ("false AUTH_FAILED", counts.false_auth_failed),
             ("phone swapped unannounced", counts.unannounced_phones),
+            ("never introduced", counts.never_introduced),
+            ("replaced, never closed", counts.never_closed),
+            ("good token refused", counts.good_tokens_refused),
+            ("spent token accepted", counts.spent_tokens_accepted),
             ("closed needlessly", counts.needless_closes),
         ];
         figures.iter().chain(&faults).for_each(|(name, count)| println!("{name:<26}{count:>10}"));

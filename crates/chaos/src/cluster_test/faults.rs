@@ -1,8 +1,8 @@
 //! What is done to the containers, and in which order.
 
 use super::compose::Compose;
-use crate::end::Order;
 use crate::rooms::Rooms;
+use crate::shared::Order;
 use anyhow::{Result, ensure};
 use std::fmt;
 use std::time::Duration;

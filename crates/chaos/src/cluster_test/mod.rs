@@ -70,7 +70,7 @@ async fn test(compose: &Compose, count: usize) -> Result<()> {
     let token = compose.admin_token().await?;
     let balancer = Balancer { relay: compose.relay_port.addr(), admin: compose.admin_port.addr(), token };
     let offline = OfflineRooms::pin(balancer.new_account().await).await?;
-    let rooms = Rooms::start(count, async || vec![balancer.new_account().await]).await;
+    let rooms = Rooms::start(count, None, async || vec![balancer.new_account().await]).await;
     rooms.wait_until_all_flow().await?;
     let share = balancer.share_on_one_node(&rooms).await?;
     println!("{count} rooms flow through HAProxy; {share}% of the pairs landed on one node");
@@ -80,7 +80,7 @@ async fn test(compose: &Compose, count: usize) -> Result<()> {
     for fault in faults::PLAN {
         let (began, closed_before) = (Instant::now(), rooms.tally.closes());
         fault.inflict(compose, &rooms).await.with_context(|| fault.to_string())?;
-        let (seconds, closed) = (began.elapsed().as_secs_f64(), rooms.tally.closes() - closed_before);
+        let (seconds, closed) = (began.elapsed().as_secs_f64(), rooms.tally.closes().saturating_sub(closed_before));
         let share = balancer.share_on_one_node(&rooms).await?;
         println!("{:<26}{seconds:>10.1}{closed:>16}{share:>18}%", fault.to_string());
         fault.account_for(closed, &rooms)?;

@@ -1,6 +1,6 @@
 //! Shows that no pin was lost, by sending an impostor to every room.
 
-use crate::end::application;
+use crate::messages::application;
 use crate::rooms::Rooms;
 use anyhow::{Context, Result, bail, ensure};
 use tofu_relay_client::{Endpoint, Socket};
