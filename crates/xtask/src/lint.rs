@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
 use crate::{lua_check, shell};
 
@@ -11,10 +11,7 @@ use crate::{lua_check, shell};
 const WORKSPACES: [&str; 3] = ["Cargo.toml", "loadtest/goose/Cargo.toml", "crates/fuzz/Cargo.toml"];
 
 pub fn run() -> Result<()> {
-    let results = [rustfmt(), shellcheck(), lua_check::run(), oxlint(), clippy()];
-    let failures: Vec<_> = results.into_iter().filter_map(Result::err).map(|error| format!("{error:#}")).collect();
-    ensure!(failures.is_empty(), failures.join("\n       "));
-    Ok(())
+    shell::all([rustfmt(), shellcheck(), lua_check::run(), oxlint(), clippy()])
 }
 
 fn rustfmt() -> Result<()> {

@@ -4,6 +4,7 @@ mod autobahn;
 mod bench;
 mod chaos;
 mod cluster_test;
+mod compat;
 mod lint;
 mod load_smoke;
 mod lua_check;
@@ -28,6 +29,8 @@ enum Task {
     Chaos(chaos::Options),
     /// Bring the Compose cluster up, and break each of its parts under traffic
     ClusterTest(cluster_test::Options),
+    /// Check the working tree against a release: mixed nodes, its stored data, and the libraries' API
+    Compat(compat::Options),
     /// Run the Autobahn WebSocket test suite against the gateway's socket layer
     Autobahn,
 }
@@ -40,6 +43,7 @@ fn main() -> anyhow::Result<()> {
         Task::LoadSmoke => load_smoke::run(),
         Task::Chaos(options) => chaos::run(&options),
         Task::ClusterTest(options) => cluster_test::run(&options),
+        Task::Compat(options) => compat::run(&options),
         Task::Autobahn => autobahn::run(),
     }
 }

@@ -55,6 +55,13 @@ pub fn output(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
+/// Fails with every failure among `results`.
+pub fn all(results: impl IntoIterator<Item = Result<()>>) -> Result<()> {
+    let failures: Vec<_> = results.into_iter().filter_map(Result::err).map(|error| format!("{error:#}")).collect();
+    ensure!(failures.is_empty(), failures.join("\n       "));
+    Ok(())
+}
+
 /// The files that git tracks or would add, relative to the root.
 pub fn source_files() -> Result<Vec<PathBuf>> {
     let list = output(tool("git", "git")?.args(["ls-files", "-z", "--cached", "--others", "--exclude-standard"]))?;

@@ -7,6 +7,9 @@ mod deployment;
 mod ends;
 mod formats;
 mod last_words;
+// Only linted here. `cargo xtask compat` runs it.
+#[cfg(clippy)]
+mod mixed;
 mod modes;
 mod node_faults;
 mod notices;
