@@ -5,13 +5,13 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use crate::{lua_check, shell};
+use crate::{import_cycles, lua_check, shell};
 
 /// goose and the fuzzer stand apart, so that their dependencies stay out of the relay's build.
 const WORKSPACES: [&str; 3] = ["Cargo.toml", "loadtest/goose/Cargo.toml", "crates/fuzz/Cargo.toml"];
 
 pub fn run() -> Result<()> {
-    shell::all([rustfmt(), shellcheck(), lua_check::run(), oxlint(), clippy()])
+    shell::all([rustfmt(), shellcheck(), lua_check::run(), import_cycles::run(), oxlint(), clippy()])
 }
 
 fn rustfmt() -> Result<()> {

@@ -5,6 +5,7 @@ mod bench;
 mod chaos;
 mod cluster_test;
 mod compat;
+mod import_cycles;
 mod lint;
 mod load_smoke;
 mod lua_check;
