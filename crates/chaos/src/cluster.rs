@@ -12,7 +12,7 @@ const NODES: usize = 3;
 /// The node that runs an earlier release, if one does.
 pub const OLD_NODE: usize = 1;
 const SPARE_SOCKETS: usize = 200;
-/// `DEBUG RELOAD` is how a server is turned back.
+/// `DEBUG RELOAD` is how a server is rolled back.
 const ALLOW_DEBUG: [&str; 2] = ["--enable-debug-command", "local"];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]

@@ -32,9 +32,9 @@ pub enum Fault {
     StoreReadOnly,
     StoreFull,
     StoreEmptied,
-    StoreTurnedBack,
+    StoreRolledBack,
     OnePrimaryEmptied,
-    OnePrimaryTurnedBack,
+    OnePrimaryRolledBack,
     PlannedFailover,
     PrimaryKilled,
     SlotsMoved,
@@ -58,10 +58,10 @@ pub fn possible_on(topology: Topology) -> Vec<Fault> {
     let anywhere = [SubscribersCut, StoreFull, ReadersPaused, ClientsReconnect, Garbage];
     let special: &[Fault] = match topology {
         Topology::Single => {
-            &[StoreRestarted, StoreStalled, ConnectionsHalfOpen, StoreReadOnly, StoreEmptied, StoreTurnedBack]
+            &[StoreRestarted, StoreStalled, ConnectionsHalfOpen, StoreReadOnly, StoreEmptied, StoreRolledBack]
         }
         Topology::Sentinel => &[PlannedFailover, PrimaryKilled],
-        Topology::Cluster => &[SlotsMoved, StoreStalled, StoreEmptied, OnePrimaryEmptied, OnePrimaryTurnedBack],
+        Topology::Cluster => &[SlotsMoved, StoreStalled, StoreEmptied, OnePrimaryEmptied, OnePrimaryRolledBack],
     };
     let of_the_bus: &[Fault] =
         if topology == Topology::Cluster { &[BusCut, BusCut, BusCutUntilClusterFails] } else { &[] };
@@ -76,7 +76,7 @@ impl Fault {
     }
 
     fn may_lose_data(self) -> bool {
-        matches!(self, StoreEmptied | StoreTurnedBack | OnePrimaryEmptied | OnePrimaryTurnedBack)
+        matches!(self, StoreEmptied | StoreRolledBack | OnePrimaryEmptied | OnePrimaryRolledBack)
             || matches!(self, PlannedFailover | PrimaryKilled)
     }
 
@@ -104,7 +104,7 @@ impl Fault {
     async fn hit_the_store(self, cluster: &mut Cluster, length: Duration, rng: &mut SmallRng) {
         let count = cluster.primaries().len();
         let one = rng.random_range(0..count);
-        let hit = if matches!(self, OnePrimaryEmptied | OnePrimaryTurnedBack) { one..one + 1 } else { 0..count };
+        let hit = if matches!(self, OnePrimaryEmptied | OnePrimaryRolledBack) { one..one + 1 } else { 0..count };
         let command = |cluster: &Cluster, words: &[&str]| {
             cluster.primaries()[hit.clone()].iter().for_each(|it| drop(it.command(words)))
         };
@@ -158,12 +158,12 @@ impl Fault {
                 command(cluster, &["CONFIG", "SET", "maxmemory", "0"]);
             }
             (StoreEmptied | OnePrimaryEmptied, _) => command(cluster, &["FLUSHALL"]),
-            (StoreTurnedBack | OnePrimaryTurnedBack, _) => {
+            (StoreRolledBack | OnePrimaryRolledBack, _) => {
                 command(cluster, &["SAVE"]);
                 sleep(length).await;
                 command(cluster, &["DEBUG", "RELOAD", "NOSAVE"]);
             }
-            _ => unreachable!("{self:?} is not dealt on this topology"),
+            _ => unreachable!("{self:?} cannot happen on this topology"),
         }
     }
 

@@ -82,15 +82,16 @@ async fn main() -> Result<()> {
         Rooms::start(options.rooms, options.old_relay.map(|_| OLD_NODE), async || cluster.endpoints().await).await;
     rooms.wait_until_all_flow().await?;
 
-    let (began, mut deck) = (Instant::now(), Vec::new());
+    let (began, mut remaining) = (Instant::now(), Vec::new());
     let mut outcome = Ok(());
     while outcome.is_ok() && began.elapsed() < options.duration {
-        // Drawn like cards, so that a long run has every kind.
-        if deck.is_empty() {
-            deck = faults::possible_on(options.topology);
-            deck.shuffle(&mut rng);
+        // Drawn without replacement, so that a long run has every kind.
+        if remaining.is_empty() {
+            remaining = faults::possible_on(options.topology);
+            remaining.shuffle(&mut rng);
         }
-        let (fault, at, closed_before) = (deck.pop().expect("the deck is full"), began.elapsed(), rooms.tally.closes());
+        let (fault, at, closed_before) =
+            (remaining.pop().expect("it was refilled"), began.elapsed(), rooms.tally.closes());
         fault.inflict(&mut cluster, &rooms, &mut rng).await;
         rooms.count_lost_notices().await;
         outcome = rooms.wait_until_all_flow().await;

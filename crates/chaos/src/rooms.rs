@@ -1,4 +1,4 @@
-//! The rooms under test, and the levers that faults have on their ends.
+//! The rooms under test, and how faults control their ends.
 
 use crate::end;
 use crate::notices::Owed;
@@ -59,12 +59,12 @@ impl Rooms {
 
     /// Returns once every end has received a payload that was sent after the call.
     pub async fn wait_until_all_flow(&self) -> Result<()> {
-        let marks: Vec<_> = self.all.iter().map(|room| room.state.lock().sent).collect();
-        let is_stuck = |(room, marks): (&Arc<Shared>, &[u64; 2])| {
+        let sent: Vec<_> = self.all.iter().map(|room| room.state.lock().sent).collect();
+        let is_stuck = |(room, sent): (&Arc<Shared>, &[u64; 2])| {
             let received = room.state.lock().received;
-            received[0] <= marks[1] || received[1] <= marks[0]
+            received[0] <= sent[1] || received[1] <= sent[0]
         };
-        match wait_for_none(RECOVERY_LIMIT, || self.all.iter().zip(&marks).filter(|it| is_stuck(*it)).count()).await {
+        match wait_for_none(RECOVERY_LIMIT, || self.all.iter().zip(&sent).filter(|it| is_stuck(*it)).count()).await {
             0 => Ok(()),
             stuck => bail!("{stuck} rooms did not come back within {RECOVERY_LIMIT:?}"),
         }
