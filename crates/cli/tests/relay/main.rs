@@ -3,10 +3,10 @@
 mod backpressure;
 mod bad_input;
 mod changes;
+mod closing_handshake;
 mod deployment;
 mod ends;
 mod formats;
-mod last_words;
 // Only linted here. `cargo xtask compat` runs it.
 #[cfg(clippy)]
 mod mixed;
