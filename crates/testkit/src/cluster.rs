@@ -56,10 +56,6 @@ impl RedisCluster {
             cluster.servers.push(server);
         }
         cluster.wait_until_well();
-        // Valkey drops a PUBLISH on a link whose far end it cannot name yet. Such a link is not listed.
-        let is_linked =
-            |server: &RedisServer| server.query::<Vec<Value>>(&["CLUSTER", "LINKS"]).len() == 2 * (PRIMARIES - 1);
-        block_until("each server has a link to and from each other", || cluster.servers.iter().all(is_linked));
         cluster
     }
 

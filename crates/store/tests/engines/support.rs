@@ -126,7 +126,8 @@ impl Subscriber {
     pub async fn expect_delivery(&mut self, engine: &Engine) {
         engine.publish(CHANNEL, b"from an engine".to_vec());
         self.expect("from an engine").await;
-        run(engine, &ANNOUNCE, &["tr:{any}"], &[CHANNEL, "from a script"]).await.unwrap();
+        // In the channel's own hash slot, because the cluster bus may lose what crosses it.
+        run(engine, &ANNOUNCE, &[CHANNEL], &[CHANNEL, "from a script"]).await.unwrap();
         self.expect("from a script").await;
     }
 

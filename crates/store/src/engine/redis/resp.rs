@@ -107,7 +107,7 @@ pub fn command(words: &[&str]) -> Vec<u8> {
     command.get_packed_command()
 }
 
-/// Appends a `PUBLISH` or `SPUBLISH` up to where its message starts. The message and `\r\n` must watch.
+/// Appends a `PUBLISH` or `SPUBLISH` up to where its message starts. The message and `\r\n` must follow.
 pub fn start_publish(out: &mut Vec<u8>, sharded: bool, channel: &str, message_length: usize) {
     out.extend_from_slice(if sharded { b"*3\r\n$8\r\nSPUBLISH\r\n" } else { b"*3\r\n$7\r\nPUBLISH\r\n" });
     write!(out, "${}\r\n{channel}\r\n${message_length}\r\n", channel.len()).expect("a vector takes any write");
