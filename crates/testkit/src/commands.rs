@@ -9,6 +9,12 @@ use tokio::net::TcpStream;
 pub type RedisCommand = Vec<Vec<u8>>;
 pub type Rewrite = dyn Fn(&mut RedisCommand) + Send + Sync;
 
+/// Wraps a script so that it makes all its changes, and its caller gets an error.
+pub fn without_reply(source: &str) -> String {
+    let (shebang, body) = source.split_once('\n').expect("a shebang line");
+    format!("{shebang}\nlocal function run()\n{body}\nend run() return redis.error_reply('ERR lost')")
+}
+
 /// Returns when either end closes.
 pub async fn copy(client: &mut TcpStream, server: &mut TcpStream, rewrite: &Rewrite) -> io::Result<()> {
     let ((from_client, mut to_client), (mut from_server, mut to_server)) = (client.split(), server.split());

@@ -16,7 +16,7 @@ mod tls;
 mod wait;
 
 pub use cluster::{RedisCluster, SlotMove};
-pub use commands::RedisCommand;
+pub use commands::{RedisCommand, without_reply};
 pub use port::Port;
 pub use proxy::FaultProxy;
 pub use redis_server::{RedisBuilder, RedisServer};

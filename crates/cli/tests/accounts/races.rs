@@ -1,12 +1,13 @@
 //! A registration that meets a deletion, another registration or a fault of the store halfway.
 
 use crate::support::{Relay, User};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use tofu_relay_client::{Mac, Socket};
 use tofu_relay_protocol::{ErrorCode, Role, ServerMessage};
 use tofu_relay_store::engine::Engine;
 use tofu_relay_store::{AccountId, Store, accounts, slots};
-use tofu_relay_testkit::eventually;
 use tofu_relay_testkit::http::Method;
+use tofu_relay_testkit::{FaultProxy, RedisServer, eventually, without_reply};
 
 struct Scene {
     relay: Relay,
@@ -17,7 +18,23 @@ struct Scene {
 
 impl Scene {
     async fn new() -> Self {
-        let relay = Relay::redis();
+        Self::on(Relay::redis()).await
+    }
+
+    /// `rewrite` may change the source of each script that a node runs.
+    async fn rewriting(rewrite: impl Fn(&str) -> Option<String> + Send + Sync + 'static) -> (Self, FaultProxy) {
+        let redis = RedisServer::start();
+        let proxy = FaultProxy::rewriting(redis.addr(), move |command| {
+            if command[0] == b"EVAL" {
+                // Always changed, so that Redis never knows a script by the hash that a node sends first.
+                let source = str::from_utf8(&command[1]).unwrap();
+                command[1] = (rewrite(source).unwrap_or(source.into()) + " ").into();
+            }
+        });
+        (Self::on(Relay { redis: Some(redis), ..Relay::on(&proxy.redis_url(), &[]) }).await, proxy)
+    }
+
+    async fn on(relay: Relay) -> Self {
         let engine = Engine::redis(&relay.redis.as_ref().unwrap().url()).await.unwrap();
         let user = relay.account("user", "one-room").await;
         Self { store: Store::open(engine).await.unwrap(), id: user.id.parse().unwrap(), user, relay }
@@ -29,6 +46,10 @@ impl Scene {
 
     async fn connect(&self, mac: &Mac) -> Socket {
         Socket::connect(&self.user.at(self.relay.a()), mac.room_id(), Some(Role::Mac)).await.unwrap()
+    }
+
+    async fn is_pinned(&self, mac: &Mac) -> bool {
+        self.relay.admin(Method::GET, &format!("/admin/rooms/{}", mac.room_id()), None).await.status != 404
     }
 
     async fn lists_no_room(&self) -> bool {
@@ -46,8 +67,52 @@ async fn a_register_that_a_deletion_overtakes_leaves_no_pin() {
     socket.send(&mac.register_message()).await.unwrap();
     let answer = socket.next().await;
     assert!(matches!(answer, Ok(ServerMessage::Error { code: ErrorCode::RoomLimit, .. })), "{answer:?}");
-    assert_eq!(scene.relay.admin(Method::GET, &format!("/admin/rooms/{}", mac.room_id()), None).await.status, 404);
-    assert!(scene.lists_no_room().await);
+    assert!(!scene.is_pinned(&mac).await && scene.lists_no_room().await);
+}
+
+const RESERVE: &str = include_str!("../../../store/scripts/reserve_slot.lua");
+const REGISTER: &str = include_str!("../../../store/scripts/register_room.lua");
+const CONFIRM: &str = include_str!("../../../store/scripts/confirm_slot.lua");
+
+#[tokio::test]
+async fn a_deletion_and_a_lost_reply_together_leave_no_pin() {
+    for (script, replies) in [(REGISTER, usize::MAX), (CONFIRM, 2)] {
+        let lost = AtomicUsize::new(0);
+        let (scene, _proxy) = Scene::rewriting(move |source| {
+            (source.ends_with(script) && lost.fetch_add(1, SeqCst) < replies).then(|| without_reply(source))
+        })
+        .await;
+        let mac = Mac::new();
+        let mut socket = scene.connect(&mac).await;
+        assert!(scene.store.run(&accounts::delete(scene.id)).await.unwrap());
+
+        socket.send(&mac.register_message()).await.unwrap();
+        eventually("the room is pinned", || scene.is_pinned(&mac)).await;
+        eventually("the pin is erased", || async { !scene.is_pinned(&mac).await }).await;
+        eventually("the room is unlisted", || scene.lists_no_room()).await;
+    }
+}
+
+#[tokio::test]
+async fn a_pin_whose_mac_left_without_a_reply_stays_on_its_accounts_list() {
+    let is_pinned = AtomicBool::new(false);
+    let (scene, _proxy) = Scene::rewriting(move |source| {
+        if is_pinned.fetch_or(source.ends_with(REGISTER), SeqCst) && source.ends_with(RESERVE) {
+            return Some("return redis.error_reply('ERR no second try')".into());
+        }
+        source.ends_with(REGISTER).then(|| without_reply(source))
+    })
+    .await;
+    let mac = Mac::new();
+    let mut socket = scene.connect(&mac).await;
+    let version = || async { scene.store.run(&slots::stamp(scene.id, mac.room_id())).await.unwrap() };
+
+    socket.send(&mac.register_message()).await.unwrap();
+    eventually("the room is pinned", || scene.is_pinned(&mac)).await;
+    let reserved = version().await;
+    drop(socket);
+    eventually("the node looks at the listing again", || async { version().await != reserved }).await;
+    assert!(!scene.lists_no_room().await);
 }
 
 #[tokio::test]

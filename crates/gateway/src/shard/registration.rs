@@ -6,11 +6,15 @@ use super::handles::Handles;
 use crate::audit::audit;
 use crate::switchboard::{Answer, DEADLINE_MARGIN, StoreCall};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Role, RoomId};
 use tofu_relay_store::rooms::Outcome;
 use tofu_relay_store::slots::{self, Confirmation, Reservation};
 use tofu_relay_store::{AccountId, SocketId, StoreError, accounts, inspect};
+
+/// Together they outlast an outage that closes no socket.
+const REPAIR_ATTEMPTS: u32 = 7;
+const REPAIR_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) async fn register(
     node: &Arc<Handles>,
@@ -22,11 +26,11 @@ pub(super) async fn register(
     let Some(reservation) = node.store.run(&slots::reserve(account, room, tier.rooms)).await? else {
         return Ok(at_room_limit(node, account, room).await);
     };
-    let decision = decide(node, call, None).await.inspect_err(|_| {
-        if let Some(deadline) = call.deadline {
-            tokio::spawn(give_back_after(deadline, node.clone(), account, room.clone(), reservation));
-        }
-    })?;
+    let repair_later = |_: &StoreError| {
+        let deadline = call.deadline.unwrap_or_else(Instant::now);
+        tokio::spawn(repair_after(deadline, node.clone(), account, room.clone(), reservation));
+    };
+    let decision = decide(node, call, None).await.inspect_err(repair_later)?;
     if decision.verdict.outcome != Outcome::Seated {
         // If this fails, the reservation expires in 15 minutes.
         let _ = node.store.run(&slots::give_back(account, room, reservation, decision.state.owner())).await;
@@ -34,7 +38,8 @@ pub(super) async fn register(
     }
 
     // A fault of the store refuses no Mac.
-    match node.store.run(&slots::confirm(account, room, tier.rooms)).await.unwrap_or(Confirmation::Held) {
+    let confirmation = node.store.run(&slots::confirm(account, room, tier.rooms)).await.inspect_err(repair_later);
+    match confirmation.unwrap_or(Confirmation::Held) {
         Confirmation::Held => {
             if reservation.pins > tier.pin_cap() {
                 // If this fails, the next registration tries again.
@@ -51,24 +56,36 @@ pub(super) async fn register(
             Ok(at_room_limit(node, account, room).await)
         }
         Confirmation::AccountDeleted => {
-            Box::pin(node.notifier.forget(room, Some(account), false)).await?;
+            Box::pin(node.notifier.forget(room, Some(account), false)).await.inspect_err(repair_later)?;
             Ok(Answer::RoomLimit)
         }
     }
 }
 
-/// A call that failed may have seated its Mac, or yet do so until its deadline. Only then can the room tell.
-async fn give_back_after(
+/// A call that failed may have pinned the room, or yet do so until its deadline. Only then can the room tell.
+async fn repair_after(
     deadline: Instant,
     node: Arc<Handles>,
     account: AccountId,
     room: RoomId,
     reservation: Reservation,
 ) {
-    tokio::time::sleep_until((deadline + DEADLINE_MARGIN).into()).await;
-    let Ok(state) = node.store.run(&inspect::room(&room)).await.map(Option::unwrap_or_default) else { return };
-    if state.owner() != Some(account) || state.holder(Role::Mac).is_none() {
-        let _ = node.store.run(&slots::give_back(account, &room, reservation, state.owner())).await;
+    let repair = async || {
+        let owner = node.store.run(&inspect::room(&room)).await?.and_then(|state| state.owner());
+        if owner != Some(account) {
+            return node.store.run(&slots::give_back(account, &room, reservation, owner)).await;
+        }
+        // Whatever the quota, because a pin that is not listed would outlive its account.
+        if node.store.run(&slots::confirm(account, &room, u32::MAX)).await? == Confirmation::AccountDeleted {
+            node.notifier.forget(&room, Some(account), false).await?;
+        }
+        Ok(())
+    };
+    for attempt in 0..REPAIR_ATTEMPTS {
+        tokio::time::sleep_until((deadline + DEADLINE_MARGIN + attempt * REPAIR_INTERVAL).into()).await;
+        if repair().await.is_ok() {
+            break;
+        }
     }
 }
 
