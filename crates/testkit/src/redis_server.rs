@@ -152,6 +152,11 @@ impl RedisServer {
         self.query(words)
     }
 
+    /// Runs a command that a [`FaultProxy`](crate::FaultProxy) has seen.
+    pub fn replay(&self, command: &crate::RedisCommand) {
+        redis::Cmd::new().arg(command).exec(&mut self.connection()).expect("Redis takes the command");
+    }
+
     /// [`Self::command`], with the reply converted.
     pub fn query<T: FromRedisValue>(&self, words: &[&str]) -> T {
         self.try_query(words).unwrap_or_else(|error| panic!("{words:?} on {}: {error}", self.addr()))

@@ -6,7 +6,10 @@ use crate::deployment::{PROGRAM, Relay};
 use crate::ends::Room;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
-use tofu_relay_testkit::{ADMIN_TOKEN, FaultProxy, Port, RedisCluster, RedisCommand, RedisServer, eventually, http};
+use tofu_relay_testkit::http::{self, Method};
+use tofu_relay_testkit::{
+    ADMIN_TOKEN, FaultProxy, Port, RedisCluster, RedisCommand, RedisServer, eventually, without_reply,
+};
 use tokio::time::timeout;
 
 #[tokio::test]
@@ -118,6 +121,54 @@ async fn changes_take_effect_when_their_node_dies_before_it_is_heard() {
     cases.make_changes(relay).await;
     relay.nodes[1].kill();
     cases.all_take_effect().await;
+}
+
+fn runs(command: &RedisCommand, script: &str) -> bool {
+    command[0] == b"EVAL" && command[1].ends_with(script.as_bytes())
+}
+
+#[tokio::test]
+async fn an_erasure_that_runs_after_its_caller_gave_up_takes_effect() {
+    let (redis, (hold, held), rereads) = (RedisServer::start(), mpsc::channel(), Arc::<AtomicUsize>::default());
+    let counted = rereads.clone();
+    let proxy = FaultProxy::rewriting(redis.addr(), move |command| {
+        replace_publish_in_scripts(command, "EXISTS");
+        if runs(command, include_str!("../../../store/scripts/forget_room.lua")) {
+            hold.send(command.clone()).unwrap();
+            command[1] = b"return redis.error_reply('ERR held up')".into();
+        } else if runs(command, include_str!("../../../store/scripts/sync_room.lua")) {
+            counted.fetch_add(1, SeqCst);
+        }
+    });
+    let relay = Relay::on(&[&proxy.redis_url(), &proxy.redis_url()], &[]);
+    let room = relay.room().await;
+    let mut mac = room.mac(relay.a()).await;
+
+    let path = format!("/admin/rooms/{}", room.id);
+    assert_eq!(http::delete(relay.b().admin_addr(), &path, Some(ADMIN_TOKEN)).await.status, 503);
+    eventually("the Mac's node has reread its room", || async { rereads.load(SeqCst) > 0 }).await;
+    mac.is_quiet().await;
+    redis.replay(&held.recv().unwrap());
+    timeout(NOTICE_LIMIT, mac.closed(4102)).await.expect("the erasure reaches the Mac");
+}
+
+#[tokio::test]
+async fn a_revocation_whose_reply_is_lost_takes_effect_without_a_reread_of_everything() {
+    let redis = RedisServer::start();
+    let proxy = FaultProxy::rewriting(redis.addr(), |command| {
+        if runs(command, include_str!("../../../store/scripts/revoke_line.lua")) {
+            command[1] = without_reply(str::from_utf8(&command[1]).unwrap()).into();
+        }
+    });
+    let relay = Relay::on(&[&redis.url(), &proxy.redis_url()], &[]);
+    let room = relay.room().await;
+    let mut mac = room.mac(relay.a()).await;
+
+    let reply = http::request(Method::POST, relay.b().addr(), "/auth/revoke", room.key.as_deref(), None).await;
+    assert_eq!(reply.status, 503);
+    timeout(NOTICE_LIMIT, mac.closed(4103)).await.expect("the revocation reaches the Mac");
+    let leases = redis.query::<Vec<u8>>(&["GET", "tr:{fleet}:nodes"]).escape_ascii().to_string();
+    assert!(leases.contains("nodes") && !leases.contains("reread_requested"), "{leases}");
 }
 
 #[tokio::test]

@@ -37,8 +37,11 @@ impl Notifier {
     pub async fn keep_requesting_rereads(self: Arc<Self>) {
         loop {
             self.call_has_failed.notified().await;
-            let _ = self.run(&fleet::request_reread()).await;
-            sleep(SHORTEST_REREAD_INTERVAL).await;
+            // Twice, because a call that timed out may yet run after the first.
+            for _ in 0..2 {
+                let _ = self.run(&fleet::request_reread()).await;
+                sleep(SHORTEST_REREAD_INTERVAL).await;
+            }
         }
     }
 

@@ -54,7 +54,12 @@ pub async fn refresh(node: &Node, request: Request, address: IpAddr) -> Answer {
 pub async fn revoke(node: &Node, bearer: Option<&str>, address: IpAddr) -> Answer {
     let attempt = Attempt { node, kind: Kind::Key, address };
     let key: ApiKey = attempt.parse(bearer.ok_or(KeyFault::Missing)?)?;
-    let (_, key_id) = attempt.verify(key.account(), node.notifier.run(&lines::revoke_by_key(&key)).await).await?;
+    // Not `notifier.run`: anyone can make this call, so its failure must not make every node reread everything.
+    let reply = node.store.run(&lines::revoke_by_key(&key)).await;
+    if reply.is_err() {
+        node.notifier.announce_account(key.account(), false).await?;
+    }
+    let (_, key_id) = attempt.verify(key.account(), reply).await?;
     audit!("key_revoked", account = %key.account(), key_id = %key_id, %address, by = "owner");
     node.notifier.announce_account(key.account(), false).await?;
     ok(Done { ok: true })
