@@ -17,7 +17,10 @@ impl Shard {
             }
             Body::Notice(_, Change::Account { id, deleted }) => {
                 node.meters.recheck(*id, *deleted);
-                node.shards.broadcast(|| Command::Review);
+                // After any other change, the meter asks for a review if it finds that a socket must go.
+                if *deleted {
+                    node.shards.broadcast(|| Command::Review);
+                }
             }
             Body::Notice(_, Change::Anything) => node.reread_everything(),
             Body::Ack(_) | Body::Barrier { .. } | Body::BarrierAck(_) => {}
