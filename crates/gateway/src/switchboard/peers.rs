@@ -37,8 +37,7 @@ impl Switchboard {
                 Body::Ack(id)
             }
             Body::Barrier { mac, id } => {
-                let room = self.by_socket.get(&mac).map(|key| &self.rooms[*key]);
-                if room.is_some_and(|room| room.macs_holding_up_barriers(out).any(|socket| socket == mac)) {
+                if self.by_socket.get(&mac).is_some_and(|key| self.rooms[*key].holds_up_barriers(mac, out)) {
                     return;
                 }
                 Body::BarrierAck(id)
@@ -56,8 +55,11 @@ impl Switchboard {
         }
     }
 
-    /// The Mac sockets for which a barrier would not be acknowledged now.
+    /// Each room's latest Mac socket, if it is here and a barrier for it would not be acknowledged now.
     pub(crate) fn macs_holding_up_barriers(&self, out: &impl Outside) -> impl Iterator<Item = SocketId> {
-        self.rooms.iter().flat_map(|(_, room)| room.macs_holding_up_barriers(out))
+        self.rooms.iter().filter_map(|(_, room)| {
+            let (node, mac) = room.latest_mac()?;
+            (node == self.node && room.holds_up_barriers(mac, out)).then_some(mac)
+        })
     }
 }

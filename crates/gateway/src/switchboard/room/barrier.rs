@@ -16,7 +16,7 @@ use tofu_relay_protocol::{Close, Role};
 use tofu_relay_store::{NodeId, SocketId};
 
 /// How long the Mac's node has to acknowledge.
-const BARRIER_TIMEOUT: Duration = Duration::from_millis(2500);
+pub(super) const BARRIER_TIMEOUT: Duration = Duration::from_millis(2500);
 
 /// How far the check of one request's credential has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,10 +53,9 @@ impl Room {
         }
     }
 
-    /// The Mac sockets for which this node would not acknowledge a barrier now.
-    pub fn macs_holding_up_barriers(&self, out: &impl Outside) -> impl Iterator<Item = SocketId> {
-        let macs = self.members.iter().filter(|member| member.role == Some(Role::Mac));
-        macs.filter(|mac| mac.rotation.pending().is_some() || !out.is_read_dry(mac.socket)).map(|mac| mac.socket)
+    /// Whether the socket may hold a rotation that the store lacks.
+    pub fn holds_up_barriers(&self, mac: SocketId, out: &impl Outside) -> bool {
+        self.position(mac).is_some_and(|at| self.members[at].rotation.pending().is_some() || !out.is_read_dry(mac))
     }
 
     pub fn pass_barrier(&mut self, id: BarrierId, out: &mut impl Outside) {
@@ -83,7 +82,7 @@ impl Room {
     }
 
     /// An emptied seat counts too: its Mac's rotation may have crossed the close.
-    fn latest_mac(&self) -> Option<(NodeId, SocketId)> {
+    pub fn latest_mac(&self) -> Option<(NodeId, SocketId)> {
         self.known.seat(Role::Mac).map(|seat| (seat.node, seat.socket))
     }
 
@@ -104,6 +103,3 @@ impl Room {
         self.members[at].waiting.iter_mut().for_each(|waiting| waiting.check = check);
     }
 }
-
-#[cfg(test)]
-mod tests;

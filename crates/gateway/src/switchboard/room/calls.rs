@@ -31,7 +31,8 @@ pub(super) struct Calls {
     wants_reread: bool,
     /// A failed call may yet run, and seat a socket that has gone. This reread finds what it did.
     reread_at: Option<Instant>,
-    /// Until that reread: the last version of the room that other nodes are sure to have been told of.
+    /// Until that reread: the version before the failed call. Telling the roster of a later one does not move it on,
+    /// since the roster may lack a node that has just started.
     announced: Option<Timestamp>,
     answered_at: Option<Instant>,
 }
@@ -175,7 +176,7 @@ impl Room {
                 self.calls.answered_at = Some(now);
                 let state = std::mem::take(&mut decision.state);
                 if let Some(announced) = self.calls.announced {
-                    self.calls.announced = (!call.is_after_failed_calls).then(|| state.version());
+                    self.calls.announced = (!call.is_after_failed_calls).then_some(announced);
                     unannounced = (state.version() != announced).then(|| state.clone());
                 }
                 let role = if matches!(call.request, Request::Join { .. }) { Role::Ios } else { Role::Mac };

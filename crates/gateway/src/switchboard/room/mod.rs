@@ -12,6 +12,8 @@ mod refusals;
 mod remote;
 mod rotation;
 mod seats;
+#[cfg(test)]
+mod tests;
 
 use super::send_budget::Charge;
 use super::{Note, Outside, Roster, Visitor};

@@ -1,6 +1,6 @@
-//! A Mac sits on one node, and a second socket presents another secret on a second node.
+//! The barrier and the calls. A Mac sits on one node, and a second socket registers on a second node.
 
-use super::BARRIER_TIMEOUT;
+use super::barrier::BARRIER_TIMEOUT;
 use crate::switchboard::envelope::Segment;
 use crate::switchboard::message::Message;
 use crate::switchboard::{Answer, Decision, Note, Outside, Roster, StoreCall, Switchboard, TICK, Visitor};
@@ -25,6 +25,7 @@ struct Driver {
     is_asking_the_store: bool,
     /// What the newcomer was told.
     answer: String,
+    mac_close: Option<Close>,
 }
 
 impl Outside for Driver {
@@ -35,6 +36,7 @@ impl Outside for Driver {
         self.answer.extend((to.0 == NEWCOMER as u64).then(|| String::from_utf8_lossy(text)));
     }
     fn close(&mut self, socket: SocketId, close: Close) {
+        self.mac_close = self.mac_close.or((socket.0 == MAC as u64).then_some(close));
         self.tell(socket, close.code().to_string().as_bytes());
     }
     fn is_read_dry(&self, _: SocketId) -> bool {
@@ -66,6 +68,7 @@ struct Scene {
     store_is_steady: bool,
     stores_rotations: bool,
     loses_messages: bool,
+    loses_next_reply: bool,
 }
 
 impl Scene {
@@ -79,6 +82,7 @@ impl Scene {
             store_is_steady: true,
             stores_rotations: true,
             loses_messages: false,
+            loses_next_reply: false,
         };
         for (number, board) in scene.boards.iter_mut().enumerate() {
             let socket = SocketId(number as u64);
@@ -121,7 +125,9 @@ impl Scene {
             let caller = Caller { node: NODES[who], wary: call.wary, ..Caller::OUTSIDER };
             let (verdict, state) = call.request.call(&call.room, &caller).run_in(&mut self.store).unwrap();
             let decision = Decision { verdict, state, mac_email: None, ios_email: None };
-            self.boards[who].answer(&call.room, Answer::Decided(decision.into()), &mut self.driver);
+            let is_lost = mem::take(&mut self.loses_next_reply);
+            let answer = if is_lost { Answer::Failed } else { Answer::Decided(decision.into()) };
+            self.boards[who].answer(&call.room, answer, &mut self.driver);
         }
     }
 
@@ -199,4 +205,25 @@ fn a_node_that_the_roster_lacked_only_because_it_is_new_is_asked() {
     assert!(scene.driver.is_asking_the_store);
     scene.set_roster(&NODES);
     assert_eq!(scene.run(10), "");
+}
+
+#[test]
+fn a_node_that_has_just_started_hears_of_a_change_whose_reply_was_lost() {
+    let mut scene = Scene { loses_next_reply: true, ..Scene::new() };
+    scene.set_roster(&[NODES[NEWCOMER]]);
+    scene.register(NEWCOMER, "old");
+    assert!(scene.run(10).contains("room_registered"));
+    scene.set_roster(&NODES);
+    scene.run(100);
+    assert_eq!(scene.driver.mac_close.map(|close| close.code()), Some(4001));
+}
+
+#[test]
+fn a_lease_names_no_socket_that_only_waits_for_a_seat() {
+    let mut scene = Scene::new();
+    scene.driver.mac_is_unread = true;
+    scene.register(NEWCOMER, "wrong");
+    scene.run(1);
+    let named = scene.boards.each_ref().map(|board| board.macs_holding_up_barriers(&scene.driver).count());
+    assert_eq!(named, [1, 0]);
 }
