@@ -28,6 +28,7 @@ pub use notifier::Notifier;
 use crate::accounts::Tiers;
 use crate::config::AuthMode;
 use crate::socket::READ_BUFFER_BYTES;
+use crate::switchboard::message::{Body, Message};
 use crate::switchboard::{Switchboard, TICK, Visitor};
 use crate::telemetry::metrics;
 use client::Client;
@@ -116,6 +117,11 @@ impl Shard {
                 }
             }
             for command in mail.commands.drain(..) {
+                if let Command::Message(Message { body: Body::Barrier { mac, .. }, .. }) = command {
+                    // Over TLS, only a read that finds nothing shows that a socket is dry.
+                    self.serve(mac, &mut buffer);
+                    self.flush();
+                }
                 self.handle(command);
             }
             self.board.transmit(&mut self.driver);
