@@ -209,8 +209,10 @@ fn a_node_that_the_roster_lacked_only_because_it_is_new_is_asked() {
 
 #[test]
 fn a_node_that_has_just_started_hears_of_a_change_whose_reply_was_lost() {
-    let mut scene = Scene { loses_next_reply: true, ..Scene::new() };
+    let mut scene = Scene::new();
     scene.set_roster(&[NODES[NEWCOMER]]);
+    scene.run(1);
+    scene.loses_next_reply = true;
     scene.register(NEWCOMER, "old");
     assert!(scene.run(10).contains("room_registered"));
     scene.set_roster(&NODES);
