@@ -4,9 +4,10 @@ use crate::client::{Act, Client, Credentials};
 use crate::world::World;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
+use std::collections::HashMap;
 use tofu_relay_protocol::{Digest, Role, RoomId, SecretHash};
-use tofu_relay_store::RoomState;
 use tofu_relay_store::rooms::{Outcome, Request};
+use tofu_relay_store::{RoomState, SocketId};
 
 /// What has become of the credentials of one run. Each secret and each token is made once.
 #[derive(Default)]
@@ -14,8 +15,11 @@ pub struct History {
     made: Vec<SecretHash>,
     /// Each token that has seated a phone, with its room and that phone's socket.
     spent: Vec<(RoomId, Digest, u64)>,
-    /// What the store refused although a Mac might yet rotate to it.
-    refused: Vec<(RoomId, Digest)>,
+    /// The room's latest Mac when each request, by socket and turn, first reached the store. A Mac that sat down
+    /// later cannot have rotated before the request was made.
+    mac_when_asked: HashMap<(SocketId, u32), Option<SocketId>>,
+    /// What the store refused, with that Mac, which might yet rotate to it.
+    refused: Vec<(Digest, Option<SocketId>)>,
 }
 
 impl World<'_> {
@@ -47,7 +51,13 @@ impl World<'_> {
 
     /// After each call. Data that the store has lost may bring a token back, or lose a rotation.
     pub fn check_credentials(&mut self, room: &RoomId, request: &Request, outcome: Outcome, state: &RoomState) {
-        let History { spent, refused, .. } = &mut self.history;
+        let History { spent, mac_when_asked, refused, .. } = &mut self.history;
+        let mac = match request {
+            Request::Register { by, .. } | Request::Join { by, .. } => {
+                *mac_when_asked.entry((by.socket, by.turn)).or_insert(state.seat(Role::Mac).map(|seat| seat.socket))
+            }
+            _ => None,
+        };
         match (request, outcome) {
             _ if self.data_lost_at.is_some() => {}
             (Request::Join { by, token: Some(token), .. }, Outcome::Seated) => {
@@ -60,17 +70,17 @@ impl World<'_> {
                 assert!(was_spent, "an unused token was called spent");
             }
             (Request::Join { secret, token, .. }, Outcome::BadCredential) => {
-                refused.extend(secret.or(*token).map(|digest| (room.clone(), digest)));
+                refused.extend(secret.or(*token).map(|digest| (digest, mac)));
             }
             (Request::Register { keys, secret, .. }, Outcome::SecretMismatch)
                 if keys.public_key.as_str() != "impostor" =>
             {
-                refused.push((room.clone(), *secret));
+                refused.push((*secret, mac));
             }
             (Request::Rotate { by, .. }, Outcome::Done) => {
                 let stored = state.room.as_ref().expect("it was rotated");
                 let token = stored.token.as_ref().filter(|token| !token.used).and_then(|token| token.digest);
-                let was_refused = |digest: Digest| refused.contains(&(room.clone(), digest));
+                let was_refused = |digest: Digest| refused.contains(&(digest, Some(by.socket)));
                 assert!(
                     !was_refused(stored.secret.digest) && !token.is_some_and(was_refused),
                     "what socket {} rotated to was refused before it was stored",
