@@ -1,6 +1,8 @@
 -- Renews a node's lease, expires those that ran out, and detects data loss. An expired lease stays as a tombstone.
 
 local LEASE = 8 * SECOND
+-- How long a node that was taken for dead may only be frozen or cut off. A Mac stays on a silent socket for a minute.
+local RETURN_PERIOD = 2 * MINUTE
 local TOMBSTONE_LIFE = DAY
 
 local fleet = unpacked(redis.call('GET', KEYS[1]))
@@ -44,7 +46,12 @@ fleet.nodes = others
 redis.call('SET', KEYS[1], cmsgpack.pack(fleet))
 
 reply.nodes, reply.doubt_until, reply.reread_requested = {}, fleet.doubt_until, fleet.reread_requested
+reply.may_return = {}
 for _, node in ipairs(others) do
-  if not node.dead then reply.nodes[#reply.nodes + 1] = node end
+  if not node.dead then
+    reply.nodes[#reply.nodes + 1] = node
+  elseif not node.draining and now - node.renewed < RETURN_PERIOD then
+    reply.may_return[#reply.may_return + 1] = node.id
+  end
 end
 return cmsgpack.pack(reply)

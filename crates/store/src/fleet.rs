@@ -70,6 +70,8 @@ pub struct DetailedLease {
     pub lease: Lease,
     /// The time of the latest [`request_reread`].
     pub reread_requested: Option<Timestamp>,
+    /// The nodes that were taken for dead, but renewed in the last two minutes and were not stopping.
+    pub may_return: Vec<NodeId>,
 }
 
 /// Keeps the node alive for 8 s, expires the leases that ran out, and detects data loss.

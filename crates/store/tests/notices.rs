@@ -1,8 +1,7 @@
-//! Which nodes a script names to its caller, which it publishes to, and how a request to reread reaches them all.
+//! Which nodes a script names to its caller, and which it publishes to.
 
 use tofu_relay_protocol::{Digest, LeaveReason, PeerKeys, Role, RoomId};
 use tofu_relay_store::engine::Sandbox;
-use tofu_relay_store::fleet::{self, DetailedLease, NodeReport, Renewal};
 use tofu_relay_store::notice::Notice;
 use tofu_relay_store::rooms::{self, Applicant, Caller, DetailedVerdict, Outcome, Request, Standing};
 use tofu_relay_store::{NodeId, RoomState, SocketId, Timestamp};
@@ -99,23 +98,4 @@ fn an_erasure_names_both_seats_nodes_and_publishes_to_them() {
     let (verdict, _) = rooms::forget_for(&room(), None, false).run_in(&mut store).unwrap();
     assert_eq!(recipients(verdict), [A, B]);
     assert_eq!(store.take_published().len(), 2);
-}
-
-#[test]
-fn a_request_to_reread_shows_in_every_nodes_next_lease() {
-    let (mut store, started) = (Sandbox::new(), Timestamp::now());
-    let renew = |store: &mut Sandbox, id| {
-        let (address, release, held_up) = (String::new(), String::new(), Vec::new());
-        let report =
-            NodeReport { id, address, release, started, sockets: 0, draining: false, held_up, renewed: started };
-        fleet::renew_lease_for::<DetailedLease>(&report, Renewal::default()).run_in(store).unwrap().reread_requested
-    };
-    store.set_time(started.0);
-    assert_eq!(renew(&mut store, A), None);
-    for requested in [started.0 + 10, started.0 + 20] {
-        store.set_time(requested);
-        fleet::request_reread().run_in(&mut store).unwrap();
-        store.set_time(requested + 1);
-        assert_eq!([A, B].map(|node| renew(&mut store, node)), [Some(Timestamp(requested)); 2]);
-    }
 }

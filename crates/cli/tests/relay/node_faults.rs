@@ -1,11 +1,12 @@
 //! Nodes killed, frozen and drained.
 
 use crate::deployment::{Relay, wait_for_readiness};
-use crate::ends::{introduced, talk};
+use crate::ends::{hash, introduced, talk, token};
 use futures_util::future::join_all;
 use serde_json::json;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::Role;
+use tofu_relay_testkit::eventually;
 
 #[tokio::test]
 async fn the_peers_of_a_killed_node_are_told_and_nobody_meets_its_seats() {
@@ -40,6 +41,45 @@ async fn a_frozen_node_gives_up_its_seats_when_it_wakes() {
     let mut mac = room.mac(relay.a()).await;
     introduced(&mut mac, &mut phone).await;
     talk(&mut mac, &mut phone).await;
+}
+
+#[tokio::test]
+async fn a_rotation_on_a_frozen_node_is_not_refused_after_its_lease_has_run_out() {
+    let (_redis, relay) = Relay::two_nodes(&[]);
+    let mut room = relay.room().await;
+    let (mut mac, mut phone) = room.pair(relay.a(), relay.b()).await;
+    let (mut rotation, by_token) = token(300);
+    room.secret = "new".into();
+    rotation["secret_hash"] = hash(&room.secret);
+    relay.a().pause();
+    mac.register(rotation).await;
+    phone.loses_peer("node_lost").await;
+
+    let mut by_new_secret = room.register(relay.b(), json!({})).await;
+    room.join(relay.b(), by_token.clone()).await.closed(1013).await;
+    by_new_secret.closed(1013).await;
+
+    relay.a().resume();
+    relay.wait_for_audit("rotation", &room, 1).await;
+    let mut second_phone = room.join(relay.b(), by_token).await;
+    phone.closed(4001).await;
+    introduced(&mut room.mac(relay.b()).await, &mut second_phone).await;
+}
+
+#[tokio::test]
+async fn a_node_that_was_stopped_is_not_waited_for() {
+    let (_redis, mut relay) = Relay::two_nodes(&["--drain-timeout", "1s"]);
+    let room = relay.room().await;
+    drop(room.mac(relay.a()).await);
+    relay.a().terminate();
+    assert!(relay.nodes[0].wait().success());
+
+    // In its first 5 s a node drops nobody from its roster, and answers 1013.
+    let is_refused = || async {
+        let answer = room.register(relay.b(), json!({ "secret_hash": hash("wrong") })).await.try_next().await;
+        answer.is_ok_and(|answer| answer["code"] == "AUTH_FAILED")
+    };
+    eventually("AUTH_FAILED", is_refused).await;
 }
 
 #[tokio::test]

@@ -27,6 +27,8 @@ pub struct Lease {
     /// Until then, by the store's clock, no key is called unknown.
     pub key_grace_until: Timestamp,
     pub nodes: Vec<NodeReport>,
+    /// Taken for dead, but perhaps only frozen or cut off.
+    pub may_return: Vec<NodeId>,
     pub roster: Roster,
     steady_since: Instant,
     reread_at: Instant,
@@ -54,6 +56,7 @@ impl Lease {
             secret_grace_until: now,
             key_grace_until: Timestamp::default(),
             nodes: Vec::new(),
+            may_return: Vec::new(),
             roster: Roster::default(),
             steady_since: now,
             reread_at: now,
@@ -77,7 +80,7 @@ impl Lease {
     /// `breaks` is the engine's count of broken connections.
     pub fn handle_reply(
         &mut self,
-        DetailedLease { lease, reread_requested }: DetailedLease,
+        DetailedLease { lease, reread_requested, may_return }: DetailedLease,
         breaks: u64,
         now: Instant,
     ) -> Duties {
@@ -115,7 +118,7 @@ impl Lease {
         }
         (self.is_reachable, self.is_dead, self.confirmed) = (true, lease.dead, Some((lease.now, now)));
         (self.key_grace_until, self.nodes, self.roster.live) = (lease.doubt_until, lease.nodes, live);
-        (self.reread_requested, self.breaks) = (reread_requested, breaks);
+        (self.may_return, self.reread_requested, self.breaks) = (may_return, reread_requested, breaks);
         Duties { reread_rooms, recheck_accounts: reread_rooms || has_lost_a_node, give_up_seats: lease.dead }
     }
 
@@ -161,7 +164,7 @@ mod tests {
             };
             let lease =
                 fleet::Lease { now: time, dead: false, lost: false, doubt_until: Timestamp(0), nodes: vec![other] };
-            let reply = DetailedLease { lease, reread_requested: None };
+            let reply = DetailedLease { lease, reread_requested: None, may_return: Vec::new() };
             let mut node = Self { lease: Lease::new(HERE, false, now), now, reply, breaks: 0 };
             (0..5).for_each(|_| assert_eq!(node.renew_after(1), NOTHING));
             assert!(node.may_judge());

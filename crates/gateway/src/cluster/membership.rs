@@ -152,6 +152,11 @@ impl Cluster {
         self.state.lock().lease.roster.has_lost(seat)
     }
 
+    /// Whether a node that was taken for dead may yet come back, and store a rotation.
+    pub fn may_return(&self, node: NodeId) -> bool {
+        self.state.lock().lease.may_return.contains(&node)
+    }
+
     /// The live nodes, as of their last renewals.
     pub fn nodes(&self) -> Vec<NodeReport> {
         let mut nodes = self.state.lock().lease.nodes.clone();

@@ -46,7 +46,7 @@ pub async fn held_up_sockets(cluster: &Cluster, shards: &Shards) -> Vec<SocketId
     }
 }
 
-/// Whether the store is steady, and the Mac's node has since died or renewed without naming its socket.
+/// Whether the store is steady, and the Mac's node has since gone for good or renewed without naming its socket.
 pub(super) async fn has_no_pending_rotation(
     cluster: &Cluster,
     store: &MeasuredStore,
@@ -56,7 +56,9 @@ pub(super) async fn has_no_pending_rotation(
     let verdict = async {
         let mut renewals = BTreeSet::new();
         while cluster.has_steady_store().await {
-            let Some(report) = cluster.nodes().into_iter().find(|report| report.id == node) else { return true };
+            let Some(report) = cluster.nodes().into_iter().find(|report| report.id == node) else {
+                return !cluster.may_return(node);
+            };
             if renewals.insert(report.renewed) {
                 // The first report may be older than the question, and the second already on its way.
                 if renewals.len() > 2 && report.held_up.len() < MOST_HELD_UP && !report.held_up.contains(&mac) {

@@ -167,6 +167,10 @@ impl Outside for Driver {
         client.is_none_or(|client| client.is_dry && client.is_being_read() && client.held_up_at.is_none())
     }
 
+    fn may_return(&self, node: NodeId) -> bool {
+        self.node.cluster.may_return(node)
+    }
+
     fn resume(&mut self, socket: SocketId) {
         if let Some(client) = self.clients.get_mut(&socket) {
             client.is_paused = false;

@@ -34,6 +34,11 @@ pub trait Outside {
     fn is_read_dry(&self, _socket: SocketId) -> bool {
         true
     }
+    /// Whether a node that has left the roster may only be frozen or cut off.
+    #[doc(hidden)]
+    fn may_return(&self, _node: NodeId) -> bool {
+        false
+    }
     /// Whether this socket has made a rotation that the store has not confirmed.
     #[deprecated = "the switchboard answers barriers itself, so a driver need not track rotations"]
     fn set_rotating(&mut self, _socket: SocketId, _is_rotating: bool) {}

@@ -74,7 +74,7 @@ impl Room {
         if !is_sure {
             self.dismiss(at, Close::Undecided, env.out);
         } else if !has_passed_barrier && self.mac_to_ask(env).is_some() {
-            // The roster is newer now, and shows that the Mac's node was not dead but had only just started.
+            // The roster is newer now, and shows that the Mac's node was not dead: it has just started or woken.
             self.begin_check(at, env);
         } else {
             self.set_check(at, Check::Done);
@@ -86,9 +86,10 @@ impl Room {
         self.known.seat(Role::Mac).map(|seat| (seat.node, seat.socket))
     }
 
-    fn mac_to_ask<O>(&self, env: &Env<O>) -> Option<(NodeId, SocketId)> {
-        self.latest_mac()
-            .filter(|(node, _)| env.node.acknowledges() && node.acknowledges() && env.roster.live.contains(node))
+    /// A node that was taken for dead is asked too, while it may come back: it would still store the rotation.
+    fn mac_to_ask<O: Outside>(&self, env: &Env<O>) -> Option<(NodeId, SocketId)> {
+        let may_answer = |node: NodeId| env.roster.live.contains(&node) || env.out.may_return(node);
+        self.latest_mac().filter(|(node, _)| env.node.acknowledges() && node.acknowledges() && may_answer(*node))
     }
 
     fn barrier_id(&self, at: usize) -> BarrierId {

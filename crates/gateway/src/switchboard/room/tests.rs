@@ -20,6 +20,7 @@ const NEWCOMER: usize = 1;
 struct Driver {
     now: Option<Instant>,
     mac_is_unread: bool,
+    macs_node_may_return: bool,
     calls: Vec<StoreCall>,
     messages: Vec<(NodeId, Message)>,
     is_asking_the_store: bool,
@@ -41,6 +42,9 @@ impl Outside for Driver {
     }
     fn is_read_dry(&self, _: SocketId) -> bool {
         !self.mac_is_unread
+    }
+    fn may_return(&self, _: NodeId) -> bool {
+        self.macs_node_may_return
     }
     fn call(&mut self, call: StoreCall) {
         self.calls.push(call);
@@ -186,11 +190,14 @@ fn a_store_that_may_have_lost_data_gives_1013() {
 }
 
 #[test]
-fn a_node_that_dies_is_not_waited_for() {
+fn a_node_that_leaves_the_roster_is_waited_for_only_while_it_may_return() {
     let mut scene = Scene { loses_messages: true, ..Scene::new() };
     scene.register(NEWCOMER, "wrong");
     scene.run(3);
+    scene.driver.macs_node_may_return = true;
     scene.set_roster(&[NODES[NEWCOMER]]);
+    assert_eq!(scene.run(10), "");
+    scene.driver.macs_node_may_return = false;
     assert!(scene.run(3).contains("AUTH_FAILED"));
 }
 
@@ -205,6 +212,22 @@ fn a_node_that_the_roster_lacked_only_because_it_is_new_is_asked() {
     assert!(scene.driver.is_asking_the_store);
     scene.set_roster(&NODES);
     assert_eq!(scene.run(10), "");
+}
+
+#[test]
+fn a_node_that_has_just_woken_is_asked_before_it_is_back_in_the_roster() {
+    let mut scene = Scene::new();
+    scene.driver.mac_is_unread = true;
+    scene.set_roster(&[NODES[NEWCOMER]]);
+    scene.run(1);
+    scene.register(NEWCOMER, "new");
+    scene.run(1);
+    assert!(scene.driver.is_asking_the_store);
+    scene.driver.macs_node_may_return = true;
+    assert_eq!(scene.run(10), "");
+    scene.register(MAC, "new");
+    scene.driver.mac_is_unread = false;
+    assert!(scene.run(4).contains("room_registered"));
 }
 
 #[test]

@@ -1,0 +1,61 @@
+//! What a renewal tells a node of the others.
+
+use tofu_relay_store::engine::Sandbox;
+use tofu_relay_store::fleet::{self, DetailedLease, NodeReport, Renewal};
+use tofu_relay_store::{NodeId, Timestamp};
+
+const A: NodeId = NodeId(1).acknowledging();
+const B: NodeId = NodeId(2).acknowledging();
+
+fn at(second: u64) -> Timestamp {
+    Timestamp::from_unix_seconds(1_800_000_000 + second)
+}
+
+/// A node drains before it retires.
+fn renew(store: &mut Sandbox, id: NodeId, second: u64, renewal: Renewal) -> DetailedLease {
+    let (address, release, held_up, started, renewed) = Default::default();
+    let report = NodeReport { id, address, release, started, sockets: 0, draining: renewal.retire, held_up, renewed };
+    store.set_time(at(second).0);
+    fleet::renew_lease_for(&report, renewal).run_in(store).unwrap()
+}
+
+/// The nodes that A finds alive then, and those that may return.
+fn seen_by_a(store: &mut Sandbox, second: u64) -> (Vec<NodeId>, Vec<NodeId>) {
+    let confirmed = Some(renew(store, A, second, Renewal::default()).lease.now);
+    let reply = renew(store, A, second, Renewal { confirmed, steady: true, ..Renewal::default() });
+    (reply.lease.nodes.iter().map(|node| node.id).collect(), reply.may_return)
+}
+
+#[test]
+fn a_silent_node_may_return_for_two_minutes_and_again_when_it_wakes() {
+    let store = &mut Sandbox::new();
+    renew(store, B, 0, Renewal::default());
+    assert_eq!(seen_by_a(store, 8), (vec![B, A], vec![]));
+    assert_eq!(seen_by_a(store, 9), (vec![A], vec![B]));
+    assert_eq!(seen_by_a(store, 119), (vec![A], vec![B]));
+    assert_eq!(seen_by_a(store, 120), (vec![A], vec![]));
+
+    assert!(renew(store, B, 600, Renewal::default()).lease.dead);
+    assert_eq!(seen_by_a(store, 600), (vec![A], vec![B]));
+    renew(store, B, 601, Renewal { revive: true, ..Renewal::default() });
+    assert_eq!(seen_by_a(store, 601), (vec![B, A], vec![]));
+}
+
+#[test]
+fn a_node_that_has_stopped_will_not_return() {
+    let store = &mut Sandbox::new();
+    renew(store, B, 0, Renewal { retire: true, ..Renewal::default() });
+    assert_eq!(seen_by_a(store, 1), (vec![A], vec![]));
+}
+
+#[test]
+fn a_request_to_reread_shows_in_every_nodes_next_lease() {
+    let store = &mut Sandbox::new();
+    assert_eq!(renew(store, A, 0, Renewal::default()).reread_requested, None);
+    for second in [1, 3] {
+        store.set_time(at(second).0);
+        fleet::request_reread().run_in(store).unwrap();
+        let seen = [A, B].map(|node| renew(store, node, second + 1, Renewal::default()).reread_requested);
+        assert_eq!(seen, [Some(at(second)); 2]);
+    }
+}
