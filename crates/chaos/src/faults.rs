@@ -172,9 +172,18 @@ impl Fault {
         let node = &mut cluster.nodes[number];
         match self {
             NodeFrozen => {
+                // The first release does not wait for a rotation on a node whose lease has run out.
+                if rooms.has_old_node() {
+                    rooms.stop_rotating().await;
+                }
+                let length = if rng.random_bool(0.5) { LONG_ENOUGH_TO_BE_GIVEN_UP } else { length };
                 node.pause();
-                sleep(if rng.random_bool(0.5) { LONG_ENOUGH_TO_BE_GIVEN_UP } else { length }).await;
+                sleep(length * 3 / 4).await;
+                // They bring the secrets and tokens of rotations that the frozen node has not read.
+                ClientsReconnect.hit_clients(rooms, length, rng).await;
+                sleep(length / 4).await;
                 node.resume();
+                rooms.resume_rotating();
             }
             NodeDrained => {
                 node.terminate();

@@ -91,6 +91,10 @@ impl Rooms {
         self.switches.is_losing_data.store(is_losing, Relaxed);
     }
 
+    pub fn has_old_node(&self) -> bool {
+        self.switches.old_node.is_some()
+    }
+
     /// To be awaited before a node is lost without warning.
     pub async fn stop_rotating(&self) {
         self.switches.no_rotating.store(true, Relaxed);
