@@ -1,7 +1,7 @@
 -- Renews a node's lease, expires those that ran out, and detects data loss. An expired lease stays as a tombstone.
 
 local LEASE = 8 * SECOND
--- How long a node that was taken for dead may only be frozen or cut off. A Mac stays on a silent socket for a minute.
+-- How long a node that was taken for dead may only be frozen or cut off. A Mac takes a minute to leave a frozen one.
 local RETURN_PERIOD = 2 * MINUTE
 local TOMBSTONE_LIFE = DAY
 
@@ -41,6 +41,7 @@ if args.confirmed and not has_last_renewal then
 end
 
 args.report.renewed, args.report.dead = now, reply.dead or args.retire
+args.report.retired = args.retire or nil
 others[#others + 1] = args.report
 fleet.nodes = others
 redis.call('SET', KEYS[1], cmsgpack.pack(fleet))
@@ -50,7 +51,7 @@ reply.may_return = {}
 for _, node in ipairs(others) do
   if not node.dead then
     reply.nodes[#reply.nodes + 1] = node
-  elseif not node.draining and now - node.renewed < RETURN_PERIOD then
+  elseif not node.retired and now - node.renewed < RETURN_PERIOD then
     reply.may_return[#reply.may_return + 1] = node.id
   end
 end

@@ -70,7 +70,7 @@ pub struct DetailedLease {
     pub lease: Lease,
     /// The time of the latest [`request_reread`].
     pub reread_requested: Option<Timestamp>,
-    /// The nodes that were taken for dead, but renewed in the last two minutes and were not stopping.
+    /// The nodes that were taken for dead, but renewed in the last two minutes and did not retire.
     pub may_return: Vec<NodeId>,
 }
 

@@ -11,10 +11,10 @@ fn at(second: u64) -> Timestamp {
     Timestamp::from_unix_seconds(1_800_000_000 + second)
 }
 
-/// A node drains before it retires.
+/// Every node is draining: until it retires, it can still store a rotation.
 fn renew(store: &mut Sandbox, id: NodeId, second: u64, renewal: Renewal) -> DetailedLease {
     let (address, release, held_up, started, renewed) = Default::default();
-    let report = NodeReport { id, address, release, started, sockets: 0, draining: renewal.retire, held_up, renewed };
+    let report = NodeReport { id, address, release, started, sockets: 0, draining: true, held_up, renewed };
     store.set_time(at(second).0);
     fleet::renew_lease_for(&report, renewal).run_in(store).unwrap()
 }

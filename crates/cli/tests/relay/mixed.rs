@@ -71,6 +71,22 @@ async fn a_secret_is_called_wrong_only_if_no_rotation_is_stuck_on_the_other_node
     }
 }
 
+#[tokio::test]
+async fn a_rotation_on_a_frozen_old_node_is_not_refused_by_a_new_one() {
+    let redis = RedisServer::start();
+    let relay = start(&[OLD.into(), new()], [&redis.url(), &redis.url()]);
+    let mut room = relay.room().await;
+    let (mut mac, mut phone) = room.pair(relay.a(), relay.b()).await;
+    relay.a().pause();
+    room.rotate(&mut mac).await;
+    phone.loses_peer("node_lost").await;
+    room.register(relay.b(), json!({})).await.closed(1013).await;
+
+    relay.a().resume();
+    relay.wait_for_audit("rotation", &room, 1).await;
+    room.mac(relay.b()).await;
+}
+
 /// What the old release has stored: an account, and its room with a rotated secret and a spent token.
 struct Written {
     room: Room,
