@@ -5,6 +5,11 @@ local LEASE = 8 * SECOND
 local RETURN_PERIOD = 2 * MINUTE
 local TOMBSTONE_LIFE = DAY
 
+local function may_return(tombstone)
+  -- The renewal lies in the future if the store's clock has been set back.
+  return not tombstone.retired and math.abs(now - tombstone.renewed) < RETURN_PERIOD
+end
+
 local fleet = unpacked(redis.call('GET', KEYS[1]))
 if not fleet then
   fleet = { born = now, doubt_until = 0, nodes = {} }
@@ -51,7 +56,7 @@ reply.may_return = {}
 for _, node in ipairs(others) do
   if not node.dead then
     reply.nodes[#reply.nodes + 1] = node
-  elseif not node.retired and now - node.renewed < RETURN_PERIOD then
+  elseif may_return(node) then
     reply.may_return[#reply.may_return + 1] = node.id
   end
 end

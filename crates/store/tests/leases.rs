@@ -42,6 +42,14 @@ fn a_silent_node_may_return_for_two_minutes_and_again_when_it_wakes() {
 }
 
 #[test]
+fn setting_the_stores_clock_back_does_not_prolong_the_wait() {
+    let store = &mut Sandbox::new();
+    renew(store, B, 3600, Renewal::default());
+    assert_eq!(seen_by_a(store, 3609), (vec![A], vec![B]));
+    assert_eq!(seen_by_a(store, 0), (vec![A], vec![]));
+}
+
+#[test]
 fn a_node_that_has_stopped_will_not_return() {
     let store = &mut Sandbox::new();
     renew(store, B, 0, Renewal { retire: true, ..Renewal::default() });
