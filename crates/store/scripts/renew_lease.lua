@@ -6,8 +6,10 @@ local RETURN_PERIOD = 2 * MINUTE
 local TOMBSTONE_LIFE = DAY
 
 local function may_return(tombstone)
+  -- Earlier releases do not write `retired`, but each of their nodes drains before it retires.
+  local has_retired = tombstone.retired or (tombstone.retired == nil and tombstone.draining)
   -- The renewal lies in the future if the store's clock has been set back.
-  return not tombstone.retired and math.abs(now - tombstone.renewed) < RETURN_PERIOD
+  return not has_retired and math.abs(now - tombstone.renewed) < RETURN_PERIOD
 end
 
 local fleet = unpacked(redis.call('GET', KEYS[1]))
@@ -45,8 +47,7 @@ if args.confirmed and not has_last_renewal then
   end
 end
 
-args.report.renewed, args.report.dead = now, reply.dead or args.retire
-args.report.retired = args.retire or nil
+args.report.renewed, args.report.dead, args.report.retired = now, reply.dead or args.retire, args.retire
 others[#others + 1] = args.report
 fleet.nodes = others
 redis.call('SET', KEYS[1], cmsgpack.pack(fleet))
