@@ -47,7 +47,9 @@ if args.confirmed and not has_last_renewal then
   end
 end
 
-args.report.renewed, args.report.dead, args.report.retired = now, reply.dead or args.retire, args.retire
+args.report.renewed, args.report.dead = now, reply.dead or args.retire
+-- A renewal that was on its way as the node retired must not undo that.
+args.report.retired = args.retire or (reply.dead and mine ~= nil and mine.retired == true)
 others[#others + 1] = args.report
 fleet.nodes = others
 redis.call('SET', KEYS[1], cmsgpack.pack(fleet))

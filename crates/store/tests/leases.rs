@@ -42,7 +42,7 @@ fn a_silent_node_may_return_for_two_minutes_and_again_when_it_wakes() {
 }
 
 #[test]
-fn setting_the_stores_clock_back_does_not_prolong_the_wait() {
+fn a_tombstone_far_ahead_of_the_stores_clock_is_not_waited_for() {
     let store = &mut Sandbox::new();
     renew(store, B, 3600, Renewal::default());
     assert_eq!(seen_by_a(store, 3609), (vec![A], vec![B]));
@@ -54,6 +54,9 @@ fn a_node_that_has_stopped_will_not_return() {
     let store = &mut Sandbox::new();
     renew(store, B, 0, Renewal { retire: true, ..Renewal::default() });
     assert_eq!(seen_by_a(store, 1), (vec![A], vec![]));
+
+    renew(store, B, 1, Renewal::default());
+    assert_eq!(seen_by_a(store, 1), (vec![A], vec![]), "after a renewal that ran late");
 }
 
 #[test]
