@@ -14,7 +14,7 @@ use std::net::SocketAddr;
 use std::panic::AssertUnwindSafe;
 use std::time::Instant;
 use tofu_relay_client::Endpoint;
-use tofu_relay_testkit::http;
+use tofu_relay_testkit::{eventually, http};
 use tokio::signal::unix::{SignalKind, signal};
 
 /// In percent, while every gateway is up. A balancer that ignores the room gives about 33.
@@ -80,6 +80,8 @@ async fn test(compose: &Compose, count: usize) -> Result<()> {
     for fault in faults::PLAN {
         let (began, closed_before) = (Instant::now(), rooms.tally.closes());
         fault.inflict(compose, &rooms).await.with_context(|| fault.to_string())?;
+        // Open sockets flow again before HAProxy's health checks let a new request through.
+        eventually("HAProxy has a ready gateway", || balancer.is_ready()).await;
         let (seconds, closed) = (began.elapsed().as_secs_f64(), rooms.tally.closes().saturating_sub(closed_before));
         let share = balancer.share_on_one_node(&rooms).await?;
         println!("{:<26}{seconds:>10.1}{closed:>16}{share:>18}%", fault.to_string());
@@ -99,6 +101,10 @@ struct Balancer {
 }
 
 impl Balancer {
+    async fn is_ready(&self) -> bool {
+        http::get(self.relay, "/readyz", None).await.status == 200
+    }
+
     async fn new_account(&self) -> Endpoint {
         let account = json!({ "name": "Cluster test" });
         let reply = http::post(self.admin, "/admin/accounts", Some(&self.token), &account).await;
