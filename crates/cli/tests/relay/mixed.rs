@@ -87,6 +87,32 @@ async fn a_rotation_on_a_frozen_old_node_is_not_refused_by_a_new_one() {
     room.mac(relay.b()).await;
 }
 
+#[tokio::test]
+async fn a_spent_token_stays_spent_unless_an_old_node_replaces_it_or_puts_it_back() {
+    let redis = RedisServer::start();
+    let relay = start(&[OLD.into(), new()], [&redis.url(), &redis.url()]);
+    let (old, new) = (relay.a(), relay.b());
+    for spent_on in [old, new] {
+        let (room, (offer, by_token)) = (relay.room().await, token(3600));
+        let mut mac = room.mac_with(spent_on, offer.clone()).await;
+        introduced(&mut mac, &mut room.join(spent_on, by_token.clone()).await).await;
+        let is_refused_after_an_offer_to = async |node| {
+            let _mac = room.mac_with(node, offer.clone()).await;
+            for node in [old, new] {
+                let refusal = room.join(node, by_token.clone()).await.refused("AUTH_FAILED").await;
+                assert_eq!(refusal, "Pairing token already used");
+            }
+        };
+        is_refused_after_an_offer_to(old).await;
+        is_refused_after_an_offer_to(new).await;
+
+        // The first release knows only the current token, so a later one must replace it and put it back.
+        room.mac_with(new, token(3600).0).await;
+        is_refused_after_an_offer_to(new).await;
+        is_refused_after_an_offer_to(old).await;
+    }
+}
+
 /// What the old release has stored: an account, and its room with a rotated secret and a spent token.
 struct Written {
     room: Room,
