@@ -113,9 +113,8 @@ impl<'a> End<'a> {
         let message = application(&self.room.id, self.role, state.secret, &self.nonce);
         if self.role == Role::Mac {
             let token = state.tokens.offer();
-            // The first release keeps no list of spent tokens.
             if self.is_on_old_node {
-                state.tokens.excuse_earlier_ones();
+                state.tokens.excuse_replaced_ones();
             }
             with_token(message, token)
         } else if rand::random_bool(TOKEN_JOIN_CHANCE)

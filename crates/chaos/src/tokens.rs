@@ -21,6 +21,8 @@ struct Token {
     is_shown: bool,
     joins: u32,
     is_spent: bool,
+    /// Its Mac has offered another one after it.
+    was_replaced: bool,
     may_be_forgotten: bool,
 }
 
@@ -41,12 +43,17 @@ impl Tokens {
     /// A new token, a spent one, or the same as last time.
     pub fn offer(&mut self) -> usize {
         if self.all.is_empty() || rand::random_bool(NEW_TOKEN_CHANCE) {
-            self.current = self.all.len();
             self.all.push(Token::default());
+            self.make_current(self.all.len() - 1);
         } else if rand::random_bool(SPENT_TOKEN_CHANCE) {
-            self.current = self.any_spent().unwrap_or(self.current);
+            self.make_current(self.any_spent().unwrap_or(self.current));
         }
         self.current
+    }
+
+    fn make_current(&mut self, token: usize) {
+        self.all[self.current].was_replaced |= token != self.current;
+        self.current = token;
     }
 
     pub fn show(&mut self) {
@@ -86,7 +93,32 @@ impl Tokens {
         }
     }
 
+    /// A node of the first release forgets the spent token that it replaces, and takes a replaced one for new.
+    /// All replaced tokens are excused, because a Mac does not know which of its offers were stored.
+    pub fn excuse_replaced_ones(&mut self) {
+        self.all.iter_mut().for_each(|token| token.may_be_forgotten |= token.was_replaced);
+    }
+
     pub fn may_be_forgotten(&self, token: usize) -> bool {
         self.all[token].may_be_forgotten
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn is_first_token_excused_after(offers: &[usize]) -> bool {
+        let mut tokens = Tokens { all: vec![Token::default(), Token::default()], current: 0 };
+        offers.iter().for_each(|token| tokens.make_current(*token));
+        tokens.excuse_replaced_ones();
+        tokens.may_be_forgotten(0)
+    }
+
+    #[test]
+    fn an_old_node_may_revive_only_a_token_that_was_replaced() {
+        assert!(is_first_token_excused_after(&[0, 1]));
+        assert!(is_first_token_excused_after(&[0, 1, 0]));
+        assert!(!is_first_token_excused_after(&[0, 0]));
     }
 }
