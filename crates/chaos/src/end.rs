@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use tofu_relay_client::{Error, Receiver, Sender, Socket};
-use tofu_relay_protocol::{ClientMessage, ErrorCode, Role, ServerMessage};
+use tofu_relay_protocol::{ClientMessage, Close, ErrorCode, Role, ServerMessage};
 use tokio::time::{MissedTickBehavior, sleep, timeout};
 
 const PACE: Duration = Duration::from_millis(100);
@@ -45,9 +45,7 @@ pub async fn live(room: Arc<Shared>, role: Role) {
                 };
                 room.state.lock().phone_is_paired &= role == Role::Mac;
                 match ending {
-                    Some(error) => {
-                        *room.tally.0.lock().closes.entry(error.close_code().unwrap_or(1006)).or_default() += 1
-                    }
+                    Some(error) => end.count_close(error.close_code().unwrap_or(1006)).await,
                     None => {
                         let seated_as = end.is_registered.into_inner().then_some(end.nonce);
                         abandoned = Some(Abandoned { seated_as, receiver, _sender: sender });
@@ -82,6 +80,7 @@ struct End<'a> {
     room: &'a Arc<Shared>,
     role: Role,
     nonce: String,
+    opened_at: Instant,
     is_on_old_node: bool,
     /// As the real phone does. Its payloads could make the Mac's node reread the room, which hides a lost notice.
     waits_for_mac: bool,
@@ -101,6 +100,7 @@ impl<'a> End<'a> {
             room,
             role,
             nonce,
+            opened_at: Instant::now(),
             waits_for_mac,
             is_on_old_node: room.switches.old_node == Some(node),
             is_registered,
@@ -228,6 +228,16 @@ impl<'a> End<'a> {
         }
     }
 
+    /// A phone that the second phone has replaced is counted as a forgotten token instead.
+    async fn count_close(&self, code: u16) {
+        let is_excused = self.role == Role::Ios
+            && code == Close::Replaced.code()
+            && self.room.second_phone_seated_at.lock().await.is_some_and(|at| at > self.opened_at);
+        if !is_excused {
+            *self.room.tally.0.lock().closes.entry(code).or_default() += 1;
+        }
+    }
+
     fn count_refusal(&self, message: &str, state: &mut State, counts: &mut Counts) {
         match self.token.lock().map(|token| state.tokens.judge_refusal(token, message)) {
             Some(Refusal::Replaced) => return,
@@ -237,5 +247,43 @@ impl<'a> End<'a> {
         }
         let rotated = state.rotated_at.map(|at| at.elapsed());
         println!("the {} of {} got {message:?}; its last rotation was {rotated:?} ago", self.role, self.room.id);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use futures_util::FutureExt;
+    use std::pin::pin;
+
+    fn room() -> Arc<Shared> {
+        Arc::new(Shared::new(0, Vec::new(), Arc::default(), Arc::default()))
+    }
+
+    #[tokio::test]
+    async fn a_replaced_phone_is_judged_once_the_second_phone_has_its_answer() {
+        for is_seated in [true, false] {
+            let room = room();
+            let phone = End::new(&room, Role::Ios, 0);
+            let mut seated_at = room.second_phone_seated_at.lock().await;
+            let mut counting = pin!(phone.count_close(4001));
+            assert!(counting.as_mut().now_or_never().is_none());
+            *seated_at = is_seated.then_some(phone.opened_at + PACE);
+            drop(seated_at);
+            counting.await;
+            assert_eq!(room.tally.closes(), u64::from(!is_seated));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_second_phone_excuses_no_other_close() {
+        let room = room();
+        let [mac, phone] = Role::BOTH.map(|role| End::new(&room, role, 0));
+        *room.second_phone_seated_at.lock().await = Some(phone.opened_at + PACE);
+        mac.count_close(4001).await;
+        phone.count_close(1013).await;
+        *room.second_phone_seated_at.lock().await = Some(phone.opened_at - PACE);
+        phone.count_close(4001).await;
+        assert_eq!(room.tally.closes(), 3);
     }
 }

@@ -95,7 +95,7 @@ async fn main() -> Result<()> {
         fault.inflict(&mut cluster, &rooms, &mut rng).await;
         rooms.count_lost_notices().await;
         outcome = rooms.wait_until_all_flow().await;
-        let closed = rooms.tally.closes().saturating_sub(closed_before);
+        let closed = rooms.tally.closes() - closed_before;
         println!(
             "{:>5} s  {fault:?}: {:.1} s until all flowed again, {closed} sockets closed",
             at.as_secs(),

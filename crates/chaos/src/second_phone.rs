@@ -6,7 +6,7 @@ use rand::seq::IndexedRandom;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tofu_relay_client::Socket;
 use tofu_relay_protocol::{ErrorCode, Role, ServerMessage};
 use tokio::time::{sleep, timeout};
@@ -19,12 +19,16 @@ pub async fn live(room: Arc<Shared>) {
         sleep(Duration::from_millis(rand::random_range(PAUSE_MILLIS))).await;
         let spent = room.state.lock().tokens.any_spent();
         let Some(token) = spent.filter(|_| !room.switches.no_sending.load(Relaxed)) else { continue };
+        let mut seated_at = room.second_phone_seated_at.lock().await;
         let Ok(Some(answer)) = timeout(ANSWER_LIMIT, join(&room, token)).await else { continue };
         let is_excused = room.switches.is_losing_data.load(Relaxed) || room.state.lock().tokens.may_be_forgotten(token);
         let mut counts = room.tally.0.lock();
         match answer {
             ServerMessage::Error { code: ErrorCode::AuthFailed, .. } => counts.spent_tokens_refused += 1,
-            ServerMessage::PeerJoined(_) if is_excused => counts.spent_tokens_forgotten += 1,
+            ServerMessage::PeerJoined(_) if is_excused => {
+                *seated_at = Some(Instant::now());
+                counts.spent_tokens_forgotten += 1;
+            }
             ServerMessage::PeerJoined(_) => {
                 println!("a spent token seated a second phone in {}", room.id);
                 counts.spent_tokens_accepted += 1;

@@ -16,6 +16,8 @@ pub struct Shared {
     pub tally: Arc<Tally>,
     pub switches: Arc<Switches>,
     pub state: Mutex<State>,
+    /// When a forgotten token last seated the second phone. It is locked while that phone waits for an answer.
+    pub second_phone_seated_at: tokio::sync::Mutex<Option<Instant>>,
 }
 
 /// Arrays are by role.
@@ -49,6 +51,7 @@ impl Shared {
             tally,
             switches,
             state: Mutex::default(),
+            second_phone_seated_at: Default::default(),
         }
     }
 }

@@ -36,10 +36,8 @@ pub struct Counts {
 }
 
 impl Tally {
-    /// Without the phones that a forgotten token has displaced.
     pub fn closes(&self) -> u64 {
-        let counts = self.0.lock();
-        counts.closes.values().sum::<u64>().saturating_sub(counts.spent_tokens_forgotten)
+        self.0.lock().closes.values().sum()
     }
 
     pub fn count_needless_closes(&self, count: u64) {

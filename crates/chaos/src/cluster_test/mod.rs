@@ -82,7 +82,7 @@ async fn test(compose: &Compose, count: usize) -> Result<()> {
         fault.inflict(compose, &rooms).await.with_context(|| fault.to_string())?;
         // Open sockets flow again before HAProxy's health checks let a new request through.
         eventually("HAProxy has a ready gateway", || balancer.is_ready()).await;
-        let (seconds, closed) = (began.elapsed().as_secs_f64(), rooms.tally.closes().saturating_sub(closed_before));
+        let (seconds, closed) = (began.elapsed().as_secs_f64(), rooms.tally.closes() - closed_before);
         let share = balancer.share_on_one_node(&rooms).await?;
         println!("{:<26}{seconds:>10.1}{closed:>16}{share:>18}%", fault.to_string());
         fault.account_for(closed, &rooms)?;
