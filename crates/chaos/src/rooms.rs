@@ -85,9 +85,9 @@ impl Rooms {
         }
     }
 
-    /// A spent token may work again until nodes have put its room back, and one before the current token for good.
+    /// A spent token may work again until nodes have put its room back, and one that was replaced may work later too.
     pub fn set_losing_data(&self, is_losing: bool) {
-        self.all.iter().for_each(|room| room.state.lock().tokens.excuse_earlier_ones());
+        self.all.iter().for_each(|room| room.state.lock().tokens.excuse_replaced_ones());
         self.switches.is_losing_data.store(is_losing, Relaxed);
     }
 

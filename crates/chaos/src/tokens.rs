@@ -86,14 +86,7 @@ impl Tokens {
         (0..self.all.len()).rev().take(RECENT).filter(|token| self.all[*token].is_spent).choose(&mut rand::rng())
     }
 
-    /// After a loss of data, nodes put back only the current token.
-    pub fn excuse_earlier_ones(&mut self) {
-        for (index, token) in self.all.iter_mut().enumerate() {
-            token.may_be_forgotten |= index != self.current;
-        }
-    }
-
-    /// A node of the first release forgets the spent token that it replaces, and takes a replaced one for new.
+    /// A loss of data, or a node of the first release, may drop a replaced token from the list of spent ones.
     /// All replaced tokens are excused, because a Mac does not know which of its offers were stored.
     pub fn excuse_replaced_ones(&mut self) {
         self.all.iter_mut().for_each(|token| token.may_be_forgotten |= token.was_replaced);
@@ -116,7 +109,7 @@ mod tests {
     }
 
     #[test]
-    fn an_old_node_may_revive_only_a_token_that_was_replaced() {
+    fn only_a_token_that_was_replaced_is_excused() {
         assert!(is_first_token_excused_after(&[0, 1]));
         assert!(is_first_token_excused_after(&[0, 1, 0]));
         assert!(!is_first_token_excused_after(&[0, 0]));
