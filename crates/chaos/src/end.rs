@@ -2,6 +2,7 @@
 
 use crate::messages::{application, with_token};
 use crate::payloads::Session;
+use crate::second_phone;
 use crate::shared::{Order, Shared, State};
 use crate::tally::Counts;
 use crate::tokens::Refusal;
@@ -10,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use tofu_relay_client::{Error, Receiver, Sender, Socket};
-use tofu_relay_protocol::{ClientMessage, Close, ErrorCode, Role, ServerMessage};
+use tofu_relay_protocol::{ClientMessage, ErrorCode, Role, ServerMessage};
 use tokio::time::{MissedTickBehavior, sleep, timeout};
 
 const PACE: Duration = Duration::from_millis(100);
@@ -45,7 +46,7 @@ pub async fn live(room: Arc<Shared>, role: Role) {
                 };
                 room.state.lock().phone_is_paired &= role == Role::Mac;
                 match ending {
-                    Some(error) => end.count_close(error.close_code().unwrap_or(1006)).await,
+                    Some(error) => end.count_close(&error).await,
                     None => {
                         let seated_as = end.is_registered.into_inner().then_some(end.nonce);
                         abandoned = Some(Abandoned { seated_as, receiver, _sender: sender });
@@ -211,6 +212,7 @@ impl<'a> End<'a> {
                     counts.unannounced_phones += u64::from(is_swap && !self.is_on_old_node);
                     state.notices.introduced(self.role, peer.clone());
                     state.phone_is_paired |= self.role == Role::Ios;
+                    state.phone_is_replaced &= self.role == Role::Mac;
                     *session = Session::with(peer);
                     if let Some(token) = self.token.lock().take() {
                         state.tokens.spend(token);
@@ -228,13 +230,12 @@ impl<'a> End<'a> {
         }
     }
 
-    /// A phone that the second phone has replaced is counted as a forgotten token instead.
-    async fn count_close(&self, code: u16) {
-        let is_excused = self.role == Role::Ios
-            && code == Close::Replaced.code()
-            && self.room.second_phone_seated_at.lock().await.is_some_and(|at| at > self.opened_at);
-        if !is_excused {
-            *self.room.tally.0.lock().closes.entry(code).or_default() += 1;
+    async fn count_close(&self, error: &Error) {
+        let code = error.close_code().unwrap_or(1006);
+        if self.role == Role::Mac || !second_phone::has_caused_close(self.room, self.opened_at, code).await {
+            self.room
+                .tally
+                .count_close(code, format!("the {} of {} lost its socket: {error}", self.role, self.room.id));
         }
     }
 
@@ -247,43 +248,5 @@ impl<'a> End<'a> {
         }
         let rotated = state.rotated_at.map(|at| at.elapsed());
         println!("the {} of {} got {message:?}; its last rotation was {rotated:?} ago", self.role, self.room.id);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use futures_util::FutureExt;
-    use std::pin::pin;
-
-    fn room() -> Arc<Shared> {
-        Arc::new(Shared::new(0, Vec::new(), Arc::default(), Arc::default()))
-    }
-
-    #[tokio::test]
-    async fn a_replaced_phone_is_judged_once_the_second_phone_has_its_answer() {
-        for is_seated in [true, false] {
-            let room = room();
-            let phone = End::new(&room, Role::Ios, 0);
-            let mut seated_at = room.second_phone_seated_at.lock().await;
-            let mut counting = pin!(phone.count_close(4001));
-            assert!(counting.as_mut().now_or_never().is_none());
-            *seated_at = is_seated.then_some(phone.opened_at + PACE);
-            drop(seated_at);
-            counting.await;
-            assert_eq!(room.tally.closes(), u64::from(!is_seated));
-        }
-    }
-
-    #[tokio::test]
-    async fn a_second_phone_excuses_no_other_close() {
-        let room = room();
-        let [mac, phone] = Role::BOTH.map(|role| End::new(&room, role, 0));
-        *room.second_phone_seated_at.lock().await = Some(phone.opened_at + PACE);
-        mac.count_close(4001).await;
-        phone.count_close(1013).await;
-        *room.second_phone_seated_at.lock().await = Some(phone.opened_at - PACE);
-        phone.count_close(4001).await;
-        assert_eq!(room.tally.closes(), 3);
     }
 }

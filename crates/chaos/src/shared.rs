@@ -35,6 +35,8 @@ pub struct State {
     pub notices: Notices,
     pub rotated_at: Option<Instant>,
     pub phone_is_paired: bool,
+    /// The second phone has taken its seat, and it has not met its Mac since.
+    pub phone_is_replaced: bool,
 }
 
 #[derive(Clone, Copy)]

@@ -31,7 +31,8 @@ pub struct Counts {
     pub spent_tokens_forgotten: u64,
     pub spent_tokens_accepted: u64,
     /// By close code. 1006 is a connection that ended without one.
-    pub closes: BTreeMap<u16, u64>,
+    closes: BTreeMap<u16, u64>,
+    close_descriptions: Vec<String>,
     needless_closes: u64,
 }
 
@@ -40,8 +41,17 @@ impl Tally {
         self.0.lock().closes.values().sum()
     }
 
+    pub fn count_close(&self, code: u16, description: String) {
+        let mut counts = self.0.lock();
+        *counts.closes.entry(code).or_default() += 1;
+        counts.close_descriptions.push(description);
+    }
+
+    /// Counts and prints the latest `count` closes.
     pub fn count_needless_closes(&self, count: u64) {
-        self.0.lock().needless_closes += count;
+        let mut counts = self.0.lock();
+        counts.needless_closes += count;
+        counts.close_descriptions.iter().rev().take(count as usize).for_each(|it| println!("{it}"));
     }
 
     /// Fails if any promise was broken.
