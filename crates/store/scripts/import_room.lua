@@ -22,7 +22,7 @@ local function merge(into, from)
   local old, new = into.token, from.token
   if new and new.at > math.max(old and old.at or 0, shown) and not is_spent_copy(old, new) then take('token', new) end
   if is_spent_copy(from.token, into.token) and not into.token.used then
-    take('token', { digest = into.token.digest, expires = into.token.expires, used = true, at = version })
+    take('token', { digest = into.token.digest, expires = into.token.expires, used = true, at = into.token.at })
   end
   if from.owner and not into.owner then take('owner', from.owner) end
   if from.seen > into.seen then take('seen', from.seen) end

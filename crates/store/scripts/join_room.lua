@@ -35,7 +35,8 @@ if args.account and room.owner and room.owner ~= args.account then
   return refuse('ios', 'account_mismatch')
 end
 
-if token then token.used, token.at = true, version end
+-- Its `at` stays: after a rollback, a later `at` would win over the token that had replaced it.
+if token then token.used = true end
 set_ban(args.keys.public_key, nil)
 seat_caller('ios')
 return finish('seated')

@@ -22,7 +22,7 @@ local function restore_parts(known)
     if known[part] and (not room[part] or is_later(known[part], room[part])) then restore(part, known[part]) end
   end
   if known.token and known.token.used and known.token.digest == room.token.digest and not room.token.used then
-    restore('token', { digest = known.token.digest, expires = room.token.expires, used = true, at = version })
+    restore('token', { digest = known.token.digest, expires = room.token.expires, used = true, at = room.token.at })
   end
   room.seen = math.max(room.seen, known.seen)
 end
