@@ -76,7 +76,7 @@ impl Tls {
         });
         let mut config = ServerConfig::builder_with_provider(Arc::new(crypto_provider()))
             .with_safe_default_protocol_versions()
-            .expect("ring supports the default protocol versions")
+            .expect("the provider supports the default protocol versions")
             .with_no_client_auth()
             .with_cert_resolver(identity.clone());
         config.alpn_protocols = vec![b"http/1.1".to_vec()];
@@ -148,9 +148,8 @@ impl std::fmt::Debug for Identity {
 }
 
 /// The cryptography behind every TLS connection of the relay.
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with only a C compiler")]
 pub fn crypto_provider() -> CryptoProvider {
-    rustls::crypto::ring::default_provider()
+    tofu_relay_tls::crypto_provider()
 }
 
 fn read_pair(cert: &Path, key: &Path) -> Result<CertifiedKey, TlsError> {

@@ -68,8 +68,7 @@ pub fn client() -> reqwest::Client {
 
 /// The same, from that local address.
 pub fn client_at(address: Option<IpAddr>) -> reqwest::Client {
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with only a C compiler")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let builder = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
     builder.local_address(address).tls_certs_only([]).timeout(PATIENCE).build().expect("an HTTP client")
 }

@@ -34,11 +34,10 @@ impl Trust {
         Some(Self { named: named.clone(), ..Self::new(named) }).filter(|trust| !trust.roots.is_empty())
     }
 
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with only a C compiler")]
     fn new(authorities: Vec<CertificateDer<'static>>) -> Self {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(authorities);
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = Arc::new(crate::crypto_provider());
         Self { roots, named: Vec::new(), other_hosts: Vec::new(), provider }
     }
 
@@ -50,7 +49,7 @@ impl Trust {
     pub fn client_config(self) -> ConfigBuilder<ClientConfig, WantsClientCert> {
         ClientConfig::builder_with_provider(self.provider.clone())
             .with_safe_default_protocol_versions()
-            .expect("ring supports the default versions")
+            .expect("the provider supports the default versions")
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(self))
     }

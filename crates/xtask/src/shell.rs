@@ -23,7 +23,7 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
 
 pub fn cargo() -> Command {
     let mut cargo = command(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
-    // `cargo run` set these to describe xtask. Build scripts that watch them, such as ring's, would run again.
+    // `cargo run` set these to describe xtask. Build scripts that watch them, such as aws-lc-sys's, would run again.
     for (name, _) in env::vars_os() {
         if ["CARGO_PKG_", "CARGO_MANIFEST_"].iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
             cargo.env_remove(name);
