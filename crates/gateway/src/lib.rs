@@ -6,7 +6,7 @@
 //! A module imports only from those to its right:
 //!
 //! ```text
-//! gateway → http, upkeep → shard → config → accounts → cluster → switchboard, store, capacity, audit → socket, telemetry, tls
+//! gateway → http, upkeep → shard → config → accounts → cluster → switchboard, store, capacity, audit → socket → tls, telemetry
 //! ```
 
 #![deny(missing_docs)]

@@ -7,7 +7,7 @@ use super::reply::{Refusal, Reply};
 use super::request::Request;
 use super::router::{Side, route};
 use crate::capacity::{FairQueue, Party};
-use crate::socket::Stream;
+use crate::socket::{Stream, Transport};
 use hyper::StatusCode;
 use hyper::body::Body;
 use hyper::header::{CONNECTION, HeaderValue};
@@ -27,11 +27,11 @@ const MAX_HEADER_BYTES: usize = 16 << 10;
 
 pub async fn serve(node: Arc<Node>, stream: TcpStream, peer: IpAddr, side: Side, activity: Arc<Activity>) {
     let stream = match node.config.tls.as_ref().filter(|_| side == Side::Public) {
-        None => Stream::Plain(stream),
+        None => Transport::Stream(Stream::Plain(stream)),
         Some(tls) => {
-            let handshake = in_turns(&node.capacity.handshakes, Party::at(peer), tls.acceptor().accept(stream));
+            let handshake = in_turns(&node.capacity.handshakes, Party::at(peer), tls.accept(stream));
             match Box::pin(timeout(FIRST_REQUEST_TIMEOUT, handshake)).await {
-                Ok(Some(Ok(stream))) => Stream::Tls(Box::new(stream)),
+                Ok(Some(Ok(stream))) => Transport::Tls(stream),
                 _ => return,
             }
         }

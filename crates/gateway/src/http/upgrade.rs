@@ -10,7 +10,7 @@ use crate::audit::Repeatable;
 use crate::capacity::{MAX_UNSEATED, Party, Permit, Refused};
 use crate::config::AuthMode;
 use crate::shard::{Arrival, Command};
-use crate::socket::{Stream, WebSocket};
+use crate::socket::{Transport, WebSocket};
 use crate::telemetry::metrics;
 use hyper::header::{HeaderValue, SEC_WEBSOCKET_VERSION};
 use hyper::{Method, StatusCode};
@@ -55,8 +55,8 @@ async fn upgrade(node: &Arc<Node>, mut request: Request, address: IpAddr) -> Res
 
     let node = node.clone();
     tokio::spawn(async move {
-        if let Ok(Ok(parts)) = upgraded.await.map(|upgraded| upgraded.downcast::<TokioIo<Stream>>()) {
-            let socket = WebSocket::new(parts.io.into_inner(), &parts.read_buf);
+        if let Ok(Ok(parts)) = upgraded.await.map(|upgraded| upgraded.downcast::<TokioIo<Transport>>()) {
+            let socket = WebSocket::over(parts.io.into_inner(), &parts.read_buf);
             let shard = node.shards.of_room(&room);
             shard.post(Command::Arrival(Box::new(Arrival { socket, room, role, address, key, permit })));
         }

@@ -108,7 +108,7 @@ impl Shard {
             self.flush();
             self.read_ready(&mut mail.ready, &mut buffer);
             for command in mail.commands.drain(..) {
-                // The round may not have reached it. Over TLS, only a read that finds nothing shows that it is dry.
+                // The round may not have reached it.
                 if let Command::Evict(socket)
                 | Command::Message(Message { body: Body::Barrier { mac: socket, .. }, .. }) = command
                 {

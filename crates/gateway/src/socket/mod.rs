@@ -4,9 +4,11 @@ mod decoder;
 pub mod frame;
 mod outbox;
 mod stream;
+mod transport;
 mod websocket;
 
 pub use decoder::{Decoded, Decoder, Message};
 pub use outbox::BufferPool;
 pub use stream::Stream;
+pub(crate) use transport::Transport;
 pub use websocket::{Event, Filled, READ_BUFFER_BYTES, WebSocket};

@@ -24,16 +24,6 @@ macro_rules! on_either {
     };
 }
 
-impl Stream {
-    /// False only when a read would find nothing, and `cx` will be woken when that changes. It makes no system call.
-    pub(super) fn may_have_more(&self, cx: &mut Context<'_>) -> bool {
-        match self {
-            Self::Plain(stream) => stream.poll_read_ready(cx).is_ready(),
-            Self::Tls(_) => true,
-        }
-    }
-}
-
 impl AsyncRead for Stream {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         on_either!(self.poll_read(cx, buffer))

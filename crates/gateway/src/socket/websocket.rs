@@ -1,7 +1,7 @@
 //! The server's end of one WebSocket. It is polled, so that one task can serve many with one read buffer.
 
 use super::outbox::Outbox;
-use super::{BufferPool, Decoded, Decoder, Message, Stream, frame};
+use super::{BufferPool, Decoded, Decoder, Message, Stream, Transport, frame};
 use fastwebsockets::OpCode;
 use std::mem;
 use std::pin::Pin;
@@ -46,7 +46,7 @@ enum Phase {
 
 /// One connection, after its upgrade. Fill it, take its events, keep the rest, and flush it.
 pub struct WebSocket {
-    stream: Stream,
+    stream: Transport,
     decoder: Decoder,
     /// Read but not decoded: part of a header, or the rest of a read that the caller broke off.
     unread: Vec<u8>,
@@ -61,6 +61,10 @@ pub struct WebSocket {
 impl WebSocket {
     /// `early` is what came with the upgrade request.
     pub fn new(stream: Stream, early: &[u8]) -> Self {
+        Self::over(Transport::Stream(stream), early)
+    }
+
+    pub(crate) fn over(stream: Transport, early: &[u8]) -> Self {
         Self {
             stream,
             decoder: Decoder::default(),
@@ -218,12 +222,12 @@ impl WebSocket {
     /// Writes what is queued. Once it is ready, [`is_finished`](Self::is_finished) may be asked.
     #[inline]
     pub fn poll_flush(&mut self, cx: &mut Context<'_>, pool: &mut BufferPool) -> Poll<()> {
-        while self.backlog() > 0 {
+        while !self.outbox.waiting().is_empty() {
             let written = match ready!(Pin::new(&mut self.stream).poll_write(cx, self.outbox.waiting())) {
                 Ok(written @ 1..) => written,
                 _ => {
                     self.writable = false;
-                    self.backlog()
+                    self.outbox.waiting().len()
                 }
             };
             self.outbox.advance(written, pool);
@@ -250,11 +254,11 @@ impl WebSocket {
     /// Bytes queued and not yet written.
     #[inline]
     pub fn backlog(&self) -> usize {
-        self.outbox.waiting().len()
+        self.outbox.waiting().len() + self.stream.backlog()
     }
 
     /// The memory that its buffers take.
     pub fn held_bytes(&self) -> usize {
-        self.unread.capacity() + self.decoder.held_bytes() + self.outbox.held_bytes()
+        self.unread.capacity() + self.decoder.held_bytes() + self.outbox.held_bytes() + self.stream.held_bytes()
     }
 }

@@ -1,5 +1,11 @@
 //! Terminates TLS with a certificate that is reloaded from its files, while open sockets carry on.
 
+mod client_hello;
+mod configs;
+mod stream;
+
+pub(crate) use stream::TlsStream;
+
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
@@ -7,13 +13,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use rustls::ServerConfig;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
+use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
+
+use configs::Configs;
 
 /// How often the files are read again. Comparing contents notices every way of replacing them, symlink swaps included.
 const RELOAD_INTERVAL: Duration = Duration::from_secs(2);
@@ -62,7 +70,7 @@ pub enum TlsError {
 #[derive(Clone)]
 pub struct Tls {
     identity: Arc<Identity>,
-    acceptor: TlsAcceptor,
+    configs: Arc<Configs>,
 }
 
 impl Tls {
@@ -74,18 +82,17 @@ impl Tls {
             key: key.to_owned(),
             reported: Mutex::new(None),
         });
-        let mut config = ServerConfig::builder_with_provider(Arc::new(crypto_provider()))
-            .with_safe_default_protocol_versions()
-            .expect("the provider supports the default protocol versions")
-            .with_no_client_auth()
-            .with_cert_resolver(identity.clone());
-        config.alpn_protocols = vec![b"http/1.1".to_vec()];
-        Ok(Self { identity, acceptor: TlsAcceptor::from(Arc::new(config)) })
+        Ok(Self { configs: Arc::new(Configs::new(identity.clone())), identity })
     }
 
-    /// Every acceptor serves the newest certificate, however early it was taken.
+    /// Runs the handshake on a new connection. The caller limits its time.
+    pub(crate) async fn accept(&self, tcp: TcpStream) -> io::Result<Box<TlsStream>> {
+        TlsStream::accept(tcp, &self.configs).await
+    }
+
+    /// For a listener of the caller's own. Every acceptor serves the newest certificate, however early it was taken.
     pub fn acceptor(&self) -> TlsAcceptor {
-        self.acceptor.clone()
+        self.configs.with_all_groups.clone().into()
     }
 
     /// Follows the files until it is dropped. While they are broken or half-written, the last good pair is served.
