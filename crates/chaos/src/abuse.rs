@@ -1,17 +1,16 @@
 //! One account, or people without any, doing their worst to one node. Each future runs until it is dropped.
 
 use crate::messages::application;
+use crate::target::{Stream, Target, send};
 use futures_util::future::join_all;
 use serde_json::json;
 use std::collections::VecDeque;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::Ipv4Addr;
 use std::time::Duration;
 use tofu_relay_client::spell;
 use tofu_relay_protocol::{MAX_MESSAGE_BYTES, Role};
-use tofu_relay_testkit::http;
 use tofu_relay_testkit::raw::{self, PONG, TEXT, frame, header, upgrade_request};
-use tokio::io::{self, AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::io::{self, AsyncReadExt};
 use tokio::time::{sleep, timeout};
 
 const STRANGER: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 9);
@@ -25,28 +24,27 @@ const PATIENCE: Duration = Duration::from_millis(500);
 const PAUSE: Duration = Duration::from_millis(100);
 
 /// Aims at one node.
-#[derive(Clone, Copy)]
 pub struct Abuser {
-    pub address: SocketAddr,
+    pub target: Target,
     pub max_sockets: usize,
 }
 
 impl Abuser {
     /// The second key is revoked again and again.
-    pub async fn with_an_account(self, [key, revoked]: &[String; 2]) {
-        let node = self.address;
-        let (client, url) = (http::client(), |path: &str| format!("http://{node}{path}"));
-        let replay = async || _ = client.post(url("/auth/revoke")).bearer_auth(revoked).send().await;
-        let list_rooms = async || _ = client.get(url("/api/rooms")).bearer_auth(key).send().await;
+    pub async fn with_an_account(&self, [key, revoked]: &[String; 2]) {
+        let node = &self.target;
+        let client = node.http_client(None);
+        let replay = async || _ = client.post(node.url("/auth/revoke")).bearer_auth(revoked).send().await;
+        let list_rooms = async || _ = client.get(node.url("/api/rooms")).bearer_auth(key).send().await;
         let sign_in = async || {
-            let Ok(page) = client.post(url(SIGN_IN)).body(format!("key={key}")).send().await else { return };
+            let Ok(page) = client.post(node.url(SIGN_IN)).body(format!("key={key}")).send().await else { return };
             let code = page.headers().get("location").and_then(|it| it.to_str().ok()?.split(['=', '&']).nth(1));
-            let _ = client.post(url("/auth/exchange")).json(&json!({ "code": code })).send().await;
+            let _ = client.post(node.url("/auth/exchange")).json(&json!({ "code": code })).send().await;
         };
         let unfinished = [header(TEXT, MAX_MESSAGE_BYTES as u64), vec![b' '; MAX_MESSAGE_BYTES - 1]].concat();
         let leave_unfinished = async |number| {
             if let Ok(mut socket) = register(node, key, &format!("UNFINISHED{number}")).await {
-                let _ = socket.write_all(&unfinished).await;
+                let _ = send(&mut socket, &unfinished).await;
                 let _ = io::copy(&mut socket, &mut io::sink()).await;
             }
             sleep(PAUSE).await;
@@ -54,7 +52,7 @@ impl Abuser {
         let pongs = header(PONG, 0).repeat(50_000);
         let keep_busy = async |number| {
             if let Ok(mut socket) = register(node, key, &format!("BUSY{number}")).await {
-                while socket.write_all(&pongs).await.is_ok() {}
+                while send(&mut socket, &pongs).await.is_ok() {}
             }
             sleep(PAUSE).await;
         };
@@ -69,32 +67,38 @@ impl Abuser {
     }
 
     /// Made-up credentials name the victim's account, and half of them come from the victim's own address.
-    pub async fn without_an_account(self, victims_key: &str) {
-        let node = self.address;
-        let (clients, url) =
-            ([http::client(), http::client_at(Some(STRANGER.into()))], |path| format!("http://{node}{path}"));
+    pub async fn without_an_account(&self, victims_key: &str) {
+        let node = &self.target;
+        let clients = [None, Some(STRANGER)].map(|from| node.http_client(from));
         let made_up = || format!("{}{:016x}", &victims_key[..victims_key.len() - 16], rand::random::<u64>());
         let guess = async |number: usize| {
             let client = &clients[number % clients.len()];
-            let _ = client.post(url("/auth/revoke")).bearer_auth(made_up()).send().await;
-            let _ = client.get(url("/profile")).bearer_auth(made_up()).send().await;
-            let _ = client.post(url(SIGN_IN)).body(format!("key={}", made_up())).send().await;
+            let _ = client.post(node.url("/auth/revoke")).bearer_auth(made_up()).send().await;
+            let _ = client.get(node.url("/profile")).bearer_auth(made_up()).send().await;
+            let _ = client.post(node.url(SIGN_IN)).body(format!("key={}", made_up())).send().await;
         };
         let upgrade = async |_| {
-            if let Ok(mut socket) = raw::connect_from(STRANGER, node).await {
-                let _ = socket.write_all(upgrade_request("GUESSED", &made_up(), "").as_bytes()).await;
+            if let Ok(mut socket) = node.connect(Some(STRANGER)).await {
+                let _ = send(&mut socket, upgrade_request("GUESSED", &made_up(), "").as_bytes()).await;
                 let _ = socket.read_u8().await;
             }
         };
         let stay_silent = async || {
             // Faster, and the closed connections would use up the machine's ports.
             sleep(Duration::from_millis(1)).await;
-            raw::connect_from(STRANGER, node).await
+            raw::connect_from(STRANGER, node.address).await
+        };
+        // These come on top of the others, because handshakes are too slow to use up the connections.
+        let stay_silent_after_handshakes = async {
+            if node.is_tls() {
+                hold(self.max_sockets, async || node.connect(Some(STRANGER)).await).await;
+            }
         };
         tokio::join!(
             repeat(4 * REQUESTS_AT_ONCE, guess),
             repeat(REQUESTS_AT_ONCE, async |number| _ = tokio::join!(upgrade(number), sleep(PAUSE))),
             hold(2 * self.max_sockets, stay_silent),
+            stay_silent_after_handshakes,
         );
     }
 }
@@ -108,7 +112,7 @@ async fn repeat(at_once: usize, work: impl AsyncFn(usize)) {
 }
 
 /// Opens connections one after another, and keeps the latest without reading them.
-async fn hold(most: usize, open: impl AsyncFn() -> io::Result<TcpStream>) {
+async fn hold<T>(most: usize, open: impl AsyncFn() -> io::Result<T>) {
     let mut held = VecDeque::new();
     loop {
         match open().await {
@@ -119,12 +123,13 @@ async fn hold(most: usize, open: impl AsyncFn() -> io::Result<TcpStream>) {
     }
 }
 
-async fn register(node: SocketAddr, key: &str, room: &str) -> io::Result<TcpStream> {
+async fn register(node: &Target, key: &str, room: &str) -> io::Result<Stream> {
     // Another run of this fault has another account, which could not take the same room.
     let room = format!("{room}-{}", &key[key.len() - 8..]);
     let message = spell(&application(&room.parse().expect("a room id"), Role::Mac, 0, ""));
-    let mut socket = TcpStream::connect(node).await?;
-    socket.write_all(&[upgrade_request(&room, key, "").into_bytes(), frame(TEXT, message.as_bytes())].concat()).await?;
+    let mut socket = node.connect(None).await?;
+    send(&mut socket, &[upgrade_request(&room, key, "").into_bytes(), frame(TEXT, message.as_bytes())].concat())
+        .await?;
     // Only the answer to the register has a closing brace, unless the upgrade is refused.
     let mut answer = Vec::new();
     while !answer.ends_with(b"}") && timeout(PATIENCE, socket.read_buf(&mut answer)).await.unwrap_or(Ok(0))? > 0 {}

@@ -1,6 +1,6 @@
 //! An ordinary user of a node that others abuse. It never retries, so any refusal or long wait is a fault.
 
-use crate::cluster::{Cluster, endpoint};
+use crate::cluster::Cluster;
 use crate::tally::Tally;
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
@@ -25,7 +25,8 @@ pub struct Bystander {
 impl Bystander {
     pub async fn on(cluster: &Cluster, node: usize) -> Self {
         let key = cluster.new_key().await;
-        let endpoints = [node, (node + 1) % cluster.nodes.len()].map(|node| endpoint(&cluster.nodes[node], &key));
+        let endpoints =
+            [node, (node + 1) % cluster.nodes.len()].map(|node| cluster.target(&cluster.nodes[node]).endpoint(&key));
         let pair = || Pair::first(Mac::new(), &endpoints[0], &endpoints[1]);
         eventually("the nodes have recovered from the last fault", || async { pair().await.is_ok() }).await;
         Self { pair: pair().await.expect("a pair before the abuse"), key, endpoints }

@@ -1,11 +1,13 @@
 //! Three nodes and their store.
 
+use crate::target::Target;
 use serde_json::json;
 use std::cell::OnceCell;
 use std::path::Path;
+use std::sync::Arc;
 use tofu_relay_client::Endpoint;
 use tofu_relay_testkit::{
-    ADMIN_TOKEN, FaultProxy, RedisCluster, RedisServer, RelayNode, SentinelSet, eventually, http,
+    ADMIN_TOKEN, Certificates, FaultProxy, RedisCluster, RedisServer, RelayNode, SentinelSet, eventually, http,
 };
 
 const NODES: usize = 3;
@@ -34,10 +36,12 @@ pub struct Cluster {
     pub store: Store,
     /// Of each node. One can hold every room, with sockets to spare.
     pub max_sockets: usize,
+    /// What every node shows, in a run with TLS.
+    certificates: Option<Arc<Certificates>>,
 }
 
 impl Cluster {
-    pub fn start(relay: &Path, old_relay: Option<&Path>, topology: Topology, rooms: usize) -> Self {
+    pub fn start(relay: &Path, old_relay: Option<&Path>, topology: Topology, rooms: usize, tls: bool) -> Self {
         let max_sockets = 3 * rooms + SPARE_SOCKETS;
         let store = match topology {
             Topology::Single => {
@@ -50,6 +54,12 @@ impl Cluster {
             Topology::Sentinel => Store::Sentinel(Box::new(SentinelSet::start())),
             Topology::Cluster => Store::Cluster(RedisCluster::start_with(RedisServer::builder().args(ALLOW_DEBUG))),
         };
+        let certificates = tls.then(|| Arc::new(Certificates::generate()));
+        let tls_flags: Vec<_> = certificates
+            .iter()
+            .flat_map(|it| [("--tls-cert", &it.cert_file), ("--tls-key", &it.key_file)])
+            .flat_map(|(flag, file)| [flag, file.to_str().expect("a UTF-8 path")])
+            .collect();
         let start = |node| {
             let url = match &store {
                 Store::Single(_, proxy) if node == 0 => proxy.redis_url(),
@@ -61,10 +71,10 @@ impl Cluster {
             let budgets = ["--max-sockets", &max_sockets.to_string(), "--max-buffered-bytes", "128MiB"];
             RelayNode::start(
                 old_relay.filter(|_| node == OLD_NODE).unwrap_or(relay),
-                &[&["--redis-url", &url], &flags[..], &budgets].concat(),
+                &[&["--redis-url", &url], &flags[..], &budgets, &tls_flags].concat(),
             )
         };
-        Self { nodes: (0..NODES).map(start).collect(), store, max_sockets }
+        Self { nodes: (0..NODES).map(start).collect(), store, max_sockets, certificates }
     }
 
     /// The key of a new account.
@@ -84,7 +94,11 @@ impl Cluster {
     /// Every node, with the key of a new account.
     pub async fn endpoints(&self) -> Vec<Endpoint> {
         let key = self.new_key().await;
-        self.nodes.iter().map(|node| endpoint(node, &key)).collect()
+        self.nodes.iter().map(|node| self.target(node).endpoint(&key)).collect()
+    }
+
+    pub fn target(&self, node: &RelayNode) -> Target {
+        Target::new(node.addr(), self.certificates.clone())
     }
 
     pub fn primaries(&self) -> Vec<&RedisServer> {
@@ -102,8 +116,4 @@ impl Cluster {
             last.iter().rev().for_each(|line| eprintln!("node {number}: {line}"));
         }
     }
-}
-
-pub fn endpoint(node: &RelayNode, key: &str) -> Endpoint {
-    Endpoint::new(&node.url()).and_then(|endpoint| endpoint.with_key(key)).expect("a URL and a key")
 }

@@ -1,12 +1,11 @@
 //! Connections that no real client makes. They weigh on a node until they are dropped.
 
-use crate::cluster::{Cluster, endpoint};
+use crate::cluster::Cluster;
+use crate::target::{Stream, send};
 use std::time::Duration;
 use tofu_relay_client::Socket;
 use tofu_relay_testkit::RelayNode;
 use tofu_relay_testkit::raw::{FIRST_FRAGMENT, MIDDLE_FRAGMENT, PING, TEXT, header, upgrade_request};
-use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 const OF_EACH_KIND: usize = 30;
@@ -14,7 +13,7 @@ const OF_EACH_KIND: usize = 30;
 const WRITE_PATIENCE: Duration = Duration::from_millis(50);
 
 /// Slow headers, messages that never end, huge claimed lengths, floods, and sockets that never take a seat.
-pub async fn hostile(cluster: &Cluster, node: &RelayNode) -> Vec<TcpStream> {
+pub async fn hostile(cluster: &Cluster, node: &RelayNode) -> Vec<Stream> {
     let upgrade = upgrade_request("HOSTILE", &cluster.new_key().await, "");
     let after_upgrade = |bytes: &[u8]| [upgrade.as_bytes(), bytes].concat();
     let kinds = [
@@ -25,10 +24,10 @@ pub async fn hostile(cluster: &Cluster, node: &RelayNode) -> Vec<TcpStream> {
         after_upgrade(&header(PING, 0).repeat(50_000)),
         after_upgrade(&[header(FIRST_FRAGMENT, 0), header(MIDDLE_FRAGMENT, 0).repeat(50_000)].concat()),
     ];
-    let mut crowd = Vec::new();
+    let (target, mut crowd) = (cluster.target(node), Vec::new());
     for bytes in kinds.iter().cycle().take(OF_EACH_KIND * kinds.len()) {
-        let mut stream = TcpStream::connect(node.addr()).await.expect("the node listens");
-        let _ = timeout(WRITE_PATIENCE, stream.write_all(bytes)).await;
+        let mut stream = target.connect(None).await.expect("the node listens");
+        let _ = timeout(WRITE_PATIENCE, send(&mut stream, bytes)).await;
         crowd.push(stream);
     }
     crowd
@@ -38,7 +37,7 @@ pub async fn hostile(cluster: &Cluster, node: &RelayNode) -> Vec<TcpStream> {
 pub async fn filling(cluster: &Cluster, node: &RelayNode) -> Vec<Socket> {
     let (room, mut crowd) = ("FILLING".parse().expect("a room id"), Vec::new());
     loop {
-        let endpoint = endpoint(node, &cluster.new_key().await);
+        let endpoint = cluster.target(node).endpoint(&cluster.new_key().await);
         let refusal = loop {
             // The last account takes some places from the ones before it.
             assert!(crowd.len() <= 2 * cluster.max_sockets, "the node took more sockets than its budget");

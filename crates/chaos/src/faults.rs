@@ -241,13 +241,13 @@ impl Fault {
         let nodes = (0..cluster.nodes.len()).filter(|node| !rooms.has_old_node() || *node != OLD_NODE);
         let node = nodes.choose(rng).expect("a node");
         let bystander = Bystander::on(cluster, node).await;
-        let (address, victims_key) = (cluster.nodes[node].addr(), bystander.key.clone());
+        let (target, victims_key) = (cluster.target(&cluster.nodes[node]), bystander.key.clone());
         // So that the flood uses up the connections too.
         let few = Some(cluster.max_sockets as u64 + RESERVED_FILES);
         let descriptors = (self == AnonymousFlood).then(|| cluster.nodes[node].limit_descriptors(few));
         // On a thread of its own, so that the bystander does not wait for the abuser's code.
         let (stop, stopped) = oneshot::channel::<()>();
-        let abuser = Abuser { address, max_sockets: cluster.max_sockets };
+        let abuser = Abuser { target, max_sockets: cluster.max_sockets };
         let keys = [cluster.new_key().await, cluster.new_key().await];
         let abusing = tokio::task::spawn_blocking(move || {
             let runtime = Builder::new_current_thread().enable_all().build().expect("a runtime");

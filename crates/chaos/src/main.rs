@@ -16,6 +16,7 @@ mod rooms;
 mod second_phone;
 mod shared;
 mod tally;
+mod target;
 mod tokens;
 
 use anyhow::{Context, Result};
@@ -47,6 +48,9 @@ struct Options {
     rooms: usize,
     #[arg(long, value_enum, default_value = "single")]
     topology: Topology,
+    /// Every node terminates TLS itself, and every client speaks it
+    #[arg(long)]
+    tls: bool,
     /// Decides the order and the length of the faults. By default, a random one
     #[arg(long)]
     seed: Option<u64>,
@@ -72,13 +76,15 @@ async fn main() -> Result<()> {
     // The rooms and a crowd together need more descriptors than the usual soft limit. Without them, a fault will say so.
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-    let mut cluster = Cluster::start(&relay, options.old_relay.as_deref(), options.topology, options.rooms);
+    let mut cluster =
+        Cluster::start(&relay, options.old_relay.as_deref(), options.topology, options.rooms, options.tls);
     if let Some(rooms) = options.churn {
         return churn::run(&cluster, rooms).await;
     }
 
     let seed = options.seed.unwrap_or_else(rand::random);
-    println!("seed {seed}, {} rooms on {} nodes, {:?} Redis", options.rooms, cluster.nodes.len(), options.topology);
+    let (nodes, transport) = (cluster.nodes.len(), if options.tls { "TLS" } else { "plaintext" });
+    println!("seed {seed}, {} rooms on {nodes} nodes, {:?} Redis, {transport}", options.rooms, options.topology);
     let mut rng = SmallRng::seed_from_u64(seed);
     let rooms =
         Rooms::start(options.rooms, options.old_relay.map(|_| OLD_NODE), async || cluster.endpoints().await).await;

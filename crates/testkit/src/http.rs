@@ -3,11 +3,11 @@
 use std::fmt::Display;
 use std::net::IpAddr;
 
-pub use reqwest::Method;
 use reqwest::header::HeaderMap;
+pub use reqwest::{Client, Method};
 use serde_json::Value;
 
-use crate::PATIENCE;
+use crate::{Certificates, PATIENCE};
 
 #[derive(Debug)]
 pub struct Response {
@@ -62,13 +62,21 @@ pub async fn try_request(
 }
 
 /// For requests that the functions above cannot make. It trusts no certificate, and so loads none.
-pub fn client() -> reqwest::Client {
+pub fn client() -> Client {
     client_at(None)
 }
 
 /// The same, from that local address.
-pub fn client_at(address: Option<IpAddr>) -> reqwest::Client {
+pub fn client_at(address: Option<IpAddr>) -> Client {
+    client_trusting(None, address)
+}
+
+/// The same, for HTTPS too if the server shows these certificates.
+pub fn client_trusting(certificates: Option<&Certificates>, address: Option<IpAddr>) -> Client {
+    let authority = certificates.map(|files| {
+        reqwest::Certificate::from_pem(&std::fs::read(&files.ca_file).expect("the CA file")).expect("an authority")
+    });
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-    let builder = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
-    builder.local_address(address).tls_certs_only([]).timeout(PATIENCE).build().expect("an HTTP client")
+    let builder = Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+    builder.local_address(address).tls_certs_only(authority).timeout(PATIENCE).build().expect("an HTTP client")
 }
