@@ -6,7 +6,7 @@ use rustls::crypto::aws_lc_rs::{default_provider, kx_group};
 
 /// AWS-LC, with key exchanges and cipher suites in the order of our preference.
 pub fn crypto_provider() -> CryptoProvider {
-    // A client sends key shares for the first two. P-384 costs several times what the others do.
+    // As a client, rustls sends key shares for the first two. P-384 costs several times what the others do.
     let kx_groups = vec![kx_group::X25519MLKEM768, kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
     let mut provider = CryptoProvider { kx_groups, ..default_provider() };
     // Most processors have instructions for SHA-256, and none for SHA-384.

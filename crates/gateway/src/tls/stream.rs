@@ -222,3 +222,6 @@ impl AsyncWrite for TlsStream {
         Pin::new(&mut self.tcp).poll_shutdown(cx)
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,183 @@
+//! The server's TLS against rustls's own client, on real sockets.
+
+use super::*;
+use crate::tls::crypto_provider;
+use rustls::crypto::aws_lc_rs::kx_group::{SECP256R1, SECP384R1, X25519, X25519MLKEM768};
+use rustls::crypto::{CryptoProvider, SupportedKxGroup};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::version::{TLS12, TLS13};
+use rustls::{ClientConfig, HandshakeKind, RootCertStore, SupportedProtocolVersion};
+use std::sync::Arc;
+use tokio::net::TcpListener;
+use tokio_rustls::{TlsConnector, client};
+
+type Client = client::TlsStream<TcpStream>;
+
+struct Server {
+    configs: Configs,
+    certificate: CertificateDer<'static>,
+}
+
+impl Server {
+    fn new() -> Self {
+        let pair = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+        let (certificate, key) = (pair.cert.der().clone(), PrivateKeyDer::from(pair.signing_key));
+        let identity = CertifiedKey::from_der(vec![certificate.clone()], key, &crypto_provider()).unwrap();
+        Self { configs: Configs::new(Arc::new(SingleCertAndKey::from(identity))), certificate }
+    }
+
+    /// A client that sends key shares for its first post-quantum group and its first classical one.
+    fn client(
+        &self,
+        version: &'static SupportedProtocolVersion,
+        groups: &[&'static dyn SupportedKxGroup],
+    ) -> ClientConfig {
+        let mut roots = RootCertStore::empty();
+        roots.add(self.certificate.clone()).unwrap();
+        let provider = CryptoProvider { kx_groups: groups.to_vec(), ..crypto_provider() };
+        let config = ClientConfig::builder_with_provider(provider.into()).with_protocol_versions(&[version]).unwrap();
+        config.with_root_certificates(roots).with_no_client_auth()
+    }
+
+    async fn connect(&self, config: impl Into<Arc<ClientConfig>>) -> (Client, Box<TlsStream>) {
+        let (near, far) = sockets().await;
+        self.connect_over(config, near, far).await
+    }
+
+    async fn connect_over(
+        &self,
+        config: impl Into<Arc<ClientConfig>>,
+        near: TcpStream,
+        far: TcpStream,
+    ) -> (Client, Box<TlsStream>) {
+        let connecting = TlsConnector::from(config.into()).connect("localhost".try_into().unwrap(), near);
+        let (mut client, mut server) = tokio::try_join!(connecting, TlsStream::accept(far, &self.configs)).unwrap();
+        // The client finds its tickets only by reading.
+        echo(&mut client, &mut server, b"hello").await;
+        (client, server)
+    }
+}
+
+async fn sockets() -> (TcpStream, TcpStream) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let near = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+    let far = listener.accept().await.unwrap().0;
+    near.set_nodelay(true).and(far.set_nodelay(true)).unwrap();
+    (near, far)
+}
+
+async fn echo(client: &mut Client, server: &mut TlsStream, bytes: &[u8]) {
+    async fn pass(from: &mut (impl AsyncWrite + Unpin), to: &mut (impl AsyncRead + Unpin), bytes: &[u8]) {
+        let mut arrived = vec![0; bytes.len()];
+        let write = async { from.write_all(bytes).await.and(from.flush().await) };
+        // In pieces that are no multiple of a record.
+        let read = async {
+            for piece in arrived.chunks_mut(5000) {
+                to.read_exact(piece).await?;
+            }
+            Ok(())
+        };
+        tokio::try_join!(write, read).unwrap();
+        assert!(arrived == bytes);
+    }
+    pass(client, server, bytes).await;
+    pass(server, client, bytes).await;
+}
+
+#[tokio::test]
+async fn the_clients_key_share_is_taken_whatever_else_it_supports() {
+    let server = Server::new();
+    for groups in [
+        [X25519MLKEM768, X25519, SECP384R1],
+        [X25519, SECP256R1, SECP384R1],
+        [SECP256R1, SECP384R1, X25519],
+        [SECP384R1, X25519, SECP256R1],
+    ] {
+        let (client, _) = server.connect(server.client(&TLS13, &groups)).await;
+        let session = client.get_ref().1;
+        assert_eq!(session.handshake_kind(), Some(HandshakeKind::Full));
+        assert_eq!(session.negotiated_key_exchange_group().unwrap().name(), groups[0].name());
+    }
+    let (client, _) = server.connect(server.client(&TLS12, &[SECP384R1, X25519])).await;
+    assert_eq!(client.get_ref().1.negotiated_key_exchange_group().unwrap().name(), X25519.name());
+}
+
+#[tokio::test]
+async fn a_session_is_resumed_however_many_others_came_between() {
+    let server = Server::new();
+    let phones = [(&TLS13, X25519MLKEM768), (&TLS13, X25519), (&TLS12, X25519)];
+    let phones = phones.map(|(version, group)| Arc::new(server.client(version, &[group])));
+    for kind in [HandshakeKind::Full, HandshakeKind::Resumed] {
+        for phone in &phones {
+            assert_eq!(server.connect(phone.clone()).await.0.get_ref().1.handshake_kind(), Some(kind));
+        }
+        for _ in 0..300 {
+            server.connect(server.client(&TLS13, &[X25519])).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn after_bulk_data_and_a_key_update_it_holds_no_buffer() {
+    let server = Server::new();
+    let (mut client, mut stream) = server.connect(server.client(&TLS13, &[X25519])).await;
+    assert_eq!(stream.held_bytes(), 0);
+    // More than the kernel takes at once.
+    let bytes = Vec::from_iter((0..=250).cycle().take(12 << 20));
+    client.get_mut().1.refresh_traffic_keys().unwrap();
+    echo(&mut client, &mut stream, &bytes).await;
+    assert_eq!(stream.held_bytes(), 0);
+}
+
+#[tokio::test]
+async fn messages_in_small_records_and_records_in_single_bytes_arrive() {
+    let server = Server::new();
+    for version in [&TLS12, &TLS13] {
+        let mut config = server.client(version, &[X25519]);
+        config.max_fragment_size = Some(32);
+        let ((near, left), (right, far)) = (sockets().await, sockets().await);
+        let ((mut from_client, mut to_client), (mut from_server, mut to_server)) =
+            (left.into_split(), right.into_split());
+        tokio::spawn(async move { tokio::io::copy(&mut from_server, &mut to_client).await });
+        tokio::spawn(async move {
+            while let Ok(byte) = from_client.read_u8().await {
+                to_server.write_u8(byte).await.unwrap();
+                tokio::task::yield_now().await;
+            }
+        });
+        let (mut client, mut stream) = server.connect_over(config, near, far).await;
+        echo(&mut client, &mut stream, &[7; 300]).await;
+    }
+}
+
+#[tokio::test]
+async fn what_comes_before_a_close_or_a_bad_record_is_read() {
+    let server = Server::new();
+    for is_clean in [true, false] {
+        let (mut client, mut stream) = server.connect(server.client(&TLS13, &[X25519])).await;
+        client.write_all(b"last").await.unwrap();
+        if is_clean {
+            client.shutdown().await.unwrap();
+        } else {
+            client.get_mut().0.write_all(&[&[23, 3, 3, 0, 32][..], &[0; 32]].concat()).await.unwrap();
+        }
+        let mut arrived = Vec::new();
+        assert_eq!((stream.read_to_end(&mut arrived).await.is_ok(), &arrived[..]), (is_clean, &b"last"[..]));
+
+        assert_eq!(stream.shutdown().await.is_ok(), is_clean);
+        let ending = client.read(&mut [0]).await.map_err(|error| error.to_string());
+        assert_eq!(ending, if is_clean { Ok(0) } else { Err("received fatal alert: BadRecordMac".into()) });
+    }
+}
+
+#[tokio::test]
+async fn plain_http_and_a_hello_without_end_are_refused() {
+    let server = Server::new();
+    let endless = [&[22, 3, 1, 0, 4, 1, 0, 0xff, 0xff][..], &[22, 3, 1, 0, 1, 0].repeat(20_000)].concat();
+    for bytes in [b"GET / HTTP/1.1\r\n\r\n".to_vec(), endless] {
+        let (mut near, far) = sockets().await;
+        let (_, accepted) = tokio::join!(near.write_all(&bytes), TlsStream::accept(far, &server.configs));
+        assert_eq!(accepted.err().unwrap().kind(), ErrorKind::InvalidData);
+    }
+}
