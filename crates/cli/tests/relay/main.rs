@@ -20,6 +20,7 @@ mod refusals;
 mod rooms;
 mod settings;
 mod shares;
+mod slow_links;
 mod stalled_log;
 mod store_faults;
 mod store_loss;

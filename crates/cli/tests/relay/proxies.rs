@@ -1,7 +1,9 @@
 //! Three nodes behind a real nginx or HAProxy, which runs the file from `deploy` with other addresses and paths.
 
 use crate::deployment::{Relay, metric, wait_for_readiness};
-use crate::ends::{End, Room};
+use crate::ends::{End, Room, introduced};
+use crate::slow_links::only_an_answer_overtakes_payloads;
+use serde_json::json;
 use std::fs::{self, File};
 use std::path::Path;
 use tempfile::TempDir;
@@ -165,6 +167,16 @@ async fn a_429_is_passed_on_and_not_retried(start: impl AsyncFn(&Relay) -> Proxy
     assert_eq!((refusal.status(), refusals), (Some(429), 1.0));
 }
 
+async fn an_answer_does_not_wait_behind_its_buffers(start: impl AsyncFn(&Relay) -> Proxy) {
+    let (_redis, relay) = three_nodes(&[]);
+    let (room, proxy) = (relay.room().await, start(&relay).await);
+    let mut mac = room.mac(relay.a()).await;
+    let mut phone = room.try_open_at(proxy.endpoint.clone(), Some(Role::Ios)).await.unwrap();
+    phone.join(json!({})).await;
+    introduced(&mut mac, &mut phone).await;
+    only_an_answer_overtakes_payloads(mac, phone).await;
+}
+
 macro_rules! behind_each_proxy {
     ($($test:ident),*) => {$(
         mod $test {
@@ -186,7 +198,8 @@ macro_rules! behind_each_proxy {
 behind_each_proxy!(
     a_lost_key_keeps_no_good_key_out,
     upgrades_pass_a_draining_and_a_dead_node,
-    a_429_is_passed_on_and_not_retried
+    a_429_is_passed_on_and_not_retried,
+    an_answer_does_not_wait_behind_its_buffers
 );
 
 #[cfg(target_os = "linux")]

@@ -19,6 +19,7 @@ pub(super) struct Client {
     /// Who pays for its messages: its own account or, for a guest, the room's owner.
     pub payer: Option<Arc<UsageMeter>>,
     pub permit: Permit,
+    pub is_mac: bool,
     pub is_paused: bool,
     pub is_unflushed: bool,
     /// Its latest read left nothing behind.
@@ -46,6 +47,7 @@ impl Client {
             socket_waker,
             payer: key.as_ref().map(|key| key.meter.clone()),
             permit,
+            is_mac: false,
             is_paused: false,
             is_unflushed: false,
             is_dry: false,

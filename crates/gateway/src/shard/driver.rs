@@ -11,7 +11,7 @@ use crate::switchboard::message::{self, Message};
 use crate::switchboard::{Note, Outside, StoreCall, WINDOW_BYTES};
 use crate::telemetry::metrics;
 use fastwebsockets::OpCode;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use std::mem;
 use std::sync::Arc;
 use std::task::Context;
@@ -31,6 +31,8 @@ pub(super) struct Driver {
     pub unflushed: Vec<SocketId>,
     /// Macs that have sat down in this round.
     pub just_seated: Vec<SocketId>,
+    /// Sockets whose first burst waits for a pong or for its time to be up. Each tick flushes them.
+    pub awaiting_first_pong: HashSet<SocketId>,
     /// Read once for each round.
     pub now: Instant,
     /// Advanced by each sweep.
@@ -58,8 +60,22 @@ impl Batches {
 
 impl Driver {
     pub fn new(node: Arc<Handles>, mailbox: Arc<Mailbox>) -> Self {
-        let (clients, pool, unflushed, just_seated, uptime, messages, segments) = Default::default();
-        Self { node, mailbox, clients, pool, unflushed, just_seated, now: Instant::now(), uptime, messages, segments }
+        let (clients, pool, unflushed, just_seated, awaiting_first_pong, uptime, messages, segments) =
+            Default::default();
+        let now = Instant::now();
+        Self {
+            node,
+            mailbox,
+            clients,
+            pool,
+            unflushed,
+            just_seated,
+            awaiting_first_pong,
+            now,
+            uptime,
+            messages,
+            segments,
+        }
     }
 
     /// Lets `write` queue something for the socket, which is flushed before the round ends.
@@ -79,17 +95,23 @@ impl Driver {
         let Some(client) = self.clients.get_mut(&socket) else { return false };
         client.is_unflushed = false;
         let (before, was_being_read) = (client.socket.backlog(), client.is_being_read());
-        let is_flushed = client.socket.poll_flush(&mut Context::from_waker(&client.waker), &mut self.pool).is_ready();
-        let has_shrunk = client.socket.backlog() < before;
+        let has_confirmed = client.socket.queue.release(self.now, &mut self.pool);
+        let _ = client.socket.poll_flush(&mut Context::from_waker(&client.waker), &mut self.pool);
+        let after = client.socket.backlog();
         let was_backed_up = client.stalled_since.is_some() || before >= WINDOW_BYTES / 2;
+        // A write may only have reached a proxy's buffer.
+        let has_progressed = if client.socket.queue.is_paced() { has_confirmed } else { after < before };
         client.stalled_since =
-            (!is_flushed).then(|| client.stalled_since.filter(|_| !has_shrunk).unwrap_or(self.uptime));
+            (after > 0).then(|| client.stalled_since.filter(|_| !has_progressed).unwrap_or(self.uptime));
+        if client.socket.queue.awaits_first_pong() {
+            self.awaiting_first_pong.insert(socket);
+        }
         if client.socket.is_finished() {
             self.remove(socket);
         } else if !was_being_read && client.is_being_read() {
             client.waker.wake_by_ref();
         }
-        has_shrunk && was_backed_up
+        after < before && was_backed_up
     }
 
     /// Hangs up.
@@ -132,14 +154,20 @@ impl Outside for Driver {
         self.queue(to, |client, pool| client.socket.reply(OpCode::Text, text, pool));
     }
 
+    fn tell_ahead(&mut self, to: SocketId, text: &[u8]) {
+        self.queue(to, |client, pool| client.socket.reply_ahead(OpCode::Text, text, pool));
+    }
+
     #[inline]
     fn forward(&mut self, to: SocketId, text: &[u8]) {
-        self.queue(to, |client, pool| client.socket.send(OpCode::Text, text, pool));
+        let now = self.now;
+        self.queue(to, |client, pool| client.socket.forward(text, now, pool));
     }
 
     #[inline]
     fn deliver(&mut self, to: SocketId, frames: &[u8]) {
-        self.queue(to, |client, pool| client.socket.send_frames(frames, pool));
+        let now = self.now;
+        self.queue(to, |client, pool| client.socket.forward_frames(frames, now, pool));
     }
 
     #[inline]

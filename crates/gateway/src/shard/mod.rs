@@ -148,6 +148,9 @@ impl Shard {
             Command::Roster(roster) => board.set_roster(roster, driver),
             Command::Tick => {
                 board.tick(driver);
+                mem::take(&mut driver.awaiting_first_pong)
+                    .into_iter()
+                    .for_each(|socket| driver.queue(socket, |_, _| {}));
                 self.sweep_if_due();
                 self.continue_draining();
             }

@@ -35,7 +35,8 @@ impl Driver {
                     client.payer.insert(self.node.meters.of(owner)).mark_due();
                 }
                 client.permit.count_as_seated(Party::of(client.payer.as_ref().map(|meter| meter.id), client.address));
-                if role == Role::Mac {
+                client.is_mac = role == Role::Mac;
+                if client.is_mac {
                     client.presence = client.payer.as_ref().map(|meter| meter.seat_mac(room.clone()));
                     self.just_seated.push(socket);
                 }

@@ -48,6 +48,8 @@ impl Shard {
                 }
                 if client.is_paused && forwarded > 0 {
                     client.held_up_at = Some(self.driver.uptime);
+                    // Its pongs are now behind its payloads. If both ends waited for theirs, neither would be read again.
+                    client.socket.queue.is_suspended |= client.is_mac;
                 }
                 client.is_dry = client.is_being_read();
                 if client.is_being_read() && client.socket.has_more(&mut Context::from_waker(&client.waker)) {
@@ -55,7 +57,7 @@ impl Shard {
                     client.waker.wake_by_ref();
                 }
                 // The socket layer answers pings by itself.
-                if client.socket.backlog() > 0 {
+                if client.socket.backlog() > 0 || client.socket.queue.has_pong() {
                     self.driver.queue(socket, |_, _| {});
                 }
                 break;

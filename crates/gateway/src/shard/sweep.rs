@@ -12,6 +12,8 @@ use tofu_relay_protocol::{Close, MAX_MESSAGE_BYTES};
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// A reader that takes nothing for this long, while data waits, is closed.
 const STALL_LIMIT: Duration = Duration::from_secs(10);
+/// A client whose pongs may be stuck behind its own payloads is waited for only this long.
+const LATE_PONG_LIMIT: Duration = Duration::from_secs(2);
 /// How long a closing handshake may take. A paused reader has this long to find out why it was closed.
 const CLOSING_LIMIT: Duration = Duration::from_secs(30);
 /// After backpressure, a client may still have data in its own buffers for this long, though its socket reads dry.
@@ -62,17 +64,37 @@ impl Sweeper {
         self.intake > self.intake_between_counts
     }
 
+    /// A time is noted as that of the sweep before it, so it may be one interval early.
+    fn is_older(&self, time: Duration, limit: Duration, uptime: Duration) -> bool {
+        uptime >= time + limit + self.interval
+    }
+
+    /// Whether the client has taken nothing for `limit`, beyond the time that its link needs for what is in flight.
+    fn is_stalled(&self, client: &Client, limit: Duration, uptime: Duration) -> bool {
+        client
+            .stalled_since
+            .is_some_and(|since| self.is_older(since, limit + client.socket.queue.transit_time(), uptime))
+    }
+
+    /// Suspends flow control while missing pongs say nothing about the link. Returns whether it did so just now.
+    fn review_flow_control(&self, client: &mut Client, elapsed: Duration, uptime: Duration) -> bool {
+        let is_sending = client.socket.handle_elapsed(elapsed);
+        if !is_sending && client.held_up_at.is_none() && client.is_being_read() {
+            client.socket.queue.is_suspended = false;
+        } else if client.socket.queue.is_paced() && self.is_stalled(client, LATE_PONG_LIMIT, uptime) {
+            (client.socket.queue.is_suspended, client.stalled_since) = (true, Some(uptime));
+            return true;
+        }
+        false
+    }
+
     fn verdict(&self, client: &Client, uptime: Duration) -> Option<Close> {
-        // A time is noted as that of the sweep before it, so it may be one interval early.
-        let is_older = |time: Duration, limit: Duration| uptime >= time + limit + self.interval;
         if let Some(fault) = client.account_fault() {
             Some(fault)
-        } else if client.stalled_since.is_some_and(|since| is_older(since, STALL_LIMIT))
-            || client.socket.backlog() > BACKLOG_LIMIT_BYTES
-        {
+        } else if self.is_stalled(client, STALL_LIMIT, uptime) || client.socket.backlog() > BACKLOG_LIMIT_BYTES {
             Some(Close::SlowReader)
         } else {
-            is_older(client.heard_at, self.heartbeat_timeout).then_some(Close::HeartbeatTimeout)
+            self.is_older(client.heard_at, self.heartbeat_timeout, uptime).then_some(Close::HeartbeatTimeout)
         }
     }
 }
@@ -85,8 +107,9 @@ impl Shard {
         }
         self.sweeper.swept_at = self.driver.now;
         // Time in which this process was frozen is not the clients' fault.
-        self.driver.uptime += elapsed.min(2 * self.sweeper.interval);
-        self.review_sockets();
+        let elapsed = elapsed.min(2 * self.sweeper.interval);
+        self.driver.uptime += elapsed;
+        self.review_sockets(elapsed);
         self.check_memory();
 
         self.driver.pool.clear();
@@ -104,9 +127,9 @@ impl Shard {
         metrics().rooms(rooms as i64 - mem::replace(&mut self.sweeper.reported_rooms, rooms) as i64);
     }
 
-    fn review_sockets(&mut self) {
+    fn review_sockets(&mut self, elapsed: Duration) {
         let uptime = self.driver.uptime;
-        let (mut to_close, mut to_remove) = (Vec::new(), Vec::new());
+        let (mut to_flush, mut to_close, mut to_remove) = (Vec::new(), Vec::new(), Vec::new());
         for (&socket, client) in &mut self.driver.clients {
             if !client.socket.is_open() {
                 to_remove.extend((uptime > client.heard_at + CLOSING_LIMIT).then_some(socket));
@@ -117,8 +140,10 @@ impl Shard {
                 client.held_up_at = client.held_up_at.and(Some(uptime));
             }
             client.held_up_at.take_if(|at| uptime > *at + CATCHING_UP);
+            to_flush.extend(self.sweeper.review_flow_control(client, elapsed, uptime).then_some(socket));
             to_close.extend(self.sweeper.verdict(client, uptime).map(|close| (socket, close)));
         }
+        to_flush.into_iter().for_each(|socket| self.driver.queue(socket, |_, _| {}));
         to_close.into_iter().for_each(|(socket, close)| self.close(socket, close));
         to_remove.into_iter().for_each(|socket| self.driver.remove(socket));
     }

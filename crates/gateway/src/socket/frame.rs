@@ -6,8 +6,13 @@ use tofu_relay_protocol::Close;
 /// Appends a whole frame as a server sends it.
 #[inline]
 pub fn append(buffer: &mut Vec<u8>, opcode: OpCode, payload: &[u8]) {
+    append_fragment(buffer, opcode, true, payload);
+}
+
+#[inline]
+pub(super) fn append_fragment(buffer: &mut Vec<u8>, opcode: OpCode, is_last: bool, payload: &[u8]) {
     let mut head = [0; 10];
-    let head_len = Frame::new(true, opcode, None, Payload::Borrowed(payload)).fmt_head(&mut head);
+    let head_len = Frame::new(is_last, opcode, None, Payload::Borrowed(payload)).fmt_head(&mut head);
     buffer.reserve(head_len + payload.len());
     buffer.extend_from_slice(&head[..head_len]);
     buffer.extend_from_slice(payload);

@@ -1,11 +1,14 @@
-//! The WebSocket layer: frames, reassembly, pings and closing. An idle socket holds no buffer.
+//! The WebSocket layer: frames, reassembly, pings, flow control and closing. An idle socket holds no buffer.
 
 mod decoder;
 pub mod frame;
+mod leaky_bucket;
 mod outbox;
+mod send_queue;
 mod stream;
 mod transport;
 mod websocket;
+mod window;
 
 pub use decoder::{Decoded, Decoder, Message};
 pub use outbox::BufferPool;

@@ -37,6 +37,11 @@ impl Outbox {
     }
 
     #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.buffer.is_empty()
+    }
+
+    #[inline]
     pub fn advance(&mut self, count: usize, pool: &mut BufferPool) {
         self.written += count;
         if self.written == self.buffer.len() {

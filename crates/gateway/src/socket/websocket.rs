@@ -1,11 +1,13 @@
 //! The server's end of one WebSocket. It is polled, so that one task can serve many with one read buffer.
 
-use super::outbox::Outbox;
+use super::leaky_bucket::LeakyBucket;
+use super::send_queue::SendQueue;
 use super::{BufferPool, Decoded, Decoder, Message, Stream, Transport, frame};
 use fastwebsockets::OpCode;
 use std::mem;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
 use tofu_relay_protocol::Close;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
@@ -51,7 +53,8 @@ pub struct WebSocket {
     /// Read but not decoded: part of a header, or the rest of a read that the caller broke off.
     unread: Vec<u8>,
     unread_needs_more: bool,
-    outbox: Outbox,
+    intake: LeakyBucket,
+    pub(crate) queue: SendQueue,
     untaken_replies: usize,
     phase: Phase,
     /// Reading goes on after a failed write, since the client's last messages may still be there.
@@ -70,7 +73,8 @@ impl WebSocket {
             decoder: Decoder::default(),
             unread: early.to_vec(),
             unread_needs_more: early.is_empty(),
-            outbox: Outbox::default(),
+            intake: LeakyBucket::default(),
+            queue: SendQueue::default(),
             untaken_replies: 0,
             phase: Phase::Open,
             writable: true,
@@ -89,6 +93,7 @@ impl WebSocket {
                 return Poll::Ready(Filled::Ended);
             }
         }
+        self.intake.add(read.filled().len());
         let len = kept + read.filled().len();
         if kept > 0 {
             buffer[..kept].copy_from_slice(&mem::take(&mut self.unread));
@@ -102,7 +107,7 @@ impl WebSocket {
     pub fn next<'a>(&mut self, input: &mut &'a mut [u8], limit: usize, pool: &mut BufferPool) -> Option<Event<'a>> {
         while matches!(self.phase, Phase::Open | Phase::AwaitingClose) {
             let was_open = self.is_open();
-            let fault = match self.decoder.next(input, limit) {
+            let fault = match self.decoder.next_with_pongs(input, limit, |pong| self.queue.note_pong(pong)) {
                 Ok(None) => {
                     self.unread_needs_more = true;
                     return None;
@@ -110,7 +115,7 @@ impl WebSocket {
                 Ok(Some(Decoded::Message(message))) => return Some(Event::Message(message)),
                 Ok(Some(control @ (Decoded::Ping(_) | Decoded::Pong))) => {
                     if let Decoded::Ping(payload) = control {
-                        self.reply(OpCode::Pong, payload, pool);
+                        self.reply_ahead(OpCode::Pong, payload, pool);
                     }
                     // Otherwise pings could keep a message that never ends alive.
                     if was_open && !self.decoder.is_mid_message() {
@@ -119,6 +124,7 @@ impl WebSocket {
                     continue;
                 }
                 Ok(Some(Decoded::Close(code))) => {
+                    self.queue.release_all(pool);
                     self.reply(OpCode::Close, code.map(u16::to_be_bytes).as_slice().as_flattened(), pool);
                     self.enter(Phase::Finishing);
                     None
@@ -178,20 +184,54 @@ impl WebSocket {
         self.untaken_replies += self.backlog() - before;
     }
 
+    /// Like [`reply`](Self::reply), but ahead of what flow control holds back.
+    pub(crate) fn reply_ahead(&mut self, opcode: OpCode, payload: &[u8], pool: &mut BufferPool) {
+        if self.takes_frames() {
+            let before = self.backlog();
+            // A control frame may stand between the fragments of a message.
+            let tail = if opcode == OpCode::Pong { self.queue.outbox.tail(pool) } else { self.queue.urgent_tail(pool) };
+            frame::append(tail, opcode, payload);
+            self.untaken_replies += self.backlog() - before;
+        }
+    }
+
     /// Queues a frame. It is dropped unless the socket is open.
     #[inline]
     pub fn send(&mut self, opcode: OpCode, payload: &[u8], pool: &mut BufferPool) {
-        if self.is_open() && self.writable {
-            frame::append(self.outbox.tail(pool), opcode, payload);
+        if self.takes_frames() {
+            frame::append(self.queue.tail(pool), opcode, payload);
         }
     }
 
     /// Queues whole frames, as [`frame::append`] makes them.
     #[inline]
     pub fn send_frames(&mut self, frames: &[u8], pool: &mut BufferPool) {
-        if self.is_open() && self.writable {
-            self.outbox.tail(pool).extend_from_slice(frames);
+        if self.takes_frames() {
+            self.queue.tail(pool).extend_from_slice(frames);
         }
+    }
+
+    /// Queues a peer's message under flow control.
+    #[inline]
+    pub(crate) fn forward(&mut self, text: &[u8], now: Instant, pool: &mut BufferPool) {
+        if self.takes_frames() {
+            self.queue.push_payload(text.len(), |tail| frame::append(tail, OpCode::Text, text), now, pool);
+        }
+    }
+
+    /// Like [`forward`](Self::forward), for whole text frames.
+    pub(crate) fn forward_frames(&mut self, mut frames: &[u8], now: Instant, pool: &mut BufferPool) {
+        while self.takes_frames()
+            && let Some((head_len, len)) = frame::lengths(frames)
+            && let Some(frame) = frames.split_off(..head_len + len as usize)
+        {
+            self.queue.push_payload(frame.len(), |tail| tail.extend_from_slice(frame), now, pool);
+        }
+    }
+
+    #[inline]
+    fn takes_frames(&self) -> bool {
+        self.is_open() && self.writable
     }
 
     /// Begins the closing handshake, behind all that is queued.
@@ -203,6 +243,7 @@ impl WebSocket {
     /// Like [`close`](Self::close), but the small messages that the client sends before its own Close still come out.
     pub fn close_but_listen(&mut self, close: Close, pool: &mut BufferPool) {
         if self.is_open() {
+            self.queue.release_all(pool);
             self.send(OpCode::Close, &[&close.code().to_be_bytes(), close.reason().as_bytes()].concat(), pool);
             self.phase = Phase::AwaitingClose;
             self.decoder.discard_large_messages();
@@ -222,28 +263,43 @@ impl WebSocket {
     /// Writes what is queued. Once it is ready, [`is_finished`](Self::is_finished) may be asked.
     #[inline]
     pub fn poll_flush(&mut self, cx: &mut Context<'_>, pool: &mut BufferPool) -> Poll<()> {
-        while !self.outbox.waiting().is_empty() {
-            let written = match ready!(Pin::new(&mut self.stream).poll_write(cx, self.outbox.waiting())) {
-                Ok(written @ 1..) => written,
-                _ => {
-                    self.writable = false;
-                    self.outbox.waiting().len()
+        if !self.is_open() {
+            self.queue.release_all(pool);
+        }
+        while !self.queue.outbox.is_empty() {
+            match ready!(Pin::new(&mut self.stream).poll_write(cx, self.queue.outbox.waiting())) {
+                Ok(written @ 1..) => {
+                    self.queue.outbox.advance(written, pool);
+                    self.untaken_replies = self.untaken_replies.saturating_sub(written);
                 }
-            };
-            self.outbox.advance(written, pool);
-            self.untaken_replies = self.untaken_replies.saturating_sub(written);
+                _ => self.give_up_writing(),
+            }
         }
         if self.writable {
             let stream = Pin::new(&mut self.stream);
-            self.writable = match self.phase {
+            let goes_on = match self.phase {
                 Phase::Open | Phase::AwaitingClose => ready!(stream.poll_flush(cx)).is_ok(),
                 Phase::AwaitingEnd | Phase::Finishing => {
                     ready!(stream.poll_shutdown(cx)).ok();
                     false
                 }
             };
+            if !goes_on {
+                self.give_up_writing();
+            }
         }
         Poll::Ready(())
+    }
+
+    fn give_up_writing(&mut self) {
+        (self.writable, self.queue, self.untaken_replies) = (false, SendQueue::default(), 0);
+    }
+
+    /// Lets time pass for flow control. Returns whether the client is sending a burst, which its pongs may be behind.
+    pub(crate) fn handle_elapsed(&mut self, elapsed: Duration) -> bool {
+        self.queue.handle_elapsed(elapsed);
+        self.intake.leak(elapsed);
+        self.intake.level() > 0
     }
 
     /// Nothing is left to read or write: drop it.
@@ -254,11 +310,11 @@ impl WebSocket {
     /// Bytes queued and not yet written.
     #[inline]
     pub fn backlog(&self) -> usize {
-        self.outbox.waiting().len() + self.stream.backlog()
+        self.queue.len() + self.stream.backlog()
     }
 
     /// The memory that its buffers take.
     pub fn held_bytes(&self) -> usize {
-        self.unread.capacity() + self.decoder.held_bytes() + self.outbox.held_bytes() + self.stream.held_bytes()
+        self.unread.capacity() + self.decoder.held_bytes() + self.queue.held_bytes() + self.stream.held_bytes()
     }
 }

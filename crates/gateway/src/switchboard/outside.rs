@@ -17,6 +17,11 @@ pub trait Outside {
     fn now(&self) -> Instant;
     /// Queues one of the relay's own messages.
     fn tell(&mut self, to: SocketId, text: &[u8]);
+    /// Like [`tell`](Self::tell), for a message that may overtake what waits for a slow reader.
+    #[doc(hidden)]
+    fn tell_ahead(&mut self, to: SocketId, text: &[u8]) {
+        self.tell(to, text);
+    }
     /// Queues a message from a peer on this node.
     fn forward(&mut self, to: SocketId, text: &[u8]);
     /// Queues whole frames from a peer on another node.

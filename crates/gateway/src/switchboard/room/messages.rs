@@ -146,7 +146,8 @@ impl Room {
             }
         };
         let account_match = is_stranger.then_some(AccountMatch::Mismatch);
-        self.tell(at, &ServerMessage::HeartbeatAck { mac_connected, account_match }, env.out);
+        let answer = ServerMessage::HeartbeatAck { mac_connected, account_match };
+        env.out.tell_ahead(member.socket, answer.to_json().as_bytes());
     }
 
     fn refuse_as_invalid(&mut self, at: usize, cause: String, out: &mut impl Outside) {
