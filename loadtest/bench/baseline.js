@@ -62,6 +62,7 @@ Bun.serve({
 
 Bun.serve({
   ...address("listen"),
+  tls: Bun.argv.includes("--tls-cert") ? { cert: Bun.file(flag("tls-cert")), key: Bun.file(flag("tls-key")) } : undefined,
   async fetch(request, server) {
     const url = new URL(request.url);
     if (url.pathname !== "/ws") return new Response("ok");

@@ -31,7 +31,8 @@ struct Bar {
     floor: Option<f64>,
 }
 
-pub fn draw(comparisons: &[Comparison]) -> String {
+pub fn draw(comparisons: &[Comparison], tls: bool) -> String {
+    let transport = if tls { "with TLS" } else { "without TLS" };
     let rows = rows(comparisons);
     let ratios = rows.iter().flat_map(|row| &row.bars).map(|bar| bar.relay.max(bar.floor.unwrap_or(0.0)));
     let largest = ratios.fold(1.0, f64::max).min(LARGEST_RATIO_DRAWN);
@@ -43,15 +44,18 @@ pub fn draw(comparisons: &[Comparison]) -> String {
         format!(
             r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" width="{WIDTH}" role="img">"#
         ),
-        format!("<title>tofu-relay's cost over the baseline's</title><style>{STYLE}</style>"),
+        format!("<title>tofu-relay's cost over the baseline's, {transport}</title><style>{STYLE}</style>"),
         rectangle("paper", 0.0, 0.0, WIDTH, height),
-        text("title", 16.0, 28.0, "tofu-relay over the baseline on Bun (lower is better)"),
+        text("title", 16.0, 28.0, &format!("tofu-relay over the baseline on Bun, {transport} (lower is better)")),
         rectangle("one-node", 16.0, 42.0, 12.0, 12.0) + &text("note", 34.0, 52.0, "one node"),
         rectangle("two-nodes", 110.0, 42.0, 12.0, 12.0) + &text("note", 128.0, 52.0, "two nodes"),
-        rectangle("floor", 212.0, 41.0, 2.0, BAR_HEIGHT) + &text("note", 222.0, 52.0, "the floor: only copying bytes"),
         format!(r#"<line x1="{0:.1}" x2="{0:.1}" y1="{1}" y2="{bottom}"/>"#, x(1.0), PLOT_TOP - 8.0),
         text("note", x(1.0) - 36.0, PLOT_TOP - 14.0, "baseline = 1"),
     ];
+    if !tls {
+        svg.push(rectangle("floor", 212.0, 41.0, 2.0, BAR_HEIGHT));
+        svg.push(text("note", 222.0, 52.0, "the floor: only copying bytes"));
+    }
     for (place, row) in rows.iter().enumerate() {
         let top = PLOT_TOP + ROW_HEIGHT * place as f64;
         svg.push(text("name", 16.0, top + 11.0, &row.name) + &text("note", 16.0, top + 27.0, row.caption));

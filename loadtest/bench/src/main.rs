@@ -1,12 +1,17 @@
 //! Measures a relay beside a baseline on Bun and a floor that only copies bytes, in one run, and prints the ratios.
 
 mod chart;
+mod client;
 mod floor;
+mod link;
 mod machine;
 mod report;
 mod rooms;
 mod servers;
+mod slow_link;
+mod steady;
 mod storm;
+mod tls;
 mod traffic;
 mod wire;
 mod workloads;
@@ -34,13 +39,16 @@ struct Args {
     /// Whether a room's two ends are on one node or on two
     #[arg(long, value_delimiter = ',', default_value = "one-node,two-nodes")]
     paths: Vec<Route>,
+    /// The servers terminate TLS, and the floor is left out
+    #[arg(long)]
+    tls: bool,
     /// Run with each of these numbers of rooms instead of the workload's own, such as 800,8000
     #[arg(long, value_delimiter = ',', value_parser = clap::value_parser!(u32).range(1..=100_000))]
     rooms: Vec<u32>,
     /// Each figure is the median of this many rounds, each on fresh servers
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=25))]
     rounds: u32,
-    /// How long a round measures
+    /// How long a round measures. `steady` takes at least 12 s, and `slow-link` at least 30 s
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=60))]
     seconds: u64,
     /// How long after a burst the memory is read again
@@ -85,7 +93,8 @@ fn main() -> Result<()> {
         }
     }
     if let Some(path) = &args.chart {
-        std::fs::write(path, chart::draw(&comparisons)).with_context(|| format!("cannot write {}", path.display()))?;
+        std::fs::write(path, chart::draw(&comparisons, args.tls))
+            .with_context(|| format!("cannot write {}", path.display()))?;
     }
     Ok(())
 }
@@ -93,16 +102,17 @@ fn main() -> Result<()> {
 /// The servers take turns within each round, so that a change in the machine's speed falls on all alike.
 fn compare(args: &Args, programs: &Programs, workload: Workload, rooms: usize, route: Route) -> Result<Comparison> {
     let mut servers = vec![Server::Bun];
-    servers.extend((route == Route::OneNode && workload.has_floor()).then_some(Server::Floor));
+    servers.extend((route == Route::OneNode && workload.has_floor() && !args.tls).then_some(Server::Floor));
     servers.extend(args.relay.is_some().then_some(Server::Relay));
     let timing = Timing { span: Duration::from_secs(args.seconds), settle: Duration::from_secs(args.settle_seconds) };
 
-    let mut comparison = Comparison::new(workload, rooms, route);
+    let mut comparison = Comparison::new(workload, rooms, route, args.tls);
     for _ in 0..args.rounds {
         for &server in &servers {
-            let figures = Servers::start(programs, server, route, rooms).and_then(|running| {
-                workload.measure(&running, rooms, timing).map_err(|error| running.with_logs(error))
-            });
+            let figures =
+                Servers::start(programs, server, route, workload.accounts(rooms), args.tls).and_then(|running| {
+                    workload.measure(&running, rooms, timing).map_err(|error| running.with_logs(error))
+                });
             comparison.add(server, figures.with_context(|| format!("{workload}, {route}, on {}", server.name()))?);
         }
     }

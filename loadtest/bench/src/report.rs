@@ -9,20 +9,25 @@ pub struct Comparison {
     pub workload: Workload,
     pub rooms: usize,
     pub route: Route,
+    tls: bool,
     rounds: BTreeMap<Server, Vec<Figures>>,
 }
 
 pub fn heading() -> String {
-    row(["workload", "rooms", "path", "figure", "bun", "floor", "relay", "floor/bun", "relay/bun"].map(String::from))
+    row(["workload", "rooms", "path", "tls", "figure", "bun", "floor", "relay", "floor/bun", "relay/bun"]
+        .map(String::from))
 }
 
-fn row([workload, rooms, path, figure, numbers @ ..]: [String; 9]) -> String {
-    format!("{workload:9} {rooms:>6}  {path:9}  {figure:19}{}", numbers.map(|number| format!("{number:>11}")).concat())
+fn row([workload, rooms, path, tls, figure, numbers @ ..]: [String; 10]) -> String {
+    format!(
+        "{workload:9} {rooms:>6}  {path:9}  {tls:3}  {figure:19}{}",
+        numbers.map(|number| format!("{number:>11}")).concat()
+    )
 }
 
 impl Comparison {
-    pub fn new(workload: Workload, rooms: usize, route: Route) -> Self {
-        Self { workload, rooms, route, rounds: BTreeMap::new() }
+    pub fn new(workload: Workload, rooms: usize, route: Route, tls: bool) -> Self {
+        Self { workload, rooms, route, tls, rounds: BTreeMap::new() }
     }
 
     pub fn add(&mut self, server: Server, figures: Figures) {
@@ -45,14 +50,15 @@ impl Comparison {
                 [Server::Bun, Server::Floor, Server::Relay].map(|it| cell(self.median(it, figure)));
             let [floor_ratio, relay_ratio] = [Server::Floor, Server::Relay].map(|it| cell(self.ratio(it, figure)));
             let (workload, rooms, path) = (self.workload.to_string(), self.rooms.to_string(), self.route.to_string());
-            row([workload, rooms, path, figure.into(), bun, floor, relay, floor_ratio, relay_ratio])
+            let tls = if self.tls { "on" } else { "off" };
+            row([workload, rooms, path, tls.into(), figure.into(), bun, floor, relay, floor_ratio, relay_ratio])
         });
         rows.collect::<Vec<_>>().join("\n")
     }
 
     pub fn to_json(&self) -> Value {
-        let mut all =
-            json!({"workload": self.workload.to_string(), "rooms": self.rooms, "path": self.route.to_string()});
+        let (workload, path) = (self.workload.to_string(), self.route.to_string());
+        let mut all = json!({"workload": workload, "rooms": self.rooms, "path": path, "tls": self.tls});
         for &server in self.rounds.keys() {
             for figure in self.figures() {
                 all[server.name()][figure] = json!(self.median(server, figure));
@@ -83,14 +89,14 @@ mod tests {
 
     #[test]
     fn a_ratio_is_of_medians_and_absent_over_zero() {
-        let mut comparison = Comparison::new(Workload::Storm, 8, Route::TwoNodes);
+        let mut comparison = Comparison::new(Workload::Storm, 8, Route::TwoNodes, true);
         for (server, took) in
             [(Server::Bun, 90.0), (Server::Bun, 8.0), (Server::Bun, 1.0), (Server::Relay, 1.0), (Server::Relay, 3.0)]
         {
             comparison.add(server, vec![("all_back_ms", took), ("http_503s", 0.0)]);
         }
         let expected = json!({
-            "workload": "storm", "rooms": 8, "path": "two-nodes",
+            "workload": "storm", "rooms": 8, "path": "two-nodes", "tls": true,
             "bun": {"all_back_ms": 8.0, "http_503s": 0.0},
             "relay": {"all_back_ms": 2.0, "http_503s": 0.0},
             "ratios": {"relay": {"all_back_ms": 0.25, "http_503s": null}},

@@ -1,12 +1,16 @@
 //! Opens sockets and takes seats, as cheaply as the protocol allows.
 
-use crate::wire;
-use anyhow::{Context, Result, bail, ensure};
+use crate::client::Client;
+use crate::wire::{self, Message};
+use anyhow::{Context, Result, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
+use rustls::ClientConfig;
 use std::fmt;
+use std::io::ErrorKind::WouldBlock;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::Interest;
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
@@ -18,7 +22,7 @@ const PAIRING_LIMIT: Duration = Duration::from_secs(20);
 const SOURCE_ADDRESSES: usize = 64;
 
 /// A Mac's socket and its phone's.
-pub type Pair = [std::net::TcpStream; 2];
+pub type Pair = [Client; 2];
 
 #[derive(Clone)]
 pub struct Target {
@@ -26,6 +30,7 @@ pub struct Target {
     pub phones: SocketAddr,
     /// Rooms take these in turn.
     pub keys: Vec<String>,
+    pub tls: Option<Arc<ClientConfig>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,8 +50,7 @@ impl fmt::Display for Refused {
 }
 
 pub struct Seat {
-    socket: TcpStream,
-    unread: Vec<u8>,
+    client: Client<TcpStream>,
     room: usize,
     role: Role,
 }
@@ -59,56 +63,57 @@ impl Seat {
         socket.set_nodelay(true)?;
         // A dropped socket resets, and leaves no port waiting behind it.
         socket.set_zero_linger()?;
-        let mut seat = Self { socket: socket.connect(address).await?, unread: Vec::new(), room, role };
+        let mut client = Client::new(socket.connect(address).await?, address.ip(), target.tls.clone())?;
         let request = format!(
             "GET /ws?room_id=BENCH{room}&role={name} HTTP/1.1\r\nHost: {address}\r\nUpgrade: websocket\r\n\
              Connection: Upgrade\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\n\
              Authorization: Bearer {}\r\n\r\n",
             target.keys[room % target.keys.len()]
         );
-        seat.socket.write_all(request.as_bytes()).await?;
-        let head_length = loop {
-            match wire::find(&seat.unread, wire::END_OF_HEAD) {
-                Some(at) => break at + wire::END_OF_HEAD.len(),
+        client.queue(request.as_bytes());
+        let mut seat = Self { client, room, role };
+        let head = loop {
+            match seat.client.inbox.take_head() {
+                Some(head) => break String::from_utf8(head.to_vec())?,
                 None => seat.read_more().await?,
             }
         };
-        let head = String::from_utf8(seat.unread.drain(..head_length).collect())?;
         let status = head.split(' ').nth(1).context("the reply is not HTTP")?.parse()?;
         ensure!(status == 101, Refused(status));
         Ok(seat)
     }
 
     /// Sends `register_room` or `join_room`. The peer's `peer_joined` will hold `nonce`.
-    pub async fn ask(&mut self, nonce: &str) -> Result<()> {
+    pub fn ask(&mut self, nonce: &str) -> Result<()> {
         let kind = if self.role == Role::Mac { "register_room" } else { "join_room" };
         let (room, hash, key) = (self.room, "ab".repeat(32), format!("{:043}=", self.room));
         let keys = format!(r#""public_key":"{key}","session_nonce":"{nonce:0>43}=","ephemeral_key":"{key}""#);
         let text = format!(r#"{{"type":"{kind}","room_id":"BENCH{room}","secret_hash":"{hash}",{keys}}}"#);
-        Ok(self.socket.write_all(&wire::frame(text.as_bytes(), true)).await?)
+        self.client.queue(&wire::frame(text.as_bytes(), true));
+        self.client.flush()
     }
 
     /// Reads on to the first message that holds `word`.
     pub async fn expect(&mut self, word: &str) -> Result<()> {
         loop {
-            let Some(frame) = wire::parse(&self.unread) else {
+            let Some(Message { body, .. }) = self.client.next_message()? else {
                 self.read_more().await?;
                 continue;
             };
-            let body: Vec<u8> = self.unread.drain(..frame.body.end).skip(frame.body.start).collect();
-            if wire::find(&body, word.as_bytes()).is_some() {
-                return Ok(());
+            if wire::find(body, word.as_bytes()).is_some() {
+                return self.client.flush();
             }
-            if frame.opcode == wire::CLOSE || wire::find(&body, br#""error""#).is_some() {
-                bail!("expected {word}, got {}", body.escape_ascii());
-            }
+            ensure!(wire::find(body, br#""error""#).is_none(), "expected {word}, got {}", body.escape_ascii());
         }
     }
 
+    /// A seat writes so little that the socket always takes it.
     async fn read_more(&mut self) -> Result<()> {
-        self.unread.reserve(512);
-        ensure!(self.socket.read_buf(&mut self.unread).await? > 0, "the server closed a socket");
-        Ok(())
+        self.client.flush()?;
+        self.client.tcp.readable().await?;
+        // The read goes past tokio, which must be told to wait again next time.
+        let _ = self.client.tcp.try_io(Interest::READABLE, || Err::<(), _>(WouldBlock.into()));
+        self.client.read(&mut [0; 4096])
     }
 }
 
@@ -116,19 +121,22 @@ pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }
 
-/// Pairs rooms 0 to `rooms`. The sockets do not block.
+/// Pairs rooms 0 to `rooms`.
 pub fn pair_all(target: &Target, rooms: usize) -> Result<Vec<Pair>> {
-    let limited = async |room| timeout(PAIRING_LIMIT, pair(target, room)).await.context("a room did not pair")?;
-    block_on(stream::iter(0..rooms).map(limited).buffer_unordered(ROOMS_AT_ONCE).try_collect())
+    block_on(stream::iter(0..rooms).map(|room| pair(target, room)).buffer_unordered(ROOMS_AT_ONCE).try_collect())
 }
 
-async fn pair(target: &Target, room: usize) -> Result<Pair> {
+pub async fn pair(target: &Target, room: usize) -> Result<Pair> {
+    timeout(PAIRING_LIMIT, take_seats(target, room)).await.context("a room did not pair")?
+}
+
+async fn take_seats(target: &Target, room: usize) -> Result<Pair> {
     let mut mac = Seat::connect(target, room, Role::Mac).await?;
-    mac.ask("First").await?;
+    mac.ask("First")?;
     mac.expect("room_registered").await?;
     let mut phone = Seat::connect(target, room, Role::Phone).await?;
-    phone.ask("First").await?;
+    phone.ask("First")?;
     phone.expect("peer_joined").await?;
     mac.expect("peer_joined").await?;
-    Ok([mac.socket.into_std()?, phone.socket.into_std()?])
+    Ok([mac.client.into_std()?, phone.client.into_std()?])
 }

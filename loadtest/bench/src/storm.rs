@@ -69,7 +69,7 @@ async fn come_back(target: Arc<Target>, room: usize, role: Role) -> (Seat, Tally
 }
 
 async fn sit(seat: &mut Seat, role: Role, tally: &mut Tally) -> Result<()> {
-    seat.ask(NEW_NONCE).await?;
+    seat.ask(NEW_NONCE)?;
     if role == Role::Mac {
         let asked = Instant::now();
         let registered = timeout(ANSWER_LIMIT, seat.expect("room_registered")).await;
@@ -90,7 +90,7 @@ mod tests {
     async fn a_503_is_counted_and_retried() {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
-        let target = Target { macs: address, phones: address, keys: vec!["key".into()] };
+        let target = Target { macs: address, phones: address, keys: vec!["key".into()], tls: None };
         let welcome = [b"HTTP/1.1 101 OK\r\n\r\n".to_vec(), wire::frame(NEW_NONCE.as_bytes(), false)].concat();
         let server = async {
             let mut held = Vec::new();

@@ -1,21 +1,21 @@
 //! A closed loop of numbered messages over paired sockets. It checks each message's order and size.
 
+use crate::client::{Client, Closed};
 use crate::rooms::Pair;
-use crate::wire::{self, MASK};
+use crate::wire::{self, MASK, Message};
 use anyhow::{Result, bail, ensure};
-use mio::net::TcpStream;
+use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use std::collections::VecDeque;
-use std::io::ErrorKind::{Interrupted, WouldBlock};
-use std::io::{Read, Write};
+use std::io::ErrorKind::Interrupted;
+use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
 const OPENING: &[u8] = br#"{"payload":""#;
 /// A payload starts with its number, in this many digits.
 const DIGITS: usize = 12;
 const BUFFER_BYTES: usize = 1 << 20;
-/// How long the loop sleeps at most before it looks at the clock.
-const POLL_LIMIT: Duration = Duration::from_millis(50);
 /// How long the messages in flight may take to arrive once sending has stopped.
 const DRAIN_LIMIT: Duration = Duration::from_secs(30);
 
@@ -28,17 +28,26 @@ pub struct Shape {
     pub window: usize,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Mode {
+    Run,
+    Listen,
+    Finish,
+}
+
 struct End {
-    socket: TcpStream,
-    partial: Vec<u8>,
-    unsent: Vec<u8>,
+    client: Client,
     in_flight: VecDeque<Instant>,
     sent: u64,
     received: u64,
 }
 
 pub struct Traffic {
+    /// When each `heartbeat_ack` arrived.
+    pub acks: Vec<Instant>,
     poll: Poll,
+    events: Events,
+    buffer: Vec<u8>,
     /// Macs at even places, each followed by its phone.
     ends: Vec<End>,
     shape: Shape,
@@ -47,61 +56,83 @@ pub struct Traffic {
 }
 
 impl Traffic {
-    /// Sends each room's first window.
-    pub fn start(pairs: impl IntoIterator<Item = Pair>, shape: Shape) -> Result<Self> {
+    /// Sends nothing yet.
+    pub fn new(pairs: impl IntoIterator<Item = Pair>, shape: Shape) -> Result<Self> {
         let text = relay_message(shape.payload_bytes);
         let template = wire::frame(&text, true);
         let number_at = template.len() - text.len() + OPENING.len();
-        let mut traffic = Self { poll: Poll::new()?, ends: Vec::new(), shape, template, number_at };
-        for socket in pairs.into_iter().flatten() {
-            let mut socket = TcpStream::from_std(socket);
+        let (poll, mut ends) = (Poll::new()?, Vec::new());
+        for client in pairs.into_iter().flatten() {
             let interest = Interest::READABLE | Interest::WRITABLE;
-            traffic.poll.registry().register(&mut socket, Token(traffic.ends.len()), interest)?;
-            let (partial, unsent, in_flight) = Default::default();
-            traffic.ends.push(End { socket, partial, unsent, in_flight, sent: 0, received: 0 });
+            poll.registry().register(&mut SourceFd(&client.tcp.as_raw_fd()), Token(ends.len()), interest)?;
+            ends.push(End { client, in_flight: VecDeque::new(), sent: 0, received: 0 });
         }
-        for mac in (0..traffic.ends.len()).step_by(2) {
-            traffic.send(mac, shape.window)?;
-        }
+        let (events, buffer) = (Events::with_capacity(1024), vec![0; BUFFER_BYTES]);
+        Ok(Self { acks: Vec::new(), poll, events, buffer, ends, shape, template, number_at })
+    }
+
+    /// Sends each room's first window.
+    pub fn start(pairs: impl IntoIterator<Item = Pair>, shape: Shape) -> Result<Self> {
+        let mut traffic = Self::new(pairs, shape)?;
+        traffic.send_windows(0..traffic.ends.len() / 2)?;
         Ok(traffic)
+    }
+
+    pub fn send_windows(&mut self, mut rooms: Range<usize>) -> Result<()> {
+        rooms.try_for_each(|room| self.send(2 * room, self.shape.window))
+    }
+
+    pub fn heartbeat(&mut self, from: usize) -> Result<()> {
+        self.ends[from].client.queue(&wire::frame(br#"{"type":"heartbeat"}"#, true));
+        self.ends[from].client.flush()
     }
 
     /// Keeps the windows full for `span`, and returns each delivered message's one-way time in microseconds.
     pub fn run(&mut self, span: Duration) -> Result<Vec<u32>> {
-        self.pump(span, true)
+        self.pump(span, Mode::Run)
+    }
+
+    /// Only reads and answers pings, for `span` and at least once.
+    pub fn listen(&mut self, span: Duration) -> Result<()> {
+        self.pump(span, Mode::Listen).map(drop)
     }
 
     /// Sends nothing new, and waits for all that is in flight: a room whose message was lost fails here.
     pub fn finish(&mut self) -> Result<Vec<u32>> {
-        let micros = self.pump(DRAIN_LIMIT, false)?;
+        let micros = self.pump(DRAIN_LIMIT, Mode::Finish)?;
         ensure!(self.in_flight() == 0, "{} messages did not arrive within {DRAIN_LIMIT:?}", self.in_flight());
         Ok(micros)
+    }
+
+    /// The size of the frames that have arrived, as they were sent.
+    pub fn delivered_bytes(&self) -> u64 {
+        self.ends.iter().map(|end| end.received).sum::<u64>() * self.template.len() as u64
     }
 
     fn in_flight(&self) -> usize {
         self.ends.iter().map(|end| end.in_flight.len()).sum()
     }
 
-    fn pump(&mut self, span: Duration, refill: bool) -> Result<Vec<u32>> {
-        let (mut micros, mut events, mut buffer) = (Vec::new(), Events::with_capacity(1024), vec![0; BUFFER_BYTES]);
-        let deadline = Instant::now() + span;
-        while Instant::now() < deadline && (refill || self.in_flight() > 0) {
-            match self.poll.poll(&mut events, Some(POLL_LIMIT)) {
+    fn pump(&mut self, span: Duration, mode: Mode) -> Result<Vec<u32>> {
+        let (mut micros, mut ready, deadline) = (Vec::new(), Vec::new(), Instant::now() + span);
+        while mode != Mode::Finish || self.in_flight() > 0 {
+            match self.poll.poll(&mut self.events, Some(deadline.saturating_duration_since(Instant::now()))) {
                 Err(error) if error.kind() == Interrupted => continue,
                 polled => polled?,
             }
-            for event in &events {
-                let at = event.token().0;
-                self.ends[at].flush()?;
-                if event.is_readable() {
-                    let arrived = self.ends[at].receive(&mut buffer, self.shape.payload_bytes)?;
-                    let now = Instant::now();
-                    let sent = self.ends[at ^ 1].in_flight.drain(..arrived);
-                    micros.extend(sent.map(|then| (now - then).as_micros() as u32));
-                    if refill {
-                        self.send(if self.shape.echo { at } else { at ^ 1 }, arrived)?;
-                    }
+            ready.extend(self.events.iter().map(|event| (event.token().0, event.is_readable())));
+            for (at, is_readable) in ready.drain(..) {
+                let arrived = if is_readable { self.receive(at)? } else { 0 };
+                let now = Instant::now();
+                self.ends[at].client.flush()?;
+                let sent = self.ends[at ^ 1].in_flight.drain(..arrived);
+                micros.extend(sent.map(|then| (now - then).as_micros() as u32));
+                if mode == Mode::Run && arrived > 0 {
+                    self.send(if self.shape.echo { at } else { at ^ 1 }, arrived)?;
                 }
+            }
+            if Instant::now() >= deadline {
+                break;
             }
         }
         Ok(micros)
@@ -110,58 +141,36 @@ impl Traffic {
     fn send(&mut self, from: usize, count: usize) -> Result<()> {
         let end = &mut self.ends[from];
         for _ in 0..count {
-            let at = end.unsent.len() + self.number_at;
-            end.unsent.extend_from_slice(&self.template);
             let mut number = end.sent;
             for place in (0..DIGITS).rev() {
-                end.unsent[at + place] = (b'0' + (number % 10) as u8) ^ MASK[(OPENING.len() + place) % MASK.len()];
+                let mask = MASK[(OPENING.len() + place) % MASK.len()];
+                self.template[self.number_at + place] = (b'0' + (number % 10) as u8) ^ mask;
                 number /= 10;
             }
+            end.client.queue(&self.template);
             end.sent += 1;
             end.in_flight.push_back(Instant::now());
         }
-        end.flush()
-    }
-}
-
-impl End {
-    fn flush(&mut self) -> Result<()> {
-        while !self.unsent.is_empty() {
-            match self.socket.write(&self.unsent) {
-                Err(error) if error.kind() == WouldBlock => break,
-                written => drop(self.unsent.drain(..written?)),
-            }
-        }
-        Ok(())
+        end.client.flush()
     }
 
-    /// How many whole messages have arrived.
-    fn receive(&mut self, buffer: &mut [u8], payload_bytes: usize) -> Result<usize> {
-        loop {
-            let length = match self.socket.read(buffer) {
-                Ok(0) => bail!("the server closed a socket"),
-                Err(error) if error.kind() == WouldBlock => break,
-                read => read?,
-            };
-            self.partial.extend_from_slice(&buffer[..length]);
-            if length < buffer.len() {
-                break;
+    /// How many numbered messages have arrived.
+    fn receive(&mut self, at: usize) -> Result<usize> {
+        let end = &mut self.ends[at];
+        let before = end.received;
+        end.client.read(&mut self.buffer)?;
+        while let Some(Message { body, masked, .. }) = end.client.next_message()? {
+            if body.len() >= self.shape.payload_bytes && number_in(body, masked) == Some(end.received) {
+                end.received += 1;
+            } else if wire::find(body, b"heartbeat_ack").is_some() {
+                self.acks.push(Instant::now());
+            } else {
+                // The peer hears of a close first, when the close frame waits behind a slow link's backlog.
+                ensure!(wire::find(body, b"peer_disconnected").is_none(), Closed);
+                bail!("expected message {}, got {}", end.received, body[..body.len().min(120)].escape_ascii());
             }
         }
-        let (mut used, before) = (0, self.received);
-        while let Some(frame) = wire::parse(&self.partial[used..]) {
-            let body = &self.partial[used..][frame.body.clone()];
-            used += frame.body.end;
-            if frame.opcode == wire::PING {
-                continue;
-            }
-            if body.len() < payload_bytes || number_in(body, frame.masked) != Some(self.received) {
-                bail!("expected message {}, got {}", self.received, body[..body.len().min(120)].escape_ascii());
-            }
-            self.received += 1;
-        }
-        self.partial.drain(..used);
-        Ok((self.received - before) as usize)
+        Ok((end.received - before) as usize)
     }
 }
 
@@ -191,19 +200,38 @@ fn relay_message(payload_bytes: usize) -> Vec<u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use std::io::{Read, Write};
     use std::net::{TcpListener, TcpStream};
+
+    /// A room that has sent three messages, and the server's ends of its sockets.
+    fn room() -> Result<(Traffic, [TcpStream; 2])> {
+        let listener = TcpListener::bind("127.0.0.1:0")?;
+        let server = listener.local_addr()?;
+        let pair = [(); 2].map(|()| TcpStream::connect(server).unwrap());
+        let accepted = [(); 2].map(|()| listener.accept().unwrap().0);
+        accepted.iter().try_for_each(|socket| socket.set_read_timeout(Some(DRAIN_LIMIT)))?;
+        pair.iter().try_for_each(|socket| socket.set_nonblocking(true))?;
+        let pair = pair.map(|socket| Client::new(socket, server.ip(), None).unwrap());
+        Ok((Traffic::start([pair], Shape { echo: false, payload_bytes: 120, window: 3 })?, accepted))
+    }
 
     /// Sends three messages through a relay that forwards those at `order`.
     fn forwarded_in(order: &[usize]) -> Result<()> {
-        let listener = TcpListener::bind("127.0.0.1:0")?;
-        let pair = [(); 2].map(|()| TcpStream::connect(listener.local_addr().unwrap()).unwrap());
-        let [mut from_mac, mut to_phone] = [(); 2].map(|()| listener.accept().unwrap().0);
-        pair.iter().try_for_each(|socket| socket.set_nonblocking(true))?;
-        let mut traffic = Traffic::start([pair], Shape { echo: false, payload_bytes: 120, window: 3 })?;
+        let (mut traffic, [mut from_mac, mut to_phone]) = room()?;
         let mut frames = vec![vec![0; traffic.template.len()]; 3];
         frames.iter_mut().try_for_each(|frame| from_mac.read_exact(frame))?;
         order.iter().try_for_each(|&at| to_phone.write_all(&frames[at]))?;
         traffic.finish().map(drop)
+    }
+
+    #[test]
+    fn a_phone_that_only_listens_answers_a_ping() {
+        let (mut traffic, [_mac, mut phone]) = room().unwrap();
+        phone.write_all(b"\x89\x00").unwrap();
+        traffic.listen(Duration::from_millis(100)).unwrap();
+        let mut pong = [0; 2];
+        phone.read_exact(&mut pong).unwrap();
+        assert_eq!(&pong, b"\x8a\x80");
     }
 
     #[test]

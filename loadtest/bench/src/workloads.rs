@@ -3,8 +3,8 @@
 use crate::machine::{cpu_micros, peak_resident_bytes, resident_bytes};
 use crate::rooms::pair_all;
 use crate::servers::Servers;
-use crate::storm;
 use crate::traffic::{Shape, Traffic};
+use crate::{slow_link, steady, storm};
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use std::time::{Duration, Instant};
@@ -12,6 +12,12 @@ use std::{fmt, thread};
 
 /// Traffic that runs before measuring starts, so that compilers and allocators have settled.
 const WARM_UP: Duration = Duration::from_millis(700);
+/// The shortest `steady` run. Heartbeats cost so little that a shorter one has too few ticks of CPU time.
+const STEADY_SPAN: Duration = Duration::from_secs(12);
+/// The shortest `slow-link` run: twice the time after which a phone gives up on an answer.
+const SLOW_LINK_SPAN: Duration = Duration::from_secs(30);
+/// Below the default tier's room limit.
+const ROOMS_PER_ACCOUNT: usize = 25;
 
 const KEYSTROKE: Shape = Shape { echo: true, payload_bytes: 120, window: 1 };
 const STREAM: Shape = Shape { echo: false, payload_bytes: 1024, window: 16 };
@@ -40,12 +46,16 @@ pub enum Workload {
     Bulk,
     /// 4,000 rooms pair and stay silent
     Idle,
+    /// 4,000 rooms, each of its own account, send only heartbeats
+    Steady,
     /// 1 room echoes 120 B beside 10 bulk rooms
     Mixed,
     /// 8,000 rooms drop and reconnect at once
     Storm,
     /// 200 rooms send 1 MB each, 20 at a time, then stay silent
     Burst,
+    /// 3 rooms stream to phones on links of 64 kbit/s, 256 kbit/s and 50 Mbit/s
+    SlowLink,
 }
 
 impl fmt::Display for Workload {
@@ -59,18 +69,23 @@ impl Workload {
     pub fn sizes(self, asked: &[u32]) -> Vec<usize> {
         match self {
             Self::Latency => vec![1],
+            Self::SlowLink => vec![slow_link::LINKS.len()],
             _ if !asked.is_empty() => asked.iter().map(|&rooms| rooms as usize).collect(),
             Self::Keystroke | Self::Burst => vec![200],
             Self::Stream => vec![50],
             Self::Bulk | Self::Mixed => vec![10],
-            Self::Idle => vec![4000],
+            Self::Idle | Self::Steady => vec![4000],
             Self::Storm => vec![8000],
         }
     }
 
+    pub fn accounts(self, rooms: usize) -> usize {
+        if self == Self::Steady { rooms } else { rooms / ROOMS_PER_ACCOUNT + 1 }
+    }
+
     /// The floor keeps no rooms and no buffers, so it says something only about forwarding.
     pub fn has_floor(self) -> bool {
-        !matches!(self, Self::Idle | Self::Storm | Self::Burst)
+        !matches!(self, Self::Idle | Self::Steady | Self::Storm | Self::Burst | Self::SlowLink)
     }
 
     /// The figures that the chart shows, with their captions. For each, lower is better.
@@ -79,9 +94,12 @@ impl Workload {
             Self::Latency => &[("p50_us", "median latency")],
             Self::Keystroke | Self::Stream | Self::Bulk => &[("cpu_us_per_msg", "CPU per message")],
             Self::Idle => &[("bytes_per_socket", "memory per socket"), ("cpu_us_per_pair", "CPU per pairing")],
+            Self::Steady => &[("cpu_us_per_beat", "CPU per heartbeat"), ("bytes_per_socket", "memory per socket")],
             Self::Mixed => &[("p99_us", "a keystroke's p99")],
             Self::Storm => &[("all_back_ms", "time until all are back")],
             Self::Burst => &[("rss_after_mb", "memory afterwards")],
+            // The baseline's wait is as long as the run, so a ratio to it means nothing.
+            Self::SlowLink => &[],
         }
     }
 
@@ -91,9 +109,11 @@ impl Workload {
             Self::Stream => forwarding(servers, rooms, STREAM, timing.span),
             Self::Bulk => forwarding(servers, rooms, BULK, timing.span),
             Self::Idle => idle(servers, rooms, timing.span),
+            Self::Steady => heartbeats(servers, rooms, timing.span.max(STEADY_SPAN)),
             Self::Mixed => mixed(servers, rooms, timing.span),
             Self::Storm => reconnect_storm(servers, rooms),
             Self::Burst => burst(servers, rooms, timing.settle),
+            Self::SlowLink => slow_link::measure(&servers.target, timing.span.max(SLOW_LINK_SPAN)),
         }
     }
 }
@@ -112,13 +132,27 @@ fn forwarding(servers: &Servers, rooms: usize, shape: Shape, span: Duration) -> 
 fn idle(servers: &Servers, rooms: usize, span: Duration) -> Result<Figures> {
     let (memory_before, cpu_before) = (servers.total(resident_bytes)?, servers.total(cpu_micros)?);
     let started = Instant::now();
-    let _held = pair_all(&servers.target, rooms)?;
+    let pairs = pair_all(&servers.target, rooms)?;
     let (took, cpu, rooms) = (started.elapsed(), servers.total(cpu_micros)? - cpu_before, rooms as f64);
-    thread::sleep(span);
+    let mut silent = Traffic::new(pairs, KEYSTROKE)?;
+    silent.listen(span)?;
     Ok(vec![
         ("pairs_per_s", rooms / took.as_secs_f64()),
         ("cpu_us_per_pair", cpu / rooms),
         ("bytes_per_socket", (servers.total(resident_bytes)? - memory_before) / (2.0 * rooms)),
+    ])
+}
+
+fn heartbeats(servers: &Servers, rooms: usize, span: Duration) -> Result<Figures> {
+    let memory_before = servers.total(resident_bytes)?;
+    let mut traffic = Traffic::new(pair_all(&servers.target, rooms)?, KEYSTROKE)?;
+    // As a warm-up, each phone sends one.
+    steady::beat(&mut traffic, rooms, steady::PHONE_INTERVAL)?;
+    let cpu_before = servers.total(cpu_micros)?;
+    let beats = steady::beat(&mut traffic, rooms, span)?;
+    Ok(vec![
+        ("cpu_us_per_beat", (servers.total(cpu_micros)? - cpu_before) / beats as f64),
+        ("bytes_per_socket", (servers.total(resident_bytes)? - memory_before) / (2 * rooms) as f64),
     ])
 }
 
@@ -155,15 +189,13 @@ fn reconnect_storm(servers: &Servers, rooms: usize) -> Result<Figures> {
 /// The sockets stay open throughout: a buffer that only closing would free counts as kept.
 fn burst(servers: &Servers, rooms: usize, settle: Duration) -> Result<Figures> {
     let megabytes = |read| servers.nodes_total(read).map(|bytes| bytes / 1e6);
-    let mut pairs = pair_all(&servers.target, rooms)?.into_iter();
+    let mut traffic = Traffic::new(pair_all(&servers.target, rooms)?, BURST)?;
     let before = megabytes(resident_bytes)?;
-    let mut waves = Vec::new();
-    while pairs.len() > 0 {
-        let mut wave = Traffic::start(pairs.by_ref().take(BURST_WAVE), BURST)?;
-        wave.finish()?;
-        waves.push(wave);
+    for first in (0..rooms).step_by(BURST_WAVE) {
+        traffic.send_windows(first..rooms.min(first + BURST_WAVE))?;
+        traffic.finish()?;
     }
-    thread::sleep(settle);
+    traffic.listen(settle)?;
     let (after, peak) = (megabytes(resident_bytes)?, megabytes(peak_resident_bytes)?);
     Ok(vec![("rss_before_mb", before), ("rss_peak_mb", peak), ("rss_after_mb", after)])
 }
