@@ -2,31 +2,18 @@
 //!
 //! The result only picks a configuration. rustls parses the same bytes again, and refuses what is malformed.
 
+use super::cipher::HEADER_BYTES;
 use rustls::NamedGroup;
 
-const HANDSHAKE_RECORD: u8 = 22;
-const RECORD_HEADER_BYTES: usize = 5;
-const MAX_RECORD_BYTES: usize = 16 << 10;
 /// A handshake message's type and length, then the version and the random bytes.
 const FIXED_FIELDS_BYTES: usize = 4 + 2 + 32;
 const SUPPORTED_GROUPS: u16 = 10;
 const KEY_SHARE: u16 = 51;
 
-/// Whether `bytes` could be the beginning of a handshake record, and is not all of it.
-pub fn is_incomplete(bytes: &[u8]) -> bool {
-    match *bytes {
-        [HANDSHAKE_RECORD, _, _, high, low, ref rest @ ..] => {
-            (rest.len() + 1..=MAX_RECORD_BYTES).contains(&u16::from_be_bytes([high, low]).into())
-        }
-        [] | [HANDSHAKE_RECORD, ..] => true,
-        _ => false,
-    }
-}
-
 /// The first of `ours` that the client sent a key share for or, failing that, supports.
 /// `None` if there is none, or if the first record is not a whole ClientHello.
 pub fn choose_group(record: &[u8], ours: impl Iterator<Item = NamedGroup> + Clone) -> Option<NamedGroup> {
-    let mut hello = record.get(RECORD_HEADER_BYTES + FIXED_FIELDS_BYTES..)?;
+    let mut hello = record.get(HEADER_BYTES + FIXED_FIELDS_BYTES..)?;
     // The session id, the cipher suites and the compression methods.
     for length_bytes in [1, 2, 1] {
         take_vector(&mut hello, length_bytes)?;
@@ -73,14 +60,12 @@ mod tests {
     }
 
     #[test]
-    fn a_hello_is_awaited_until_it_is_whole_and_anything_else_is_not() {
+    fn only_a_whole_hello_gives_a_group() {
         let hello = hello();
         for cut in 0..hello.len() {
-            assert!(is_incomplete(&hello[..cut]));
             assert_eq!(choose_group(&hello[..cut], OURS.into_iter()), None);
         }
         assert_eq!(choose_group(&hello, OURS.into_iter()), Some(NamedGroup::X25519MLKEM768));
-        assert!(![&hello[..], b"GET / HTTP/1.1", &[22, 3, 1, 255, 255]].into_iter().any(is_incomplete));
     }
 
     #[test]

@@ -28,6 +28,7 @@ impl Configs {
                     .with_cert_resolver(certificate.clone());
             config.alpn_protocols = vec![b"http/1.1".to_vec()];
             config.ignore_client_order = true;
+            config.enable_secret_extraction = true;
             config.ticketer = tickets.clone();
             Arc::new(config)
         };

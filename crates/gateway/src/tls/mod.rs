@@ -1,7 +1,10 @@
 //! Terminates TLS with a certificate that is reloaded from its files, while open sockets carry on.
 
+mod cipher;
 mod client_hello;
 mod configs;
+mod handshake;
+mod records;
 mod stream;
 
 pub(crate) use stream::TlsStream;

@@ -1,26 +1,25 @@
-//! The server's end of one TLS connection, on rustls's unbuffered API. An idle one holds no buffer.
+//! The server's end of one TLS connection. An idle one holds no buffer.
 
-use super::client_hello;
 use super::configs::Configs;
-use rustls::server::{ServerConnectionData, UnbufferedServerConnection};
-use rustls::unbuffered::{ConnectionState, EncodeError, EncodeTlsData, EncryptError, UnbufferedStatus, WriteTraffic};
+use super::handshake;
+use super::records::{self, Opened, Records};
+use rustls::AlertDescription;
 use std::cell::RefCell;
-use std::future::poll_fn;
 use std::io::{self, ErrorKind};
 use std::mem;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 /// The most that one read decrypts, or one write encrypts.
 const CHUNK_BYTES: usize = 256 << 10;
-/// Room for the headers and tags of a chunk's records, and for a key update.
+/// Room for the headers and tags of a chunk's records, and for key updates.
 const OVERHEAD_BYTES: usize = 4 << 10;
 /// The least that a read asks for, however small the caller's buffer is.
 const SMALLEST_READ_BYTES: usize = 4 << 10;
-/// The most that is kept of a handshake message in pieces, as in rustls's buffered API.
-const MAX_UNDECRYPTED_BYTES: usize = 64 << 10;
+/// In one read. They cost time, and count towards no other limit.
+const MAX_RECORDS_WITHOUT_DATA: u8 = 32;
 
 thread_local! {
     /// Ciphertext on its way to or from the kernel.
@@ -30,48 +29,43 @@ thread_local! {
 /// Reads and writes plaintext. A write takes no more until the kernel has the ciphertext of the one before.
 pub struct TlsStream {
     tcp: TcpStream,
-    session: UnbufferedServerConnection,
-    /// Part of a record, or of a handshake message. rustls keeps offsets into it, so it must begin each call's input.
+    records: Records,
+    /// The beginning of a record.
     undecrypted: Vec<u8>,
     /// Plaintext that the caller had no room for.
     unread: Vec<u8>,
     /// Ciphertext that the kernel had no room for.
     unsent: Vec<u8>,
     reading: Reading,
-    has_sent_close: bool,
+    records_without_data: u8,
+    /// False after our alert, and after a failed write.
+    may_write: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Reading {
     Open,
     Ended,
-    /// rustls must not be called again.
-    Failed,
+    Failed(AlertDescription),
 }
 
 impl TlsStream {
     /// Runs the handshake. The caller limits its time.
     pub(super) async fn accept(mut tcp: TcpStream, configs: &Configs) -> io::Result<Box<Self>> {
-        let mut hello = Vec::new();
-        while client_hello::is_incomplete(&hello) {
-            hello.reserve(SMALLEST_READ_BYTES);
-            if tcp.read_buf(&mut hello).await? == 0 {
-                return Err(ErrorKind::UnexpectedEof.into());
-            }
-        }
-        let session = UnbufferedServerConnection::new(configs.for_client(&hello)).map_err(io::Error::other)?;
-        let (undecrypted, unread, unsent) = Default::default();
-        let mut stream =
-            Box::new(Self { tcp, session, undecrypted, unread, unsent, reading: Reading::Open, has_sent_close: false });
-        stream.decrypt(&mut { hello }, &mut ReadBuf::new(&mut []));
-        loop {
-            stream.flush().await?;
-            match stream.reading {
-                Reading::Open | Reading::Ended if !stream.session.is_handshaking() => return Ok(stream),
-                Reading::Open => poll_fn(|cx| stream.poll_records(cx, &mut ReadBuf::new(&mut []))).await?,
-                Reading::Ended | Reading::Failed => return Err(ErrorKind::InvalidData.into()),
-            }
-        }
+        let (records, early) = handshake::accept(&mut tcp, configs).await?;
+        let (undecrypted, unread, unsent, records_without_data) = Default::default();
+        let mut stream = Box::new(Self {
+            tcp,
+            records,
+            undecrypted,
+            unread,
+            unsent,
+            reading: Reading::Open,
+            records_without_data,
+            may_write: true,
+        });
+        stream.decrypt(&early, &mut ReadBuf::new(&mut []));
+        Ok(stream)
     }
 
     /// False only when a read would find nothing, and `cx` will be woken when that changes. It makes no system call.
@@ -101,92 +95,71 @@ impl TlsStream {
                 0 => self.reading = Reading::Ended,
                 new => {
                     scratch[..kept].copy_from_slice(&self.undecrypted);
-                    self.decrypt(&mut scratch[..kept + new], plaintext);
+                    self.decrypt(&scratch[..kept + new], plaintext);
                 }
             }
             Poll::Ready(Ok(()))
         })
     }
 
-    fn decrypt(&mut self, records: &mut [u8], plaintext: &mut ReadBuf<'_>) {
-        let (mut used, len) = (0, records.len());
-        self.reading = loop {
-            let UnbufferedStatus { discard, state } = self.session.process_tls_records(&mut records[used..]);
-            used += discard;
-            match state {
-                Ok(ConnectionState::ReadTraffic(mut traffic)) => {
-                    while let Some(Ok(record)) = traffic.next_record() {
-                        let (fits, rest) = record.payload.split_at(record.payload.len().min(plaintext.remaining()));
-                        plaintext.put_slice(fits);
-                        self.unread.extend_from_slice(rest);
-                        used += record.discard;
-                    }
-                }
-                Ok(ConnectionState::EncodeTlsData(record)) => append(record, &mut self.unsent),
-                Ok(ConnectionState::TransmitTlsData(transmit)) => transmit.done(),
-                Ok(ConnectionState::BlockedHandshake | ConnectionState::WriteTraffic(_))
-                    if len - used <= MAX_UNDECRYPTED_BYTES =>
-                {
-                    break Reading::Open;
-                }
-                Ok(ConnectionState::PeerClosed | ConnectionState::Closed) => break Reading::Ended,
-                _ => break Reading::Failed,
-            }
-        };
-        // The alert that says why it failed.
-        while self.session.wants_write()
-            && let Ok(ConnectionState::EncodeTlsData(alert)) = self.session.process_tls_records(&mut []).state
-        {
-            append(alert, &mut self.unsent);
-        }
-        self.undecrypted = if self.reading == Reading::Open { records[used..].to_vec() } else { Vec::new() };
+    fn decrypt(&mut self, mut input: &[u8], plaintext: &mut ReadBuf<'_>) {
+        self.reading = self.open_records(&mut input, plaintext).unwrap_or_else(Reading::Failed);
+        self.undecrypted = if self.reading == Reading::Open { input.to_vec() } else { Vec::new() };
     }
 
-    /// Lets `encrypt` make records, and sends them behind those that wait.
+    fn open_records(&mut self, input: &mut &[u8], plaintext: &mut ReadBuf<'_>) -> Result<Reading, AlertDescription> {
+        while let Some(record) = records::whole_len(input)?.and_then(|len| input.split_off(..len)) {
+            let fits = self.unread.is_empty() && record.len() <= plaintext.remaining();
+            let mut spare = if fits { Vec::new() } else { vec![0; record.len()] };
+            let out = if fits { plaintext.initialize_unfilled_to(record.len()) } else { &mut spare };
+            match self.records.open(record, out)? {
+                Opened::Data(len @ 1..) if fits => plaintext.advance(len),
+                Opened::Data(len @ 1..) => self.unread.extend_from_slice(&spare[..len]),
+                Opened::Alert => return Ok(Reading::Ended),
+                _ if self.records_without_data == MAX_RECORDS_WITHOUT_DATA => {
+                    return Err(AlertDescription::UnexpectedMessage);
+                }
+                Opened::Data(_) | Opened::KeyUpdate => self.records_without_data += 1,
+            }
+        }
+        Ok(Reading::Open)
+    }
+
+    /// Lets `seal` make records, and sends them behind those that wait.
     fn poll_send(
         &mut self,
         cx: &mut Context<'_>,
-        encrypt: impl FnOnce(&mut WriteTraffic<'_, ServerConnectionData>, &mut [u8]) -> Result<usize, EncryptError>,
+        seal: impl FnOnce(&mut Records, &mut [u8]) -> Result<usize, AlertDescription>,
     ) -> Poll<io::Result<()>> {
         ready!(Pin::new(&mut *self).poll_flush(cx))?;
-        let status = (self.reading != Reading::Failed).then(|| self.session.process_tls_records(&mut self.undecrypted));
-        let Some(Ok(ConnectionState::WriteTraffic(mut traffic))) = status.map(|status| status.state) else {
+        if !mem::take(&mut self.may_write) {
             return Poll::Ready(Err(ErrorKind::BrokenPipe.into()));
-        };
+        }
         SCRATCH.with_borrow_mut(|scratch| {
-            let len = encrypt(&mut traffic, scratch).map_err(io::Error::other)?;
+            let len = seal(&mut self.records, scratch).map_err(|_| io::Error::other("the TLS key is used up"))?;
             let written = match Pin::new(&mut self.tcp).poll_write(cx, &scratch[..len]) {
                 Poll::Ready(written) => written?,
                 Poll::Pending => 0,
             };
-            self.unsent = scratch[written..len].to_vec();
+            (self.unsent, self.may_write) = (scratch[written..len].to_vec(), true);
             Poll::Ready(Ok(()))
         })
-    }
-}
-
-fn append(mut record: EncodeTlsData<'_, ServerConnectionData>, unsent: &mut Vec<u8>) {
-    // rustls tells a record's size only by refusing a buffer that is too small.
-    let start = unsent.len();
-    while let Err(EncodeError::InsufficientSize(needs)) = record.encode(&mut unsent[start..]) {
-        unsent.resize(start + needs.required_size, 0);
     }
 }
 
 impl AsyncRead for TlsStream {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let (stream, room) = (self.get_mut(), buffer.remaining());
-        if !stream.unread.is_empty() {
-            let rest = stream.unread.split_off(room.min(stream.unread.len()));
-            buffer.put_slice(&mem::replace(&mut stream.unread, rest));
-            return Poll::Ready(Ok(()));
-        }
-        // rustls limits how many records without data may come in a row.
+        stream.records_without_data = 0;
         while room > 0 && buffer.remaining() == room {
             match stream.reading {
+                _ if !stream.unread.is_empty() => {
+                    let rest = stream.unread.split_off(room.min(stream.unread.len()));
+                    buffer.put_slice(&mem::replace(&mut stream.unread, rest));
+                }
                 Reading::Open => ready!(stream.poll_records(cx, buffer))?,
                 Reading::Ended => break,
-                Reading::Failed => return Poll::Ready(Err(ErrorKind::InvalidData.into())),
+                Reading::Failed(_) => return Poll::Ready(Err(ErrorKind::InvalidData.into())),
             }
         }
         Poll::Ready(Ok(()))
@@ -196,7 +169,7 @@ impl AsyncRead for TlsStream {
 impl AsyncWrite for TlsStream {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         let chunk = &bytes[..bytes.len().min(CHUNK_BYTES)];
-        self.get_mut().poll_send(cx, |traffic, records| traffic.encrypt(chunk, records)).map_ok(|()| chunk.len())
+        self.get_mut().poll_send(cx, |records, out| records.seal(chunk, out)).map_ok(|()| chunk.len())
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -205,7 +178,7 @@ impl AsyncWrite for TlsStream {
             match ready!(Pin::new(&mut stream.tcp).poll_write(cx, &stream.unsent)) {
                 Ok(written @ 1..) => stream.unsent = stream.unsent.split_off(written),
                 failure => {
-                    stream.unsent = Vec::new();
+                    (stream.unsent, stream.may_write) = (Vec::new(), false);
                     return Poll::Ready(Err(failure.err().unwrap_or(ErrorKind::WriteZero.into())));
                 }
             }
@@ -214,9 +187,10 @@ impl AsyncWrite for TlsStream {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if !self.has_sent_close {
-            ready!(self.poll_send(cx, |traffic, record| traffic.queue_close_notify(record)))?;
-            self.has_sent_close = true;
+        if self.may_write {
+            let alert = if let Reading::Failed(alert) = self.reading { alert } else { AlertDescription::CloseNotify };
+            ready!(self.poll_send(cx, |records, out| records.seal_alert(alert, out)))?;
+            self.may_write = false;
         }
         ready!(self.as_mut().poll_flush(cx))?;
         Pin::new(&mut self.tcp).poll_shutdown(cx)

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::tls::crypto_provider;
+use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rustls::crypto::aws_lc_rs::kx_group::{SECP256R1, SECP384R1, X25519, X25519MLKEM768};
 use rustls::crypto::{CryptoProvider, SupportedKxGroup};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -9,6 +10,7 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::{TLS12, TLS13};
 use rustls::{ClientConfig, HandshakeKind, RootCertStore, SupportedProtocolVersion};
 use std::sync::Arc;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 use tokio_rustls::{TlsConnector, client};
 
@@ -33,11 +35,24 @@ impl Server {
         version: &'static SupportedProtocolVersion,
         groups: &[&'static dyn SupportedKxGroup],
     ) -> ClientConfig {
+        self.client_with(version, CryptoProvider { kx_groups: groups.to_vec(), ..crypto_provider() })
+    }
+
+    fn client_with(&self, version: &'static SupportedProtocolVersion, provider: CryptoProvider) -> ClientConfig {
         let mut roots = RootCertStore::empty();
         roots.add(self.certificate.clone()).unwrap();
-        let provider = CryptoProvider { kx_groups: groups.to_vec(), ..crypto_provider() };
         let config = ClientConfig::builder_with_provider(provider.into()).with_protocol_versions(&[version]).unwrap();
         config.with_root_certificates(roots).with_no_client_auth()
+    }
+
+    /// A client for each cipher suite that the certificate can serve.
+    fn clients_of_each_suite(&self) -> Vec<ClientConfig> {
+        let suites = crypto_provider().cipher_suites.into_iter().filter(|suite| !format!("{suite:?}").contains("RSA"));
+        let clients = Vec::from_iter(suites.map(|suite| {
+            self.client_with(suite.version(), CryptoProvider { cipher_suites: vec![suite], ..crypto_provider() })
+        }));
+        assert_eq!(clients.len(), 6);
+        clients
     }
 
     async fn connect(&self, config: impl Into<Arc<ClientConfig>>) -> (Client, Box<TlsStream>) {
@@ -165,7 +180,8 @@ async fn what_comes_before_a_close_or_a_bad_record_is_read() {
         let mut arrived = Vec::new();
         assert_eq!((stream.read_to_end(&mut arrived).await.is_ok(), &arrived[..]), (is_clean, &b"last"[..]));
 
-        assert_eq!(stream.shutdown().await.is_ok(), is_clean);
+        stream.shutdown().await.unwrap();
+        assert!(stream.write(b"more").await.is_err());
         let ending = client.read(&mut [0]).await.map_err(|error| error.to_string());
         assert_eq!(ending, if is_clean { Ok(0) } else { Err("received fatal alert: BadRecordMac".into()) });
     }
@@ -180,4 +196,78 @@ async fn plain_http_and_a_hello_without_end_are_refused() {
         let (_, accepted) = tokio::join!(near.write_all(&bytes), TlsStream::accept(far, &server.configs));
         assert_eq!(accepted.err().unwrap().kind(), ErrorKind::InvalidData);
     }
+}
+
+#[tokio::test]
+async fn every_cipher_suite_carries_data_of_any_length() {
+    let server = Server::new();
+    for config in server.clients_of_each_suite() {
+        let (mut client, mut stream) = server.connect(config).await;
+        // Zeros at the end must not be taken for padding.
+        for len in (1..40).chain([16_383, 16_384, 16_385, CHUNK_BYTES, CHUNK_BYTES + 1]) {
+            echo(&mut client, &mut stream, &vec![0; len]).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_record_that_is_changed_cut_or_repeated_gives_no_data() {
+    let (server, mut random) = (Server::new(), StdRng::seed_from_u64(1));
+    for config in server.clients_of_each_suite().into_iter().map(Arc::new) {
+        for case in 0..100 {
+            let (client, mut stream) = server.connect(config.clone()).await;
+            let (mut tcp, mut session) = client.into_inner();
+            let [first, second] = [b"first", b"later"].map(|text| {
+                let mut record = Vec::new();
+                io::Write::write_all(&mut session.writer(), text).unwrap();
+                session.write_tls(&mut record).unwrap();
+                record
+            });
+            let mut next = second.clone();
+            match case {
+                0 => next = first.clone(),
+                1 => next = [&[23, 3, 3, 0, 0][..], &second].concat(),
+                // Every byte in turn, the header's too.
+                _ if case - 2 < next.len() => next[case - 2] ^= random.random_range(1..=255),
+                _ => {
+                    next[4] = random.random_range(..second[4]);
+                    next.truncate(5 + usize::from(next[4]));
+                }
+            }
+            tcp.write_all(&[first, next].concat()).await.and(tcp.shutdown().await).unwrap();
+            let mut arrived = Vec::new();
+            let _ = stream.read_to_end(&mut arrived).await;
+            assert_eq!(arrived, b"first", "case {case}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_key_is_replaced_before_its_limit_or_the_connection_ends() {
+    let server = Server::new();
+    let (mut client, mut stream) = server.connect(server.client(&TLS13, &[X25519])).await;
+    stream.records.records_per_key = 5;
+    echo(&mut client, &mut stream, &[1; 1 << 20]).await;
+    assert!(stream.records.sending.records() < 5);
+
+    let (_client, mut stream) = server.connect(server.client(&TLS12, &[X25519])).await;
+    stream.records.records_per_key = 5;
+    assert!(stream.write_all(&[1; 1 << 20]).await.is_err() && stream.write_all(b"more").await.is_err());
+    assert!(stream.records.sending.records() < 5);
+}
+
+#[tokio::test]
+async fn a_request_for_a_key_update_is_met_and_a_flood_of_them_is_refused() {
+    let server = Server::new();
+    let (mut client, mut stream) = server.connect(server.client(&TLS13, &[X25519])).await;
+    for _ in 0..2 * MAX_RECORDS_WITHOUT_DATA {
+        client.get_mut().1.refresh_traffic_keys().unwrap();
+        echo(&mut client, &mut stream, b"x").await;
+        assert_eq!(stream.records.sending.records(), 1);
+    }
+    for _ in 0..2 * MAX_RECORDS_WITHOUT_DATA {
+        client.get_mut().1.refresh_traffic_keys().unwrap();
+    }
+    client.write_all(b"x").await.and(client.flush().await).unwrap();
+    assert_eq!(stream.read_u8().await.unwrap_err().kind(), ErrorKind::InvalidData);
 }

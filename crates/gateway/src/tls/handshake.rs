@@ -1,0 +1,76 @@
+//! The server's side of a TLS handshake, which rustls decides.
+
+use super::configs::Configs;
+use super::records::{self, Records};
+use rustls::server::{ServerConnectionData, UnbufferedServerConnection};
+use rustls::unbuffered::{ConnectionState, EncodeError, EncodeTlsData, UnbufferedStatus};
+use std::io::{self, ErrorKind};
+use std::mem;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+const READ_BYTES: usize = 4 << 10;
+/// The most that is kept of a handshake message in pieces, as in rustls's buffered API.
+const MAX_INPUT_BYTES: usize = 64 << 10;
+
+/// Also returns what was read beyond the handshake. The caller limits its time.
+pub async fn accept(tcp: &mut TcpStream, configs: &Configs) -> io::Result<(Records, Vec<u8>)> {
+    let (mut input, mut output) = (Vec::new(), Vec::new());
+    // rustls is given one record at a time, so that it sees none of those behind the handshake.
+    let mut given = read_record(tcp, &mut input, 0).await?;
+    let mut session = UnbufferedServerConnection::new(configs.for_client(&input[..given])).map_err(io::Error::other)?;
+    loop {
+        let UnbufferedStatus { discard, state } = session.process_tls_records(&mut input[..given]);
+        let wants_input = match state {
+            Ok(ConnectionState::EncodeTlsData(record)) => {
+                append(record, &mut output);
+                false
+            }
+            Ok(ConnectionState::TransmitTlsData(transmit)) => {
+                transmit.done();
+                false
+            }
+            Ok(ConnectionState::BlockedHandshake | ConnectionState::WriteTraffic(_)) => true,
+            _ => break,
+        };
+        input.drain(..discard);
+        given -= discard;
+        if wants_input {
+            tcp.write_all(&mem::take(&mut output)).await?;
+            if !session.is_handshaking() {
+                return Ok((Records::new(session).ok_or(ErrorKind::InvalidData)?, input));
+            }
+            given = read_record(tcp, &mut input, given).await?;
+        }
+    }
+    // The alert that says why it failed.
+    while session.wants_write()
+        && let Ok(ConnectionState::EncodeTlsData(alert)) = session.process_tls_records(&mut []).state
+    {
+        append(alert, &mut output);
+    }
+    tcp.write_all(&output).await?;
+    Err(ErrorKind::InvalidData.into())
+}
+
+/// Reads until the record that begins at `start` is whole, and returns where it ends.
+async fn read_record(tcp: &mut TcpStream, input: &mut Vec<u8>, start: usize) -> io::Result<usize> {
+    loop {
+        match records::whole_len(&input[start..]) {
+            Ok(Some(len)) => return Ok(start + len),
+            Ok(None) if input.len() < MAX_INPUT_BYTES => input.reserve(READ_BYTES),
+            _ => return Err(ErrorKind::InvalidData.into()),
+        }
+        if tcp.read_buf(input).await? == 0 {
+            return Err(ErrorKind::UnexpectedEof.into());
+        }
+    }
+}
+
+fn append(mut record: EncodeTlsData<'_, ServerConnectionData>, output: &mut Vec<u8>) {
+    // rustls tells a record's size only by refusing a buffer that is too small.
+    let start = output.len();
+    while let Err(EncodeError::InsufficientSize(needs)) = record.encode(&mut output[start..]) {
+        output.resize(start + needs.required_size, 0);
+    }
+}
