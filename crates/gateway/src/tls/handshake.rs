@@ -2,6 +2,7 @@
 
 use super::configs::Configs;
 use super::records::{self, Records};
+use rustls::ProtocolVersion;
 use rustls::server::{ServerConnectionData, UnbufferedServerConnection};
 use rustls::unbuffered::{ConnectionState, EncodeError, EncodeTlsData, UnbufferedStatus};
 use std::io::{self, ErrorKind};
@@ -13,8 +14,17 @@ const READ_BYTES: usize = 4 << 10;
 /// The most that is kept of a handshake message in pieces, as in rustls's buffered API.
 const MAX_INPUT_BYTES: usize = 64 << 10;
 
-/// Also returns what was read beyond the handshake. The caller limits its time.
-pub async fn accept(tcp: &mut TcpStream, configs: &Configs) -> io::Result<(Records, Vec<u8>)> {
+/// What a handshake leaves.
+pub struct Established {
+    pub records: Records,
+    /// What was read beyond the handshake.
+    pub early: Vec<u8>,
+    /// Session tickets that have not been sent, because they can share a packet with the reply to `early`.
+    pub tickets: Vec<u8>,
+}
+
+/// The caller limits its time.
+pub async fn accept(tcp: &mut TcpStream, configs: &Configs) -> io::Result<Established> {
     let (mut input, mut output) = (Vec::new(), Vec::new());
     // rustls is given one record at a time, so that it sees none of those behind the handshake.
     let mut given = read_record(tcp, &mut input, 0).await?;
@@ -36,9 +46,13 @@ pub async fn accept(tcp: &mut TcpStream, configs: &Configs) -> io::Result<(Recor
         input.drain(..discard);
         given -= discard;
         if wants_input {
-            tcp.write_all(&mem::take(&mut output)).await?;
-            if !session.is_handshaking() {
-                return Ok((Records::new(session).ok_or(ErrorKind::InvalidData)?, input));
+            let is_done = !session.is_handshaking();
+            if !is_done || input.is_empty() || session.protocol_version() != Some(ProtocolVersion::TLSv1_3) {
+                tcp.write_all(&mem::take(&mut output)).await?;
+            }
+            if is_done {
+                let records = Records::new(session).ok_or(ErrorKind::InvalidData)?;
+                return Ok(Established { records, early: input, tickets: output });
             }
             given = read_record(tcp, &mut input, given).await?;
         }

@@ -1,7 +1,7 @@
 //! The server's end of one TLS connection. An idle one holds no buffer.
 
 use super::configs::Configs;
-use super::handshake;
+use super::handshake::{self, Established};
 use super::records::{self, Opened, Records};
 use rustls::AlertDescription;
 use std::cell::RefCell;
@@ -14,7 +14,7 @@ use tokio::net::TcpStream;
 
 /// The most that one read decrypts, or one write encrypts.
 const CHUNK_BYTES: usize = 256 << 10;
-/// Room for the headers and tags of a chunk's records, and for key updates.
+/// Room for the headers and tags of a chunk's records, for key updates, and for session tickets.
 const OVERHEAD_BYTES: usize = 4 << 10;
 /// The least that a read asks for, however small the caller's buffer is.
 const SMALLEST_READ_BYTES: usize = 4 << 10;
@@ -36,6 +36,8 @@ pub struct TlsStream {
     unread: Vec<u8>,
     /// Ciphertext that the kernel had no room for.
     unsent: Vec<u8>,
+    /// They go out with the first write.
+    tickets: Vec<u8>,
     reading: Reading,
     records_without_data: u8,
     /// False after our alert, and after a failed write.
@@ -52,7 +54,7 @@ enum Reading {
 impl TlsStream {
     /// Runs the handshake. The caller limits its time.
     pub(super) async fn accept(mut tcp: TcpStream, configs: &Configs) -> io::Result<Box<Self>> {
-        let (records, early) = handshake::accept(&mut tcp, configs).await?;
+        let Established { records, early, tickets } = handshake::accept(&mut tcp, configs).await?;
         let (undecrypted, unread, unsent, records_without_data) = Default::default();
         let mut stream = Box::new(Self {
             tcp,
@@ -60,6 +62,7 @@ impl TlsStream {
             undecrypted,
             unread,
             unsent,
+            tickets,
             reading: Reading::Open,
             records_without_data,
             may_write: true,
@@ -136,7 +139,10 @@ impl TlsStream {
             return Poll::Ready(Err(ErrorKind::BrokenPipe.into()));
         }
         SCRATCH.with_borrow_mut(|scratch| {
-            let len = seal(&mut self.records, scratch).map_err(|_| io::Error::other("the TLS key is used up"))?;
+            let mut len = self.tickets.len();
+            scratch[..len].copy_from_slice(&mem::take(&mut self.tickets));
+            len +=
+                seal(&mut self.records, &mut scratch[len..]).map_err(|_| io::Error::other("the TLS key is used up"))?;
             let written = match Pin::new(&mut self.tcp).poll_write(cx, &scratch[..len]) {
                 Poll::Ready(written) => written?,
                 Poll::Pending => 0,

@@ -271,3 +271,20 @@ async fn a_request_for_a_key_update_is_met_and_a_flood_of_them_is_refused() {
     client.write_all(b"x").await.and(client.flush().await).unwrap();
     assert_eq!(stream.read_u8().await.unwrap_err().kind(), ErrorKind::InvalidData);
 }
+
+#[tokio::test]
+async fn a_request_that_comes_with_the_handshake_gets_tickets_with_its_reply() {
+    let server = Server::new();
+    let config = Arc::new(server.client(&TLS13, &[X25519]));
+    for kind in [HandshakeKind::Full, HandshakeKind::Resumed] {
+        let (near, far) = sockets().await;
+        let connector = TlsConnector::from(config.clone());
+        let connecting = connector.connect_with("localhost".try_into().unwrap(), near, |session| {
+            io::Write::write_all(&mut session.writer(), b"?").unwrap();
+        });
+        let (mut client, mut stream) = tokio::try_join!(connecting, TlsStream::accept(far, &server.configs)).unwrap();
+        assert!(!stream.tickets.is_empty() && stream.read_u8().await.unwrap() == b'?');
+        echo(&mut client, &mut stream, &vec![1; CHUNK_BYTES]).await;
+        assert_eq!((client.get_ref().1.handshake_kind(), stream.tickets.capacity()), (Some(kind), 0));
+    }
+}
