@@ -1,4 +1,4 @@
-//! What the server offers in a handshake: the key exchange, the cipher suite and session tickets.
+//! What the server offers in a handshake: the key exchange, the protocol and session tickets.
 
 use super::{client_hello, crypto_provider};
 use rustls::ServerConfig;

@@ -13,6 +13,8 @@ use tokio::net::TcpStream;
 const READ_BYTES: usize = 4 << 10;
 /// The most that is kept of a handshake message in pieces, as in rustls's buffered API.
 const MAX_INPUT_BYTES: usize = 64 << 10;
+/// rustls tries all the early data that it has skipped again with each new record, so the cost grows with the square.
+const MAX_RECORDS: usize = 128;
 
 /// What a handshake leaves.
 pub struct Established {
@@ -25,7 +27,7 @@ pub struct Established {
 
 /// The caller limits its time.
 pub async fn accept(tcp: &mut TcpStream, configs: &Configs) -> io::Result<Established> {
-    let (mut input, mut output) = (Vec::new(), Vec::new());
+    let (mut input, mut output, mut records) = (Vec::new(), Vec::new(), 1);
     // rustls is given one record at a time, so that it sees none of those behind the handshake.
     let mut given = read_record(tcp, &mut input, 0).await?;
     let mut session = UnbufferedServerConnection::new(configs.for_client(&input[..given])).map_err(io::Error::other)?;
@@ -54,6 +56,10 @@ pub async fn accept(tcp: &mut TcpStream, configs: &Configs) -> io::Result<Establ
                 let records = Records::new(session).ok_or(ErrorKind::InvalidData)?;
                 return Ok(Established { records, early: input, tickets: output });
             }
+            records += 1;
+            if records > MAX_RECORDS {
+                break;
+            }
             given = read_record(tcp, &mut input, given).await?;
         }
     }
@@ -73,9 +79,13 @@ async fn read_record(tcp: &mut TcpStream, input: &mut Vec<u8>, start: usize) -> 
         match records::whole_len(&input[start..]) {
             Ok(Some(len)) => return Ok(start + len),
             Ok(None) if input.len() < MAX_INPUT_BYTES => input.reserve(READ_BYTES),
-            _ => return Err(ErrorKind::InvalidData.into()),
+            Ok(None) => return Err(ErrorKind::InvalidData.into()),
+            // From the alert, a client that spoke plain HTTP can tell that this port wants TLS.
+            Err(alert) => {
+                return tcp.write_all(&records::plain_alert(alert)).await.and(Err(ErrorKind::InvalidData.into()));
+            }
         }
-        if tcp.read_buf(input).await? == 0 {
+        if tcp.take((MAX_INPUT_BYTES - input.len()) as u64).read_buf(input).await? == 0 {
             return Err(ErrorKind::UnexpectedEof.into());
         }
     }

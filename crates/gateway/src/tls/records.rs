@@ -1,9 +1,10 @@
 //! The records of a connection after its handshake: data, alerts and key updates. It has no I/O.
 //!
-//! rustls hands its keys over for this, and derives the later ones. Its own record layer would keep 1.5 KB of handshake
-//! state for each socket, and copy each byte four times.
+//! rustls hands its keys over for this, and derives the later ones. Its own record layer would keep its handshake state
+//! for each socket, and copy each byte four times.
 
 use super::cipher::{Cipher, HEADER_BYTES, MAX_CONTENT_BYTES};
+use rustls::AlertDescription::{CloseNotify, UserCanceled};
 use rustls::kernel::KernelConnection;
 use rustls::server::{ServerConnectionData, UnbufferedServerConnection};
 use rustls::{AlertDescription, ContentType, SupportedCipherSuite};
@@ -25,14 +26,21 @@ pub fn whole_len(bytes: &[u8]) -> Result<Option<usize>, AlertDescription> {
     }
 }
 
+/// The record of a fatal alert before there are keys.
+pub fn plain_alert(alert: AlertDescription) -> [u8; 7] {
+    [ContentType::Alert.into(), 3, 3, 0, 2, FATAL, alert.into()]
+}
+
 /// What a client's record held.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Opened {
     /// So many bytes, which may be none.
     Data(usize),
     KeyUpdate,
-    /// Any alert ends what the client sends.
-    Alert,
+    /// The client sends no more, but may still read.
+    Close,
+    /// Any other alert. Nothing more may be sent either.
+    Abort,
 }
 
 /// An error is fatal, and is the alert to send.
@@ -61,7 +69,10 @@ impl Records {
     pub fn open(&mut self, record: &[u8], out: &mut [u8]) -> Result<Opened, AlertDescription> {
         match self.receiving.open(record, out)? {
             (ContentType::ApplicationData, data) => Ok(Opened::Data(data.len())),
-            (ContentType::Alert, _) => Ok(Opened::Alert),
+            (ContentType::Alert, &[_, alert]) if matches!(alert.into(), CloseNotify | UserCanceled) => {
+                Ok(Opened::Close)
+            }
+            (ContentType::Alert, _) => Ok(Opened::Abort),
             (ContentType::Handshake, [head @ .., wants_ours @ (0 | 1)]) if *head == KEY_UPDATE => {
                 // rustls refuses this for TLS 1.2.
                 let next = self.secrets.update_rx_secret().ok().and_then(|keys| Cipher::new(keys, true));
@@ -89,7 +100,7 @@ impl Records {
 
     /// Writes the record that ends the connection.
     pub fn seal_alert(&mut self, alert: AlertDescription, out: &mut [u8]) -> Result<usize, AlertDescription> {
-        let level = if alert == AlertDescription::CloseNotify { WARNING } else { FATAL };
+        let level = if alert == CloseNotify { WARNING } else { FATAL };
         self.sending.seal(ContentType::Alert, &[level, alert.into()], out)
     }
 

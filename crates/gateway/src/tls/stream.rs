@@ -40,7 +40,7 @@ pub struct TlsStream {
     tickets: Vec<u8>,
     reading: Reading,
     records_without_data: u8,
-    /// False after our alert, and after a failed write.
+    /// False after our alert, after a fatal one from the client, and after a failed write.
     may_write: bool,
 }
 
@@ -55,16 +55,15 @@ impl TlsStream {
     /// Runs the handshake. The caller limits its time.
     pub(super) async fn accept(mut tcp: TcpStream, configs: &Configs) -> io::Result<Box<Self>> {
         let Established { records, early, tickets } = handshake::accept(&mut tcp, configs).await?;
-        let (undecrypted, unread, unsent, records_without_data) = Default::default();
         let mut stream = Box::new(Self {
             tcp,
             records,
-            undecrypted,
-            unread,
-            unsent,
+            undecrypted: Vec::new(),
+            unread: Vec::new(),
+            unsent: Vec::new(),
             tickets,
             reading: Reading::Open,
-            records_without_data,
+            records_without_data: 0,
             may_write: true,
         });
         stream.decrypt(&early, &mut ReadBuf::new(&mut []));
@@ -118,7 +117,11 @@ impl TlsStream {
             match self.records.open(record, out)? {
                 Opened::Data(len @ 1..) if fits => plaintext.advance(len),
                 Opened::Data(len @ 1..) => self.unread.extend_from_slice(&spare[..len]),
-                Opened::Alert => return Ok(Reading::Ended),
+                Opened::Close => return Ok(Reading::Ended),
+                Opened::Abort => {
+                    self.may_write = false;
+                    return Ok(Reading::Ended);
+                }
                 _ if self.records_without_data == MAX_RECORDS_WITHOUT_DATA => {
                     return Err(AlertDescription::UnexpectedMessage);
                 }
@@ -174,6 +177,10 @@ impl AsyncRead for TlsStream {
 
 impl AsyncWrite for TlsStream {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        if let Reading::Failed(_) = self.reading {
+            // Only the alert may follow.
+            return self.poll_shutdown(cx).map(|_| Err(ErrorKind::InvalidData.into()));
+        }
         let chunk = &bytes[..bytes.len().min(CHUNK_BYTES)];
         self.get_mut().poll_send(cx, |records, out| records.seal(chunk, out)).map_ok(|()| chunk.len())
     }

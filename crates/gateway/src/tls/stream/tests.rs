@@ -180,7 +180,9 @@ async fn what_comes_before_a_close_or_a_bad_record_is_read() {
         let mut arrived = Vec::new();
         assert_eq!((stream.read_to_end(&mut arrived).await.is_ok(), &arrived[..]), (is_clean, &b"last"[..]));
 
-        stream.shutdown().await.unwrap();
+        if is_clean {
+            stream.shutdown().await.unwrap();
+        }
         assert!(stream.write(b"more").await.is_err());
         let ending = client.read(&mut [0]).await.map_err(|error| error.to_string());
         assert_eq!(ending, if is_clean { Ok(0) } else { Err("received fatal alert: BadRecordMac".into()) });
@@ -188,14 +190,33 @@ async fn what_comes_before_a_close_or_a_bad_record_is_read() {
 }
 
 #[tokio::test]
-async fn plain_http_and_a_hello_without_end_are_refused() {
+async fn plain_http_gets_an_alert() {
+    let (mut near, far) = sockets().await;
+    near.write_all(b"GET / HTTP/1.1\r\n\r\n").await.unwrap();
+    assert!(TlsStream::accept(far, &Server::new().configs).await.is_err());
+    assert_eq!(near.read_u16().await.unwrap().to_be_bytes(), [21, 3]);
+}
+
+#[tokio::test]
+async fn a_handshake_of_too_many_records_or_bytes_is_refused() {
     let server = Server::new();
-    let endless = [&[22, 3, 1, 0, 4, 1, 0, 0xff, 0xff][..], &[22, 3, 1, 0, 1, 0].repeat(20_000)].concat();
-    for bytes in [b"GET / HTTP/1.1\r\n\r\n".to_vec(), endless] {
+    let large = [&[22, 3, 1, 0x40, 0][..], &[0; 0x4000]].concat();
+    for rest in [[22, 3, 1, 0, 1, 0].repeat(200), large.repeat(4)] {
         let (mut near, far) = sockets().await;
-        let (_, accepted) = tokio::join!(near.write_all(&bytes), TlsStream::accept(far, &server.configs));
+        let bytes = [&[22, 3, 1, 0, 4, 1, 0, 0xff, 0xff][..], &rest].concat();
+        let send = async { near.write_all(&bytes).await.and(near.shutdown().await) };
+        let (_, accepted) = tokio::join!(send, TlsStream::accept(far, &server.configs));
         assert_eq!(accepted.err().unwrap().kind(), ErrorKind::InvalidData);
     }
+}
+
+#[tokio::test]
+async fn nothing_is_sent_after_the_clients_fatal_alert() {
+    let server = Server::new();
+    let (mut client, mut stream) = server.connect(server.client(&TLS13, &[X25519])).await;
+    stream.tcp.write_all(&[&[23, 3, 3, 0, 32][..], &[0; 32]].concat()).await.unwrap();
+    assert!(client.read_u8().await.is_err() && stream.read_u8().await.is_err());
+    assert!(stream.write(b"more").await.is_err());
 }
 
 #[tokio::test]
