@@ -1,10 +1,10 @@
-//! Flow control by pings. A client that stops reading is a link as slow as any, so these tests need no clock.
+//! Flow control by pings. A client that stops reading is a link as slow as any, so these tests shape no traffic.
 //! `socket::send_queue` has the tests with rates and round trips.
 
 use crate::deployment::Relay;
 use crate::ends::End;
 use crate::raw_socket::Raw;
-use serde_json::json;
+use serde_json::{Value, json};
 use std::time::Duration;
 use tofu_relay_client::{Receiver, Sender};
 use tofu_relay_testkit::PATIENCE;
@@ -49,17 +49,24 @@ async fn queue_up(sender: &mut End) {
     sender.is_quiet().await;
 }
 
+async fn payloads_before_the_answer(reader: &mut End) -> (usize, Value) {
+    for count in 0.. {
+        let next = reader.try_next().await.unwrap();
+        if next["type"] == "heartbeat_ack" {
+            return (count, next);
+        }
+        assert!(next["payload"] == payload(count));
+    }
+    unreachable!()
+}
+
 pub async fn only_an_answer_overtakes_payloads(mut sender: End, mut reader: End) {
     warm_up(&mut sender, &mut reader).await;
     queue_up(&mut sender).await;
     reader.send(json!({ "type": "heartbeat" })).await;
     sender.socket.close().await.unwrap();
 
-    let mut count = 0;
-    while let Some(text) = reader.try_next().await.unwrap()["payload"].as_str() {
-        assert!(text == payload(count));
-        count += 1;
-    }
+    let (count, _) = payloads_before_the_answer(&mut reader).await;
     assert!(count < QUEUED / 5, "the answer came behind {count} payloads");
     for n in count..QUEUED {
         reader.gets(&payload(n)).await;
@@ -105,27 +112,66 @@ async fn typing_brings_no_ping_and_a_client_that_answers_none_gets_everything() 
 }
 
 #[tokio::test]
-async fn heartbeats_do_not_keep_a_reader_that_has_stopped() {
+async fn a_phone_is_not_told_that_its_mac_has_left_ahead_of_the_macs_output() {
+    let relay = Relay::embedded(&[]);
+    let room = relay.room().await;
+    let (mut mac, mut phone) = room.pair(relay.a(), relay.a()).await;
+    warm_up(&mut mac, &mut phone).await;
+    queue_up(&mut mac).await;
+    mac.socket.close().await.unwrap();
+    phone.send(json!({ "type": "heartbeat" })).await;
+    let (count, answer) = payloads_before_the_answer(&mut phone).await;
+    assert!(count < QUEUED && answer["mac_connected"] == true);
+}
+
+async fn keep_sending(end: &mut End, message: Value, pause_ms: u64) {
+    loop {
+        end.send(message.clone()).await;
+        sleep(Duration::from_millis(pause_ms)).await;
+    }
+}
+
+#[tokio::test]
+async fn a_phone_that_sends_keeps_its_window_through_a_gap_in_its_pongs() {
     let relay = Relay::embedded(&[]);
     let (mut mac, mut phone) = relay.room().await.pair(relay.a(), relay.a()).await;
     warm_up(&mut mac, &mut phone).await;
     queue_up(&mut mac).await;
-    let beat = async {
-        loop {
-            phone.send(json!({ "type": "heartbeat" })).await;
-            sleep(Duration::from_millis(500)).await;
+    let seven_seconds_of_it = async {
+        for _ in 0..14 {
+            mac.gets(&payload(0)).await;
         }
     };
     tokio::select! {
-        () = beat => {}
-        () = mac.loses_peer("timeout") => {}
+        () = keep_sending(&mut phone, json!({ "type": "relay", "payload": payload(0) }), 500) => {}
+        () = seven_seconds_of_it => {}
     }
-    let close = loop {
-        if let Err(close) = phone.try_next().await {
-            break close;
+    phone.send(json!({ "type": "heartbeat" })).await;
+    assert!(payloads_before_the_answer(&mut phone).await.0 < QUEUED / 5);
+}
+
+#[tokio::test]
+async fn a_reader_that_has_stopped_is_closed_whatever_it_sends() {
+    let relay = Relay::embedded(&[]);
+    let stops = async |message: Value, pause_ms| {
+        let (mut mac, mut phone) = relay.room().await.pair(relay.a(), relay.a()).await;
+        warm_up(&mut mac, &mut phone).await;
+        let (mut sender, mut receiver) = mac.socket.split();
+        let leaves = async { while !receiver.next_text().await.unwrap().contains("peer_disconnected") {} };
+        tokio::select! {
+            () = keep_sending(&mut phone, message, pause_ms) => {}
+            () = send_all(&mut sender, usize::MAX) => {}
+            left = timeout(PATIENCE, leaves) => left.expect("the phone is closed"),
         }
+        let close = loop {
+            if let Err(close) = phone.try_next().await {
+                break close;
+            }
+        };
+        assert_eq!(close.close_code(), Some(4104), "{close}");
     };
-    assert_eq!(close.close_code(), Some(4104), "{close}");
+    let upload = json!({ "type": "relay", "payload": "x".repeat(9000) });
+    tokio::join!(stops(json!({ "type": "heartbeat" }), 500), stops(upload.clone(), 500), stops(upload, 5000));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -158,6 +158,10 @@ impl Outside for Driver {
         self.queue(to, |client, pool| client.socket.reply_ahead(OpCode::Text, text, pool));
     }
 
+    fn holds_back(&self, from: SocketId) -> bool {
+        self.clients.get(&from).is_some_and(|client| client.socket.queue.holds_back())
+    }
+
     #[inline]
     fn forward(&mut self, to: SocketId, text: &[u8]) {
         let now = self.now;

@@ -48,8 +48,10 @@ impl Shard {
                 }
                 if client.is_paused && forwarded > 0 {
                     client.held_up_at = Some(self.driver.uptime);
-                    // Its pongs are now behind its payloads. If both ends waited for theirs, neither would be read again.
-                    client.socket.queue.is_suspended |= client.is_mac;
+                    if client.is_mac {
+                        // Its pongs are behind its payloads. If both ends waited for theirs, neither would be read again.
+                        client.socket.queue.set_suspended(true);
+                    }
                 }
                 client.is_dry = client.is_being_read();
                 if client.is_being_read() && client.socket.has_more(&mut Context::from_waker(&client.waker)) {

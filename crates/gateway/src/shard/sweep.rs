@@ -12,7 +12,7 @@ use tofu_relay_protocol::{Close, MAX_MESSAGE_BYTES};
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// A reader that takes nothing for this long, while data waits, is closed.
 const STALL_LIMIT: Duration = Duration::from_secs(10);
-/// A client whose pongs may be stuck behind its own payloads is waited for only this long.
+/// How long a window waits for the pongs of a phone that the relay itself is not reading.
 const LATE_PONG_LIMIT: Duration = Duration::from_secs(2);
 /// How long a closing handshake may take. A paused reader has this long to find out why it was closed.
 const CLOSING_LIMIT: Duration = Duration::from_secs(30);
@@ -76,16 +76,21 @@ impl Sweeper {
             .is_some_and(|since| self.is_older(since, limit + client.socket.queue.transit_time(), uptime))
     }
 
-    /// Suspends flow control while missing pongs say nothing about the link. Returns whether it did so just now.
+    /// Suspends flow control while a client's pongs may be behind its own payloads. Returns whether it did so just now.
     fn review_flow_control(&self, client: &mut Client, elapsed: Duration, uptime: Duration) -> bool {
         let is_sending = client.socket.handle_elapsed(elapsed);
-        if !is_sending && client.held_up_at.is_none() && client.is_being_read() {
-            client.socket.queue.is_suspended = false;
-        } else if client.socket.queue.is_paced() && self.is_stalled(client, LATE_PONG_LIMIT, uptime) {
-            (client.socket.queue.is_suspended, client.stalled_since) = (true, Some(uptime));
-            return true;
+        let is_held_up = client.held_up_at.is_some() || !client.is_being_read();
+        if !is_sending && !is_held_up {
+            client.socket.queue.set_suspended(false);
+            return false;
         }
-        false
+        // What is let out cannot be taken back, so a phone that only sends keeps its window until it would be closed.
+        let limit = if is_held_up { LATE_PONG_LIMIT } else { STALL_LIMIT };
+        let suspends = client.socket.queue.is_paced() && (client.is_mac || self.is_stalled(client, limit, uptime));
+        if suspends {
+            client.socket.queue.set_suspended(true);
+        }
+        suspends
     }
 
     fn verdict(&self, client: &Client, uptime: Duration) -> Option<Close> {
@@ -140,8 +145,12 @@ impl Shard {
                 client.held_up_at = client.held_up_at.and(Some(uptime));
             }
             client.held_up_at.take_if(|at| uptime > *at + CATCHING_UP);
-            to_flush.extend(self.sweeper.review_flow_control(client, elapsed, uptime).then_some(socket));
-            to_close.extend(self.sweeper.verdict(client, uptime).map(|close| (socket, close)));
+            if self.sweeper.review_flow_control(client, elapsed, uptime) {
+                // The next sweep sees whether it has taken any of what that lets out.
+                to_flush.push(socket);
+            } else {
+                to_close.extend(self.sweeper.verdict(client, uptime).map(|close| (socket, close)));
+            }
         }
         to_flush.into_iter().for_each(|socket| self.driver.queue(socket, |_, _| {}));
         to_close.into_iter().for_each(|(socket, close)| self.close(socket, close));

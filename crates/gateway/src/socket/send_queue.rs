@@ -3,7 +3,7 @@
 
 use super::leaky_bucket::LeakyBucket;
 use super::outbox::Outbox;
-use super::window::Window;
+use super::window::{MOST_BYTES_BETWEEN_PINGS, Window};
 use super::{BufferPool, frame};
 use fastwebsockets::OpCode;
 use std::mem;
@@ -25,8 +25,16 @@ pub(crate) struct SendQueue {
     burst: Option<Box<Burst>>,
     recent: LeakyBucket,
     answers_pings: bool,
-    /// Pings go on, but nothing waits for their pongs.
-    pub is_suspended: bool,
+    is_suspended: bool,
+}
+
+/// What limits a burst.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Limit {
+    /// Nothing follows the first ping, or a proxy could put it in a TLS record that takes seconds to arrive.
+    FirstPong,
+    Window,
+    None,
 }
 
 #[derive(Debug)]
@@ -37,8 +45,8 @@ struct Burst {
     rest_of_message: usize,
     /// Messages that go ahead of `held`, and wait only for that one to end.
     urgent: Vec<u8>,
-    /// The latest, until the next release.
-    pong: Option<[u8; 8]>,
+    /// What the latest pong confirms, until the next release.
+    pong: Option<u64>,
     /// `None` once the client has answered, or the time is up.
     first_pong_deadline: Option<Instant>,
 }
@@ -51,12 +59,12 @@ impl SendQueue {
         if self.burst.is_none() && self.recent.level() > BURST_BYTES {
             self.begin_burst(now, pool);
         }
-        let (is_paced, is_suspended) = (self.is_paced(), self.is_suspended);
+        let limit = self.limit();
         match self.burst.as_deref_mut() {
             None => append(self.outbox.tail(pool)),
-            Some(burst) if burst.held.is_empty() && goes_whole(len, burst.room(is_paced, is_suspended)) => {
+            Some(burst) if burst.held.is_empty() && goes_whole(len, burst.room(limit)) => {
                 append(self.outbox.tail(pool));
-                burst.count_sent(len, is_paced, now, self.outbox.tail(pool));
+                burst.count_sent(len, limit, now, self.outbox.tail(pool));
             }
             Some(burst) => append(burst.held.tail(pool)),
         }
@@ -93,8 +101,8 @@ impl SendQueue {
     }
 
     pub fn note_pong(&mut self, payload: &[u8]) {
-        if let (Some(burst), Ok(payload)) = (&mut self.burst, payload.try_into()) {
-            burst.pong = Some(payload);
+        if let Some(burst) = &mut self.burst {
+            burst.pong = burst.pong.max(burst.window.read_pong(payload));
         }
     }
 
@@ -102,13 +110,13 @@ impl SendQueue {
     #[inline]
     pub fn release(&mut self, now: Instant, pool: &mut BufferPool) -> bool {
         let Some(burst) = self.burst.as_deref_mut() else { return false };
-        let has_confirmed = burst.pong.take().is_some_and(|pong| burst.window.handle_pong(pong, now));
+        let has_confirmed = burst.pong.take().map(|bytes| burst.window.confirm(bytes, now)).is_some();
         self.answers_pings |= has_confirmed;
         burst.first_pong_deadline.take_if(|deadline| has_confirmed || now >= *deadline);
 
-        let is_paced = self.answers_pings && !self.is_suspended;
-        while !burst.held.is_empty() {
-            let room = burst.room(is_paced, self.is_suspended);
+        let limit = self.limit();
+        while let Some(burst) = self.burst.as_deref_mut().filter(|burst| !burst.held.is_empty()) {
+            let room = burst.room(limit);
             if room == 0 {
                 // A window that has shrunk may be full of bytes that no ping follows.
                 if !burst.window.awaits_pong() {
@@ -117,7 +125,7 @@ impl SendQueue {
                 break;
             }
             let len = burst.release_frame(room, &mut self.outbox, pool);
-            burst.count_sent(len, is_paced, now, self.outbox.tail(pool));
+            burst.count_sent(len, limit, now, self.outbox.tail(pool));
         }
         has_confirmed
     }
@@ -133,13 +141,33 @@ impl SendQueue {
     /// Forgets the link after a pause, since it may have changed by the next burst.
     pub fn handle_elapsed(&mut self, elapsed: Duration) {
         self.recent.leak(elapsed);
+        self.burst.iter_mut().for_each(|burst| burst.window.decay(elapsed));
         self.burst.take_if(|burst| self.recent.level() == 0 && burst.held.is_empty() && !burst.window.awaits_pong());
     }
 
     /// Whether pongs decide what is sent, and so are the measure of the reader's progress.
     #[inline]
     pub fn is_paced(&self) -> bool {
-        self.burst.is_some() && self.answers_pings && !self.is_suspended
+        self.limit() == Limit::Window
+    }
+
+    #[inline]
+    fn limit(&self) -> Limit {
+        match self.burst.as_ref().filter(|_| !self.is_suspended) {
+            Some(_) if self.answers_pings => Limit::Window,
+            Some(burst) if burst.first_pong_deadline.is_some() => Limit::FirstPong,
+            _ => Limit::None,
+        }
+    }
+
+    /// While it is suspended, pings go on, but nothing waits for their pongs.
+    pub fn set_suspended(&mut self, is_suspended: bool) {
+        self.is_suspended = is_suspended;
+    }
+
+    /// Whether an urgent message would overtake anything.
+    pub fn holds_back(&self) -> bool {
+        self.burst.as_ref().is_some_and(|burst| !burst.held.is_empty())
     }
 
     /// Whether the next release may come from the passing of time alone.
@@ -180,19 +208,19 @@ fn goes_whole(len: usize, room: usize) -> bool {
 
 impl Burst {
     #[inline]
-    fn room(&self, is_paced: bool, is_suspended: bool) -> usize {
-        match (is_paced, self.first_pong_deadline) {
-            (true, _) => self.window.room(),
-            // Nothing follows the first ping, or a proxy could put it in a TLS record that takes seconds to arrive.
-            (false, Some(_)) if !is_suspended => 0,
-            (false, _) => usize::MAX,
+    fn room(&self, limit: Limit) -> usize {
+        match limit {
+            Limit::FirstPong => 0,
+            Limit::Window => self.window.room(),
+            Limit::None => usize::MAX,
         }
     }
 
     #[inline]
-    fn count_sent(&mut self, len: usize, is_paced: bool, now: Instant, outbox: &mut Vec<u8>) {
+    fn count_sent(&mut self, len: usize, limit: Limit, now: Instant, outbox: &mut Vec<u8>) {
         self.window.count_sent(len);
-        let interval = self.window.bytes_between_pings().max(if is_paced { 0 } else { WHOLE_MESSAGE_BYTES });
+        let interval =
+            if limit == Limit::Window { self.window.bytes_between_pings() } else { MOST_BYTES_BETWEEN_PINGS };
         if self.window.bytes_since_ping() >= interval {
             frame::append(outbox, OpCode::Ping, &self.window.ping(now));
         }

@@ -4,6 +4,7 @@
 //! A ping carries the number of bytes sent so far, so its pong confirms them all. The rate is sampled as in BBR.
 
 use std::collections::VecDeque;
+use std::mem;
 use std::time::{Duration, Instant};
 
 /// The slowest link that is provided for, in bytes a second: 64 kbit/s.
@@ -16,18 +17,21 @@ const ROUND_TRIPS: u32 = 3;
 /// That of a satellite link. A longer one is taken to include a queue, which must not widen the window.
 const LONGEST_ROUND_TRIP: Duration = Duration::from_millis(600);
 /// For pongs that come late or in bunches.
-const JITTER: Duration = Duration::from_millis(100);
+const JITTER: Duration = Duration::from_millis(40);
 /// All that is in flight has to drain at the new rate when a fast link turns slow.
 const LARGEST_JITTER_BYTES: u64 = 512 << 10;
 const PINGS_PER_WINDOW: u64 = 4;
+/// Seven seconds of the slowest link, so a reader whose link has turned slow still shows progress in time.
+pub const MOST_BYTES_BETWEEN_PINGS: usize = 56_000;
 /// Further pings confirm bytes, but measure nothing.
-const TIMED_PINGS: usize = 16;
+const TIMED_PINGS: usize = 64;
 
 #[derive(Debug)]
 pub(super) struct Window {
     size: u64,
     sent: u64,
     pinged: u64,
+    sent_before_decay: u64,
     confirmed: Progress,
     pings: VecDeque<Ping>,
     /// The latest sample, in bytes a second.
@@ -54,6 +58,7 @@ impl Window {
             size: SMALLEST_BYTES,
             sent: 0,
             pinged: 0,
+            sent_before_decay: 0,
             confirmed: Progress { bytes: 0, at: now },
             pings: VecDeque::new(),
             rate: 0,
@@ -79,7 +84,7 @@ impl Window {
 
     #[inline]
     pub fn bytes_between_pings(&self) -> usize {
-        (self.size / PINGS_PER_WINDOW) as usize
+        MOST_BYTES_BETWEEN_PINGS.min((self.size / PINGS_PER_WINDOW) as usize)
     }
 
     #[inline]
@@ -103,12 +108,14 @@ impl Window {
         self.sent.to_be_bytes()
     }
 
-    /// Returns whether the pong confirms anything new. A client that lies can only widen its own window.
-    pub fn handle_pong(&mut self, payload: [u8; 8], now: Instant) -> bool {
-        let bytes = u64::from_be_bytes(payload);
-        if bytes <= self.confirmed.bytes || bytes > self.pinged {
-            return false;
-        }
+    /// The bytes that a pong confirms, unless it answers no ping that is awaited.
+    pub fn read_pong(&self, payload: &[u8]) -> Option<u64> {
+        let bytes = u64::from_be_bytes(payload.try_into().ok()?);
+        (self.confirmed.bytes < bytes && bytes <= self.pinged).then_some(bytes)
+    }
+
+    /// Takes what [`read_pong`](Self::read_pong) gave. A client that lies can only widen its own window.
+    pub fn confirm(&mut self, bytes: u64, now: Instant) {
         // A client may answer only the latest of several pings.
         while let Some(ping) = self.pings.pop_front_if(|ping| ping.sent.bytes <= bytes) {
             if ping.sent.bytes == bytes {
@@ -116,7 +123,6 @@ impl Window {
             }
         }
         self.confirmed = Progress { bytes, at: now };
-        true
     }
 
     fn resize(&mut self, ping: &Ping, now: Instant) {
@@ -128,7 +134,16 @@ impl Window {
             SMALLEST_BYTES + bytes_in(ROUND_TRIPS * self.round_trip) + bytes_in(JITTER).min(LARGEST_JITTER_BYTES);
         // A throttled link lets the first bytes through at full speed, so one fast sample must not open the window wide.
         let grown = self.size + 2 * (ping.sent.bytes - self.confirmed.bytes);
-        self.size = target.min(grown).min(LARGEST_BYTES);
+        // A pong that met no queue may show a low rate only because there was little to send.
+        let least = if now - ping.sent.at <= ROUND_TRIPS * self.round_trip + JITTER { self.size } else { 0 };
+        self.size = target.min(grown).min(LARGEST_BYTES).max(least);
+    }
+
+    /// Halves a window that has been larger than a second's use of it, since nothing shows that the link still carries it.
+    pub fn decay(&mut self, elapsed: Duration) {
+        let sent = self.sent - mem::replace(&mut self.sent_before_decay, self.sent);
+        let used = SMALLEST_BYTES + sent.saturating_mul(1000) / (elapsed.as_millis() as u64).max(1);
+        self.size = self.size.min(used.max(self.size / 2));
     }
 
     /// How long what is in flight should take to arrive.

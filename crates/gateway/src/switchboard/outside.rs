@@ -22,6 +22,11 @@ pub trait Outside {
     fn tell_ahead(&mut self, to: SocketId, text: &[u8]) {
         self.tell(to, text);
     }
+    /// Whether [`tell_ahead`](Self::tell_ahead) would overtake a peer's payloads.
+    #[doc(hidden)]
+    fn holds_back(&self, _from: SocketId) -> bool {
+        false
+    }
     /// Queues a message from a peer on this node.
     fn forward(&mut self, to: SocketId, text: &[u8]);
     /// Queues whole frames from a peer on another node.

@@ -22,8 +22,9 @@ struct Link {
     time: Duration,
     kbit: usize,
     round_trip: Duration,
-    /// What the link may pass now. A throttled one starts with a large allowance.
+    /// What the link may pass now, and what an idle link may keep of that.
     allowance: usize,
+    saved_allowance: usize,
     buffered: VecDeque<Vec<u8>>,
     upstream: VecDeque<(Duration, Upstream)>,
     answers_pings: bool,
@@ -47,6 +48,7 @@ impl Link {
             kbit,
             round_trip: Duration::from_millis(round_trip_ms),
             allowance: 0,
+            saved_allowance: 0,
             buffered: VecDeque::new(),
             upstream: VecDeque::new(),
             answers_pings: true,
@@ -112,12 +114,13 @@ impl Link {
             self.buffered.push_back(self.queue.outbox.waiting()[..head_len + len as usize].to_vec());
             self.queue.outbox.advance(head_len + len as usize, &mut self.pool);
         }
-        if !self.buffered.is_empty() {
-            self.allowance += self.kbit * STEP.as_millis() as usize / 8;
-        }
+        self.allowance += self.kbit * STEP.as_millis() as usize / 8;
         while let Some(frame) = self.buffered.pop_front_if(|frame| frame.len() <= self.allowance) {
             self.allowance -= frame.len();
             self.receive(frame[0], &frame[frame::lengths(&frame).unwrap().0..]);
+        }
+        if self.buffered.is_empty() {
+            self.allowance = self.allowance.min(self.saved_allowance);
         }
         self.longest_wait = self.longest_wait.max(self.time - self.answered_at);
     }
@@ -179,7 +182,7 @@ fn the_window_follows_a_link_that_turns_slow_and_fast_again() {
 #[test]
 fn a_throttled_links_first_fast_bytes_do_not_open_the_window() {
     let mut link = Link::new(64, 20);
-    link.allowance = 16_000;
+    (link.allowance, link.saved_allowance) = (16_000, 16_000);
     link.stream(4000, 30);
     assert!(link.longest_wait < Duration::from_secs(10), "{:?}", link.longest_wait);
 }
@@ -215,7 +218,7 @@ fn typing_needs_no_ping_before_or_after_a_burst() {
 }
 
 #[test]
-fn a_pong_for_no_ping_confirms_nothing() {
+fn a_pong_for_no_ping_confirms_nothing_and_hides_nothing() {
     let mut link = Link::new(1000, 50);
     link.push(58_000);
     for payload in [&[][..], &[0; 8], &[0xff; 8], &9_u64.to_be_bytes(), &[8; 125]] {
@@ -223,6 +226,10 @@ fn a_pong_for_no_ping_confirms_nothing() {
         assert!(!link.queue.release(link.began, &mut link.pool));
     }
     assert!(link.queue.awaits_first_pong() && link.queue.outbox.waiting().len() < 58_000);
+
+    link.queue.note_pong(&8_u64.to_be_bytes());
+    link.queue.note_pong(&[0xff; 8]);
+    assert!(link.queue.release(link.began, &mut link.pool));
 }
 
 #[test]
@@ -234,4 +241,32 @@ fn closing_in_the_middle_of_a_message_releases_all_in_order() {
     link.kbit = 50_000;
     link.wait(Duration::from_millis(500));
     assert!(link.received == link.sent && link.answered_at > Duration::ZERO);
+}
+
+#[test]
+fn a_reader_whose_fast_link_turns_very_slow_does_not_seem_stalled() {
+    for size in [4000, 58_000] {
+        let mut link = Link::new(50_000, 20);
+        link.stream(size, 3);
+        link.kbit = 64;
+        assert!(link.stream(size, 120) > 0.75);
+    }
+}
+
+#[test]
+fn a_short_pause_keeps_the_window_and_a_trickle_does_not() {
+    let mut link = Link::new(50_000, 100);
+    for burst in 0..8 {
+        (0..18).for_each(|_| link.push(58_000));
+        link.wait(Duration::from_millis(200));
+        assert!(burst == 0 || link.received == link.sent, "burst {burst}");
+        link.wait(Duration::from_millis(500));
+    }
+    for _ in 0..20 {
+        link.push(4000);
+        link.wait(Duration::from_millis(500));
+    }
+    link.kbit = 64;
+    link.stream(4000, 30);
+    assert!(link.longest_wait < Duration::from_secs(10), "{:?}", link.longest_wait);
 }

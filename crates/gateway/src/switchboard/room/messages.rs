@@ -138,7 +138,10 @@ impl Room {
     pub(super) fn answer_heartbeat<O: Outside>(&self, at: usize, env: &mut Env<O>) {
         let member = &self.members[at];
         let (mac_connected, is_stranger) = match &member.seating {
-            Some(seating) => (seating.role == Role::Mac || seating.peer.is_some(), false),
+            // A phone must not hear that its Mac has left before it has all that the Mac sent.
+            Some(seating) => {
+                (seating.role == Role::Mac || seating.peer.is_some() || env.out.holds_back(member.socket), false)
+            }
             None => {
                 let is_stranger = member.account.zip(self.known.owner()).is_some_and(|(ours, owner)| ours != owner);
                 let has_mac = self.known.holder(Role::Mac).is_some_and(|seat| self.absence(seat, env).is_none());
