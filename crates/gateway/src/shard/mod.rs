@@ -50,6 +50,10 @@ use tokio::task::JoinSet;
 use tokio::time::MissedTickBehavior;
 use waker::SocketWaker;
 
+/// Large buffers begin on a page. AMD's Zen 3 copies ten times slower to an address that is a few bytes further into
+/// its page than the source, as a message's place in a write buffer would often be.
+const READ_BUFFER_OFFSET: usize = 2304;
+
 struct Shard {
     board: Switchboard,
     driver: Driver,
@@ -89,7 +93,7 @@ pub fn spawn_all(node: &Arc<Handles>, tasks: &mut JoinSet<()>) {
 impl Shard {
     async fn run(mut self, mailbox: Arc<Mailbox>) {
         let mut mail = Mail::default();
-        let mut buffer = vec![0; READ_BUFFER_BYTES];
+        let buffer = &mut vec![0; READ_BUFFER_OFFSET + READ_BUFFER_BYTES][READ_BUFFER_OFFSET..];
         loop {
             let without_mail = if self.deferred.is_empty() { Poll::Pending } else { Poll::Ready(()) };
             poll_fn(|cx| if mailbox.poll_take(cx, &mut mail).is_ready() { Poll::Ready(()) } else { without_mail })
@@ -103,16 +107,16 @@ impl Shard {
             }
             // Before `peer_joined` is written, so that a close which is here already is not taken for the answer to it.
             for socket in mem::take(&mut self.driver.just_seated) {
-                self.serve(socket, &mut buffer);
+                self.serve(socket, buffer);
             }
             self.flush();
-            self.read_ready(&mut mail.ready, &mut buffer);
+            self.read_ready(&mut mail.ready, buffer);
             for command in mail.commands.drain(..) {
                 // The round may not have reached it.
                 if let Command::Evict(socket)
                 | Command::Message(Message { body: Body::Barrier { mac: socket, .. }, .. }) = command
                 {
-                    self.read_and_forward(socket, &mut buffer);
+                    self.read_and_forward(socket, buffer);
                 }
                 self.handle(command);
             }
