@@ -22,7 +22,7 @@ x-gateway: &gateway
     # Docker picks HAProxy's subnet from these private ranges. The gateways trust them all: no gateway port is
     # published, so clients arrive only through HAProxy.
     TOFU_RELAY_TRUSTED_PROXIES: 10.0.0.0/8,172.16.0.0/12,192.168.0.0/16
-    TOFU_RELAY_AUTH: ${TOFU_RELAY_AUTH:-required}
+    TOFU_RELAY_AUTH: ${TOFU_RELAY_AUTH:-mac-only}
     TOFU_RELAY_PUBLIC_URL: ${TOFU_RELAY_PUBLIC_URL:-}
     TOFU_RELAY_OIDC_ISSUER: ${TOFU_RELAY_OIDC_ISSUER:-}
     TOFU_RELAY_OIDC_CLIENT_ID: ${TOFU_RELAY_OIDC_CLIENT_ID:-}

@@ -22,8 +22,6 @@ configMapGenerator:
   - name: tofu-relay
     literals:
       - TOFU_RELAY_ADMIN_LISTEN=0.0.0.0:9787
-      # We recommend this mode, because the iOS app most likely cannot send an API key that this relay issued.
-      # - TOFU_RELAY_AUTH=mac-only
       # The Ingress' address, for the steps that the relay gives a Mac.
       # - TOFU_RELAY_PUBLIC_URL=https://relay.example.com
       - TOFU_RELAY_DRAIN_TIMEOUT=30s

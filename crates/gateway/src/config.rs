@@ -76,7 +76,7 @@ impl Default for Config {
             listen: (Ipv4Addr::LOCALHOST, 0).into(),
             admin_listen: (Ipv4Addr::LOCALHOST, 0).into(),
             admin_token: None,
-            auth: AuthMode::Required,
+            auth: AuthMode::MacOnly,
             heartbeat_timeout: Duration::from_secs(90),
             tiers: Tiers::default(),
             trusted_proxies: Vec::new(),
@@ -95,7 +95,7 @@ impl Default for Config {
 pub enum AuthMode {
     /// Nobody.
     Required,
-    /// Guests, who may join but not register.
+    /// Guests, who may join but not register. This is the default, because a pairing code gives a phone no key.
     MacOnly,
     /// Guests, who may register too.
     Open,

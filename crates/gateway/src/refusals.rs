@@ -25,8 +25,8 @@ pub(crate) fn find(reason: &str) -> Option<&'static str> {
              If it goes on, a second Mac has a copy of this one's identity."
         }
         "key_missing" | "key_unknown" => {
-            "A phone had no key of this relay, and the iOS app most likely cannot get one.\n\
-             Start the relay with `--auth mac-only`."
+            "`--auth required` refused a phone that had no key of this relay. The iOS app most likely cannot get one.\n\
+             Start the relay with the default, `--auth mac-only`."
         }
         "bad_credential" => "It has neither the room's secret nor its pairing token. Pair it again.",
         "token_used" => "The pairing code had been used already. Make a new one with `termonmac pair`.",

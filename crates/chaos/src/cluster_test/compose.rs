@@ -43,7 +43,7 @@ impl Compose {
             // These outrank a deployment's `.env` in the same folder, which may publish more ports.
             ("COMPOSE_FILE", "docker-compose.yml"),
             ("COMPOSE_PROFILES", ""),
-            ("TOFU_RELAY_AUTH", "required"),
+            ("TOFU_RELAY_AUTH", ""),
             ("OTEL_EXPORTER_OTLP_ENDPOINT", ""),
         ];
         let mut variables = BTreeMap::from(variables.map(|(name, value)| (name.to_owned(), value.to_owned())));

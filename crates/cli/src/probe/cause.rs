@@ -39,6 +39,8 @@ pub fn likely(failure: &Failure, has_key: bool) -> &'static str {
         _ if closed_for(Close::Draining) => "the node is shutting down; probe again",
         _ if closed_for(Close::KeyRevoked) => "the key was revoked, or its account deleted",
         _ if closed_for(Close::GuestMayNotRegister) && !has_key => NO_KEY,
+        // The relay took the Mac for a guest, so its key did not arrive.
+        (Step::Register, _) if closed_for(Close::GuestMayNotRegister) => "a proxy drops the Authorization header",
 
         (Step::Register, Error::Timeout { .. }) => "a firewall drops the traffic, or the relay or its proxy is stalled",
         (Step::Register, Error::Lost(_) | Error::Protocol(_)) => {

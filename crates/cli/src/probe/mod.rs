@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use tofu_relay_client::{Connection, Endpoint, Error, Mac, Phone};
+use tofu_relay_protocol::Close;
 use tofu_relay_store::ApiKey;
 use tokio::time::timeout;
 use tokio::try_join;
@@ -96,8 +97,9 @@ pub async fn pair_through(mut relay: Endpoint, key: Option<&str>, step_timeout: 
 
 impl Failure {
     fn may_have_made_a_room(&self) -> bool {
-        self.step != Step::Register
-            || matches!(self.error, Error::Closed { .. } | Error::Lost(_) | Error::Timeout { .. })
+        let was_cut_off = matches!(self.error, Error::Closed { .. } | Error::Lost(_) | Error::Timeout { .. });
+        let was_taken_for_a_guest = self.error.close_code() == Some(Close::GuestMayNotRegister.code());
+        self.step != Step::Register || (was_cut_off && !was_taken_for_a_guest)
     }
 }
 

@@ -54,8 +54,8 @@ settings! {
         "A file that holds the Redis password, so that --redis-url need not contain it";
     DATA_DIR: "data-dir" "DIR",
         "The folder of the embedded store and of automatic certificates. By default, tofu-relay in the user's data folder";
-    AUTH: "auth" "MODE" = "required",
-        "Who needs a key: required (everyone), mac-only or open (nobody)";
+    AUTH: "auth" "MODE" = "mac-only",
+        "Who needs a key: mac-only, required (phones too) or open (nobody)";
     TIERS: "tiers" "LIST",
         "Limits for accounts, as NAME:CREDITS:ROOMS:SESSIONS with commas between, such as free:1000:4:4. 0 credits means unlimited. A new account is on the tier named default, which has unlimited credits, 32 rooms and 32 sessions unless this list defines it";
     OIDC_ISSUER: "oidc-issuer" "URL",

@@ -88,7 +88,7 @@ pub fn run(Options { name, dry_run, confirmation, flags }: Options) -> Result<()
 fn ensure_root_and_systemd() -> Result<()> {
     ensure!(
         service::has_systemd(),
-        "systemd is not running here. Have your own service manager run `tofu-relay serve --auth mac-only --domain NAME`"
+        "systemd is not running here. Have your own service manager run `tofu-relay serve --domain NAME`"
     );
     ensure!(rustix::process::geteuid().is_root(), "setup installs a service, so run it with sudo");
     Ok(())

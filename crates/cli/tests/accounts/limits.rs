@@ -160,7 +160,7 @@ async fn a_new_tier_reaches_open_sockets(relay: Relay) {
 
 #[tokio::test]
 async fn a_guest_phone_spends_the_owners_credits() {
-    let relay = Relay::embedded_with(&["--auth", "mac-only"]);
+    let relay = Relay::embedded();
     let user = relay.account("user", "metered").await;
     let mut pair = Pair::first(Mac::new(), &user.at(relay.a()), &guest(relay.a())).await.unwrap();
     for _ in 0..20 {

@@ -118,9 +118,15 @@ async fn a_wrong_url_is_blamed() {
 
 #[tokio::test]
 async fn a_bad_or_missing_key_is_blamed() {
-    let relay = deploy(&[]).await;
-    assert_blames(&probe(&relay.node.url(), &format!("rdkey_{}", "0".repeat(32))).await, "a bad key");
-    assert_blames(&invoke(&["probe", &relay.node.url()], &[]).await, "wants a key");
+    for flags in [&[][..], &["--auth", "required"]] {
+        let relay = deploy(flags).await;
+        assert_blames(&probe(&relay.node.url(), &format!("rdkey_{}", "0".repeat(32))).await, "a bad key");
+        assert_blames(&invoke(&["probe", &relay.node.url()], &[]).await, "wants a key");
+
+        let address = relay.node.addr();
+        let url = proxy(move |head| (address, head.replace("authorization:", "x-dropped:"))).await;
+        assert_blames(&probe(&url, &relay.key).await, "drops the Authorization header");
+    }
 }
 
 #[tokio::test]

@@ -1,7 +1,7 @@
 //! Flags, variables and the configuration file, and what the operator is told when they are wrong.
 
-use crate::deployment::{PROGRAM, Relay};
-use crate::ends::Room;
+use crate::deployment::{PROGRAM, Relay, wait_for_log};
+use crate::ends::{Room, introduced, talk, token};
 use serde_json::json;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -109,6 +109,25 @@ async fn a_password_can_come_from_a_file() {
 }
 
 #[tokio::test]
+async fn by_default_a_mac_needs_a_key_and_a_phone_does_not() {
+    let relay = Relay::embedded(&[]);
+    let first = relay.room().await;
+    for key in [None, Some("rdkey_11111111111111111111111111111111")] {
+        let (room, (offer, by_token)) = (first.sibling(), token(300));
+        let mut mac = room.mac_with(relay.a(), offer).await;
+        let mut phone = room.with_key(key).join(relay.a(), by_token).await;
+        introduced(&mut mac, &mut phone).await;
+        talk(&mut mac, &mut phone).await;
+    }
+    first.with_key(None).register(relay.a(), json!({})).await.closed(1008).await;
+}
+
+#[tokio::test]
+async fn the_first_start_under_required_says_what_that_means_for_phones() {
+    wait_for_log(Relay::embedded(&["--auth", "required"]).a(), "mac-only").await;
+}
+
+#[tokio::test]
 async fn the_first_start_prints_a_working_key_once() {
     let mut relay = Relay::embedded(&[]);
     let keys = |relay: &Relay| -> Vec<String> {
@@ -116,7 +135,7 @@ async fn the_first_start_prints_a_working_key_once() {
     };
     eventually("the key is printed", || async { relay.a().log().contains("pairing code") }).await;
     let text = relay.a().log();
-    let steps = ["ready", "relay_server_url", "termonmac service restart", "paste the key", "--auth mac-only"];
+    let steps = ["ready", "relay_server_url", "termonmac service restart", "paste the key"];
     assert!(steps.map(|step| text.find(step).expect(step)).is_sorted(), "{text}");
     relay.nodes[0].restart();
     Room::new(&keys(&relay)[0], "").mac(relay.a()).await;

@@ -1,4 +1,4 @@
-//! Tells the operator of phones that are refused for having no key of this relay, as the iOS app most likely has none.
+//! Tells the operator of phones that `--auth required` refuses, as the iOS app most likely has no key of this relay.
 
 use parking_lot::Mutex;
 use std::time::{Duration, Instant};
@@ -27,8 +27,8 @@ impl KeylessPhones {
             tracing::warn!(
                 %room,
                 reason,
-                "a phone was refused because it has no key of this relay, and the iOS app most likely cannot get one; \
-                 with --auth mac-only, a phone joins by its pairing code or its room's secret"
+                "--auth required refused a phone that has no key of this relay, and the iOS app most likely cannot get \
+                 one; with the default, --auth mac-only, a phone joins by its pairing code or its room's secret"
             );
         }
     }
