@@ -1,4 +1,4 @@
-# On a tag such as v0.1.0, publishes the packages and the image for x86-64 and ARM64.
+# On a tag such as v0.2.0, publishes the packages and the image for x86-64 and ARM64.
 name: release
 
 on:

@@ -15,7 +15,7 @@ resources:
 images:
   - name: tofu-relay
     newName: registry.example.com/tofu-relay
-    newTag: 0.1.0
+    newTag: 0.2.0
 
 # A change here renames the ConfigMap, which rolls the pods.
 configMapGenerator:
