@@ -47,8 +47,8 @@ pub fn text(url: Option<&PublicUrl>) -> String {
 
 {}
 
-  3. Run `termonmac` (already set up: `termonmac auth login github`), choose any provider, and paste the key into the
-     page that opens.
+  3. Run `termonmac`, choose any provider, and paste the key into the page that opens.
+     (Already set up: sign in with `termonmac auth login github`, and then run `termonmac service restart`.)
   4. Scan the pairing code with the phone (already set up: `termonmac pair` shows one).
 {}",
         line(url),

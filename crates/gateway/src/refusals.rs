@@ -8,31 +8,40 @@ pub fn meaning(reason: &str) -> &'static str {
 pub(crate) fn find(reason: &str) -> Option<&'static str> {
     Some(match reason {
         "secret_mismatch" => {
-            "Its room secret is not the stored one. Run `termonmac service restart` on it, to end its old connection.\n\
+            "Its room secret is not the stored one. Run `termonmac service restart`, to end its parked connection.\n\
              If it has made a new room, pair its phones again. If it is the right Mac and still refused: `room forget`."
         }
         "key_mismatch" => {
             "It knows the secret, but its key is not the pinned one. Run `termonmac service restart` on it.\n\
              If it has made a new room, pair its phones again. If it is the right Mac and still refused: `room forget`."
         }
-        "account_mismatch" => "It is not signed in to the account that owns the room.",
+        "account_mismatch" => {
+            "It is not signed in to the account that owns the room.\n\
+             On a Mac, sign in to that account, and then run `termonmac service restart`."
+        }
         "unwanted_phone" => {
             "The Mac hung up on it three times in a row, as it does on a phone that it has removed or never paired.\n\
              Its key is refused for ten minutes. To let it in, pair it again with `termonmac pair`."
         }
         "macs_evict_each_other" => {
-            "Two connections kept taking the Mac's seat from each other. Run `termonmac service restart` on the Mac.\n\
-             If it goes on, a second Mac has a copy of this one's identity."
+            "Two connections kept taking the Mac's seat, so one was parked. `termonmac service restart` ends it.\n\
+             If a second Mac is a clone, run `termonmac reset` there, answer `n`, and set the relay's address again."
         }
         "key_missing" | "key_unknown" => {
             "`--auth required` refused a phone that had no key of this relay. The iOS app most likely cannot get one.\n\
              Start the relay with the default, `--auth mac-only`."
         }
-        "bad_credential" => "It has neither the room's secret nor its pairing token. Pair it again.",
+        "bad_credential" => {
+            "It has neither the room's secret nor its pairing token. Pair it again.\n\
+             If the relay was just restored from a backup, first try again once the Mac is back."
+        }
         "token_used" => "The pairing code had been used already. Make a new one with `termonmac pair`.",
         "token_expired" => "The pairing code had expired. Make a new one with `termonmac pair`.",
-        "key_expired" => "Its key went unused for 30 days. A Mac refreshes it by itself; else sign in again.",
-        "key_revoked" => "Its key was revoked. Sign in again.",
+        "key_expired" => {
+            "Its key went unused for 30 days. A Mac refreshes it by itself.\n\
+             If it does not, sign in again, and then run `termonmac service restart`."
+        }
+        "key_revoked" => "Its key was revoked. Sign in again, and then run `termonmac service restart`.",
         "account_suspended" => "Its account is suspended. After `account restore`, the Mac comes back by itself.",
         "room_limit" => {
             "Other rooms use up the account's room quota. See `room list --account` and `account set-tier`."

@@ -90,7 +90,7 @@ impl Action for Command {
             Self::Revoke { who, confirmation, .. } => {
                 let found = who.find(relay)?;
                 confirmation.ask(format!(
-                    "This revokes every key of {}, so each of its Macs must sign in again.",
+                    "This revokes every key of {}, so each of its Macs must sign in again and restart its service.",
                     found.title
                 ))?;
                 Outcome::new(relay.call(Method::POST, &(found.path() + "/revoke-keys"))?, |reply: &KeysRevoked| {

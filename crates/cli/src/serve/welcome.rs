@@ -10,8 +10,8 @@ pub const FIRST_ACCOUNT: &str = "Owner";
 pub async fn first_account(gateway: &Gateway, auth: AuthMode, token_file: Option<PathBuf>) -> Result<String> {
     let first = gateway.create_account(&NewAccount { name: FIRST_ACCOUNT.to_owned(), email: None, tier: None }).await?;
     let advice = if auth == AuthMode::Required {
-        "\nUnder --auth required a phone needs a key too, and the iOS app most likely cannot present one. Under the default,\n\
-         mac-only, a phone needs only the pairing code or the room's secret.\n"
+        "\nUnder --auth required a phone needs a key too, and the iOS app most likely cannot present one. Under the\n\
+         default, mac-only, a phone needs only the pairing code or the room's secret.\n"
     } else {
         ""
     };

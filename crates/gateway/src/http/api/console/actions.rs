@@ -103,7 +103,7 @@ async fn ask_of_account<'a>(
         "revoke-all" => (
             "Revoke",
             "all keys of ".to_owned(),
-            "Its sockets close, and each of its Macs must sign in again. Its pins stay.",
+            "Its sockets close, and each of its Macs must sign in again and restart its service. Its pins stay.",
         ),
         _ => return Ok(None),
     };
