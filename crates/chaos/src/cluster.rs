@@ -11,8 +11,6 @@ use tofu_relay_testkit::{
 };
 
 const NODES: usize = 3;
-/// The node that runs an earlier release, if one does.
-pub const OLD_NODE: usize = 1;
 const SPARE_SOCKETS: usize = 200;
 /// `DEBUG RELOAD` is how a server is rolled back.
 const ALLOW_DEBUG: [&str; 2] = ["--enable-debug-command", "local"];
@@ -41,7 +39,7 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub fn start(relay: &Path, old_relay: Option<&Path>, topology: Topology, rooms: usize, tls: bool) -> Self {
+    pub fn start(relay: &Path, topology: Topology, rooms: usize, tls: bool) -> Self {
         let max_sockets = 3 * rooms + SPARE_SOCKETS;
         let store = match topology {
             Topology::Single => {
@@ -69,10 +67,7 @@ impl Cluster {
             };
             let flags = ["--drain-timeout", "3s", "--tiers", "default:0:1000000:1", "--log-level", "warn"];
             let budgets = ["--max-sockets", &max_sockets.to_string(), "--max-buffered-bytes", "128MiB"];
-            RelayNode::start(
-                old_relay.filter(|_| node == OLD_NODE).unwrap_or(relay),
-                &[&["--redis-url", &url], &flags[..], &budgets, &tls_flags].concat(),
-            )
+            RelayNode::start(relay, &[&["--redis-url", &url], &flags[..], &budgets, &tls_flags].concat())
         };
         Self { nodes: (0..NODES).map(start).collect(), store, max_sockets, certificates }
     }

@@ -39,7 +39,7 @@ pub async fn live(room: Arc<Shared>, role: Role) {
         let node = rand::random_range(0..room.endpoints.len());
         match Socket::connect(&room.endpoints[node], &room.id, Some(role)).await.map(Socket::split) {
             Ok((mut sender, mut receiver)) => {
-                let end = End::new(&room, role, node);
+                let end = End::new(&room, role);
                 let ending = tokio::select! {
                     ending = end.listen(&mut receiver, &mut abandoned) => ending,
                     () = end.speak(&mut sender) => None,
@@ -82,7 +82,6 @@ struct End<'a> {
     role: Role,
     nonce: String,
     opened_at: Instant,
-    is_on_old_node: bool,
     /// As the real phone does. Its payloads could make the Mac's node reread the room, which hides a lost notice.
     waits_for_mac: bool,
     is_registered: AtomicBool,
@@ -92,32 +91,18 @@ struct End<'a> {
 }
 
 impl<'a> End<'a> {
-    fn new(room: &'a Arc<Shared>, role: Role, node: usize) -> Self {
+    fn new(room: &'a Arc<Shared>, role: Role) -> Self {
         let nonce = format!("{:x}", rand::random::<u64>());
         room.state.lock().notices.connected(role, &nonce);
         let (is_registered, token, session) = Default::default();
         let waits_for_mac = role == Role::Ios && rand::random_bool(WAITING_PHONE_CHANCE);
-        Self {
-            room,
-            role,
-            nonce,
-            opened_at: Instant::now(),
-            waits_for_mac,
-            is_on_old_node: room.switches.old_node == Some(node),
-            is_registered,
-            token,
-            session,
-        }
+        Self { room, role, nonce, opened_at: Instant::now(), waits_for_mac, is_registered, token, session }
     }
 
     fn application(&self, state: &mut State) -> ClientMessage {
         let message = application(&self.room.id, self.role, state.secret, &self.nonce);
         if self.role == Role::Mac {
-            let token = state.tokens.offer();
-            if self.is_on_old_node {
-                state.tokens.excuse_replaced_ones();
-            }
-            with_token(message, token)
+            with_token(message, state.tokens.offer())
         } else if rand::random_bool(TOKEN_JOIN_CHANCE)
             && let Some(token) = state.tokens.present()
         {
@@ -208,8 +193,7 @@ impl<'a> End<'a> {
                 ServerMessage::PeerJoined(keys) => {
                     let peer = keys.session_nonce.map(|nonce| nonce.as_str().to_owned());
                     let is_swap = self.role == Role::Mac && session.peer_nonce.is_some() && session.peer_nonce != peer;
-                    // The first release sends no `peer_disconnected` for a replaced phone.
-                    counts.unannounced_phones += u64::from(is_swap && !self.is_on_old_node);
+                    counts.unannounced_phones += u64::from(is_swap);
                     state.notices.introduced(self.role, peer.clone());
                     state.phone_is_paired |= self.role == Role::Ios;
                     state.phone_is_replaced &= self.role == Role::Mac;

@@ -2,13 +2,13 @@
 
 use crate::abuse::Abuser;
 use crate::bystander::Bystander;
-use crate::cluster::{Cluster, OLD_NODE, Store, Topology};
+use crate::cluster::{Cluster, Store, Topology};
 use crate::crowds;
 use crate::rooms::Rooms;
 use crate::shared::Order;
 use rand::RngExt;
 use rand::rngs::SmallRng;
-use rand::seq::{IndexedRandom, IteratorRandom};
+use rand::seq::IndexedRandom;
 use std::ops::Range;
 use std::time::Duration;
 use tofu_relay_testkit::Port;
@@ -183,10 +183,6 @@ impl Fault {
         let node = &mut cluster.nodes[number];
         match self {
             NodeFrozen => {
-                // The first release does not wait for a rotation on a node whose lease has run out.
-                if rooms.has_old_node() {
-                    rooms.stop_rotating().await;
-                }
                 let length = if rng.random_bool(0.5) { LONG_ENOUGH_TO_BE_GIVEN_UP } else { length };
                 node.pause();
                 sleep(length * 3 / 4).await;
@@ -194,7 +190,6 @@ impl Fault {
                 ClientsReconnect.hit_clients(rooms, length, rng).await;
                 sleep(length / 4).await;
                 node.resume();
-                rooms.resume_rotating();
             }
             NodeDrained => {
                 node.terminate();
@@ -237,9 +232,7 @@ impl Fault {
     }
 
     async fn abuse_a_node(self, cluster: &Cluster, rooms: &Rooms, length: Duration, rng: &mut SmallRng) {
-        // The first release has no shares.
-        let nodes = (0..cluster.nodes.len()).filter(|node| !rooms.has_old_node() || *node != OLD_NODE);
-        let node = nodes.choose(rng).expect("a node");
+        let node = rng.random_range(0..cluster.nodes.len());
         let bystander = Bystander::on(cluster, node).await;
         let (target, victims_key) = (cluster.target(&cluster.nodes[node]), bystander.key.clone());
         // So that the flood uses up the connections too.

@@ -21,7 +21,7 @@ mod tokens;
 
 use anyhow::{Context, Result};
 use clap::Parser;
-use cluster::{Cluster, OLD_NODE, Topology};
+use cluster::{Cluster, Topology};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
@@ -38,9 +38,6 @@ struct Options {
     /// The tofu-relay program
     #[arg(long, hide = true)]
     relay: Option<PathBuf>,
-    /// The program of an earlier release, for one of the three nodes
-    #[arg(long, value_name = "PROGRAM")]
-    old_relay: Option<PathBuf>,
     /// No new fault begins after this time
     #[arg(long, default_value = "1m", value_parser = humantime::parse_duration)]
     duration: Duration,
@@ -76,8 +73,7 @@ async fn main() -> Result<()> {
     // The rooms and a crowd together need more descriptors than the usual soft limit. Without them, a fault will say so.
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-    let mut cluster =
-        Cluster::start(&relay, options.old_relay.as_deref(), options.topology, options.rooms, options.tls);
+    let mut cluster = Cluster::start(&relay, options.topology, options.rooms, options.tls);
     if let Some(rooms) = options.churn {
         return churn::run(&cluster, rooms).await;
     }
@@ -86,8 +82,7 @@ async fn main() -> Result<()> {
     let (nodes, transport) = (cluster.nodes.len(), if options.tls { "TLS" } else { "plaintext" });
     println!("seed {seed}, {} rooms on {nodes} nodes, {:?} Redis, {transport}", options.rooms, options.topology);
     let mut rng = SmallRng::seed_from_u64(seed);
-    let rooms =
-        Rooms::start(options.rooms, options.old_relay.map(|_| OLD_NODE), async || cluster.endpoints().await).await;
+    let rooms = Rooms::start(options.rooms, async || cluster.endpoints().await).await;
     rooms.wait_until_all_flow().await?;
 
     let (began, mut remaining) = (Instant::now(), Vec::new());

@@ -34,14 +34,12 @@ pub struct Switches {
     pub no_sending: AtomicBool,
     pub no_rotating: AtomicBool,
     pub is_losing_data: AtomicBool,
-    /// Which of the endpoints is a node of an earlier release.
-    pub old_node: Option<usize>,
 }
 
 impl Rooms {
     /// `new_account` gives the places to connect to, with the key of an account that has no rooms yet.
-    pub async fn start(count: usize, old_node: Option<usize>, new_account: impl AsyncFn() -> Vec<Endpoint>) -> Self {
-        let (tally, switches) = (Arc::<Tally>::default(), Arc::new(Switches { old_node, ..Switches::default() }));
+    pub async fn start(count: usize, new_account: impl AsyncFn() -> Vec<Endpoint>) -> Self {
+        let (tally, switches) = (Arc::<Tally>::default(), Arc::<Switches>::default());
         let (mut all, mut ends, mut endpoints) = (Vec::new(), JoinSet::new(), Vec::new());
         for number in 0..count {
             if number % ROOMS_PER_ACCOUNT == 0 {
@@ -89,10 +87,6 @@ impl Rooms {
     pub fn set_losing_data(&self, is_losing: bool) {
         self.all.iter().for_each(|room| room.state.lock().tokens.excuse_replaced_ones());
         self.switches.is_losing_data.store(is_losing, Relaxed);
-    }
-
-    pub fn has_old_node(&self) -> bool {
-        self.switches.old_node.is_some()
     }
 
     /// To be awaited before a node is lost without warning.

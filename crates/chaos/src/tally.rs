@@ -28,7 +28,7 @@ pub struct Counts {
     pub tokens_spent_unseen: u64,
     pub good_tokens_refused: u64,
     pub spent_tokens_refused: u64,
-    /// Seated a second phone, after a loss of data or on a node of the first release.
+    /// Seated a second phone, after a loss of data.
     pub spent_tokens_forgotten: u64,
     pub spent_tokens_accepted: u64,
     pub bystander_noticed: u64,

@@ -86,7 +86,7 @@ impl Tokens {
         (0..self.all.len()).rev().take(RECENT).filter(|token| self.all[*token].is_spent).choose(&mut rand::rng())
     }
 
-    /// A loss of data, or a node of the first release, may drop a replaced token from the list of spent ones.
+    /// A loss of data may drop a replaced token from the list of spent ones.
     /// All replaced tokens are excused, because a Mac does not know which of its offers were stored.
     pub fn excuse_replaced_ones(&mut self) {
         self.all.iter_mut().for_each(|token| token.may_be_forgotten |= token.was_replaced);

@@ -47,6 +47,9 @@ pub enum StartError {
     /// The node's subscription is down: its own messages did not come back.
     #[error("the store does not pass messages on: allow this user to publish and subscribe on the channels tr:*")]
     Deaf,
+    /// Live nodes on this store speak other messages between nodes.
+    #[error("this release cannot run beside the older nodes at {}: stop them all, then start it again", .0.join(", "))]
+    Incompatible(Vec<String>),
     /// The first lease could not be stored.
     #[error(transparent)]
     Store(#[from] StoreError),
@@ -89,9 +92,14 @@ impl Gateway {
 
         let mut tasks = JoinSet::new();
         shard::spawn_all(&handles, &mut tasks);
-        tasks.spawn(
-            Upkeep::start(node.cluster.clone(), node.shards.clone(), node.meters.clone()).await?.keep_renewing(),
-        );
+        let upkeep = Upkeep::start(node.cluster.clone(), node.shards.clone(), node.meters.clone()).await?;
+        let incompatible = node.cluster.nodes().into_iter().filter(|other| !other.id.is_compatible());
+        let addresses = Vec::from_iter(incompatible.map(|other| other.address));
+        if !addresses.is_empty() {
+            node.cluster.retire().await;
+            return Err(StartError::Incompatible(addresses));
+        }
+        tasks.spawn(upkeep.keep_renewing());
         tasks.spawn(Canaries::start(node.cluster.clone()).await.keep_renewing());
         let repeats = node.repeats.clone();
         tasks.spawn(node.meters.clone().keep_syncing(move |account| handles.review_sockets(account)));

@@ -2,7 +2,7 @@
 
 use crate::accounts::Meters;
 use crate::cluster::{Cluster, ROUND_INTERVAL};
-use crate::shard::{Command, Shards, held_up_sockets};
+use crate::shard::{Command, Shards};
 use crate::switchboard::PATH_PATIENCE;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -63,7 +63,7 @@ impl Upkeep {
     async fn renew(&mut self) -> Result<(), StoreError> {
         let Self { cluster, shards, meters, giving_up_seats } = self;
         let (began, revive) = (Instant::now(), giving_up_seats.as_ref().is_some_and(JoinHandle::is_finished));
-        let (roster, duties) = cluster.renew(revive, held_up_sockets(cluster, shards).await).await?;
+        let (roster, duties) = cluster.renew(revive).await?;
         // In this order, whoever waits for the renewal finds the shards with its roster.
         shards.broadcast(|| Command::Roster(roster.clone()));
         cluster.renewals.finish(began);

@@ -1,23 +1,16 @@
 -- Renews a node's lease, expires those that ran out, and detects data loss. An expired lease stays as a tombstone.
 
 local LEASE = 8 * SECOND
--- How long a node that was taken for dead may only be frozen or cut off. A Mac takes a minute to leave a frozen one.
-local RETURN_PERIOD = 2 * MINUTE
 local TOMBSTONE_LIFE = DAY
+-- A retired node's only has to outlast the renewals that it had on their way.
+local RETIRED_TOMBSTONE_LIFE = 2 * MINUTE
 -- Any bad credential asks for a renewal, so one that comes this soon after the last only looks for lost data.
 local SHORTEST_WRITE_INTERVAL = SECOND / 2
 
-local function may_return(tombstone)
-  -- Earlier releases do not write `retired`, but each of their nodes drains before it retires.
-  local has_retired = tombstone.retired or (tombstone.retired == nil and tombstone.draining)
-  -- The renewal lies in the future if the store's clock has been set back.
-  return not has_retired and math.abs(now - tombstone.renewed) < RETURN_PERIOD
-end
-
 -- Every renewal rewrites every tombstone, so each keeps only what is read, and a retired node's goes early.
 local function tombstone_of(node)
-  if now - node.renewed >= (node.retired and RETURN_PERIOD or TOMBSTONE_LIFE) then return nil end
-  return { id = node.id, renewed = node.renewed, dead = true, retired = node.retired, draining = node.draining }
+  if now - node.renewed >= (node.retired and RETIRED_TOMBSTONE_LIFE or TOMBSTONE_LIFE) then return nil end
+  return { id = node.id, renewed = node.renewed, dead = true, retired = node.retired }
 end
 
 if not fleet then
@@ -67,12 +60,7 @@ fleet.nodes, reply.renewed = others, others[#others].renewed
 if not only_looks then store_fleet() end
 
 reply.nodes, reply.doubt_until, reply.reread_requested = {}, fleet.doubt_until, fleet.reread_requested
-reply.may_return = {}
 for _, node in ipairs(others) do
-  if not node.dead then
-    reply.nodes[#reply.nodes + 1] = node
-  elseif may_return(node) then
-    reply.may_return[#reply.may_return + 1] = node.id
-  end
+  if not node.dead then reply.nodes[#reply.nodes + 1] = node end
 end
 return cmsgpack.pack(reply)

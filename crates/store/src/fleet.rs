@@ -1,7 +1,6 @@
 //! The calls by which nodes know of each other.
 
-use crate::notice::AccountNotice;
-use crate::{Call, FORMAT, NodeId, SocketId, Timestamp, keys};
+use crate::{Call, FORMAT, NodeId, Timestamp, keys};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
@@ -24,9 +23,6 @@ pub struct NodeReport {
     pub sockets: u64,
     /// It is shutting down, and takes no new sockets.
     pub draining: bool,
-    /// Sockets that may have a rotation which the store lacks: it is being stored, or has not been read yet.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub held_up: Vec<SocketId>,
     /// When it last renewed its lease. Set by the store.
     #[serde(default)]
     pub renewed: Timestamp,
@@ -50,7 +46,7 @@ pub struct Renewal {
 /// The store's reply to a renewal.
 #[derive(Debug, Clone, Deserialize)]
 pub struct Lease {
-    /// The store's clock, and the next renewal's [`confirmed`](Renewal::confirmed).
+    /// The store's clock.
     pub now: Timestamp,
     /// The others took this node for dead.
     pub dead: bool,
@@ -60,33 +56,17 @@ pub struct Lease {
     pub doubt_until: Timestamp,
     /// The nodes not known to be dead.
     pub nodes: Vec<NodeReport>,
-}
-
-/// A [`Lease`], with what only a gateway needs.
-#[doc(hidden)]
-#[derive(Debug, Clone, Deserialize)]
-pub struct DetailedLease {
-    #[serde(flatten)]
-    pub lease: Lease,
     /// The time of the renewal that the store now has, and the next one's [`confirmed`](Renewal::confirmed).
     pub renewed: Timestamp,
     /// The time of the latest [`request_reread`].
     pub reread_requested: Option<Timestamp>,
-    /// The nodes that were taken for dead, but renewed in the last two minutes and did not retire.
-    pub may_return: Vec<NodeId>,
 }
 
 /// Keeps the node alive for 8 s, expires the leases that ran out, and detects data loss.
+/// Unless the node is alone or retiring, it writes nothing if the last renewal is under half a second old.
 pub fn renew_lease(report: &NodeReport, renewal: Renewal) -> Call<Lease> {
-    renew_lease_for(report, renewal, false)
-}
-
-/// Like [`renew_lease`], with the reply as a [`Lease`] or a [`DetailedLease`]. With `may_only_look`, it writes
-/// nothing if the last renewal is under half a second old.
-#[doc(hidden)]
-pub fn renew_lease_for<L: DeserializeOwned>(report: &NodeReport, renewal: Renewal, may_only_look: bool) -> Call<L> {
     let Renewal { confirmed, steady, alone, revive, retire } = renewal;
-    let longest_gap = LONGEST_GAP.as_micros() as u64;
+    let (longest_gap, may_only_look) = (LONGEST_GAP.as_micros() as u64, !alone && !retire);
     let args = args!(report, confirmed, steady, alone, revive, retire, may_only_look, longest_gap, format: FORMAT);
     Call::new(
         script!("renew_lease", flags = "allow-oom", libs = ["fleet", "grace_period"]),
@@ -129,7 +109,7 @@ pub struct DetailedMark {
     pub now: Timestamp,
 }
 
-/// Is to [`renew_mark`] what [`renew_lease_for`] is to [`renew_lease`].
+/// Like [`renew_mark`]. With `may_only_look`, it writes nothing if the last renewal is under half a second old.
 #[doc(hidden)]
 pub fn renew_mark_for<M: DeserializeOwned>(
     tag: &str,
@@ -156,18 +136,7 @@ pub fn request_reread() -> Call<()> {
     Call::new(script!("request_reread", flags = "allow-oom", libs = ["fleet"]), vec![keys::fleet()], args!())
 }
 
-/// Publishes the notice to every live node, once. It may be lost, so nodes send each other acknowledged ones too.
-pub fn announce(notice: AccountNotice) -> Call<()> {
-    announcement(notice, false)
-}
-
-/// Publishes the notice to the nodes that acknowledge none, and replies with all live nodes.
-#[doc(hidden)]
-pub fn begin_announcing(notice: AccountNotice) -> Call<Vec<NodeId>> {
-    announcement(notice, true)
-}
-
-fn announcement<Reply: DeserializeOwned>(notice: AccountNotice, by_node: bool) -> Call<Reply> {
-    let args = args!(account: notice.account, deleted: notice.deleted, by_node);
-    Call::new(script!("announce_account", flags = "allow-oom", libs = ["compat"]), vec![keys::fleet()], args)
+/// The nodes that are not known to be dead.
+pub fn live_nodes() -> Call<Vec<NodeId>> {
+    Call::new(script!("live_nodes", flags = "no-writes"), vec![keys::fleet()], args!())
 }

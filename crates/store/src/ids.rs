@@ -69,25 +69,17 @@ impl NodeId {
     /// The caller of a script that has no seats, so that every node concerned is told.
     pub const NOBODY: Self = Self(0);
 
-    /// An id for a node that relies on the notices which scripts publish.
+    /// Has 13 hex digits.
     pub fn random() -> Self {
-        Self(rand::random_range(1..1 << 48))
+        Self(rand::random_range(1 << 48..1 << 49))
     }
 
-    /// Whether the node sends and acknowledges notices itself. Its id says so with a thirteenth hex digit, so that
-    /// scripts and nodes can tell from a seat alone.
-    #[doc(hidden)]
-    pub fn acknowledges(self) -> bool {
-        self.0 >> 48 != 0
+    /// Whether the node speaks this release's messages between nodes. One with a shorter id does not.
+    pub fn is_compatible(self) -> bool {
+        self.0 >> 48 == 1
     }
 
-    /// The same random bits, as the id of a node that [`acknowledges`](Self::acknowledges).
-    #[doc(hidden)]
-    pub const fn acknowledging(self) -> Self {
-        Self(self.0 | 1 << 48)
-    }
-
-    /// The node's pub/sub channel, as `lib/compat.lua` spells it too.
+    /// The node's pub/sub channel.
     pub fn inbox(self) -> String {
         format!("tr:inbox:{self}")
     }

@@ -36,7 +36,6 @@ mod index_state;
 pub mod inspect;
 mod keys;
 pub mod lines;
-pub mod notice;
 mod paging;
 mod room_state;
 pub mod rooms;

@@ -48,7 +48,7 @@ pub struct Secret {
 /// The room's latest single-use pairing token.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Token {
-    /// The version at which the Mac last changed it. Only a node of the first release also moves it on at a join.
+    /// The version at which the Mac last changed it.
     pub at: Timestamp,
     /// `None` once the token has been withdrawn unused.
     pub digest: Option<Digest>,

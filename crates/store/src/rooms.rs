@@ -3,7 +3,6 @@
 use crate::call::{Args, unpack_pair};
 use crate::engine::Script;
 use crate::{AccountId, Call, NodeId, RoomState, SocketId, Timestamp, keys};
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::{Digest, KeyText, LeaveReason, PeerKeys, Role, RoomId};
 
@@ -55,6 +54,8 @@ pub enum Request {
         socket: SocketId,
         /// Kept in the seat, for the peer's `peer_disconnected`.
         reason: LeaveReason,
+        /// Only for a Mac.
+        hang_up: Option<HangUp>,
     },
     /// Rereads the room, and keeps its pin from expiring while the caller has its Mac.
     Sync,
@@ -116,14 +117,11 @@ pub struct Caller<'a> {
     pub deadline: Timestamp,
     /// The pending-rotation check: a wrong secret from someone who otherwise looks genuine gets [`Outcome::Unsure`].
     pub wary: bool,
-    /// A W3C `traceparent`, passed on in the notice.
-    pub trace: Option<&'a str>,
 }
 
 impl Caller<'_> {
     /// A caller with no socket in the room.
-    pub const OUTSIDER: Self =
-        Self { node: NodeId::NOBODY, known: None, deadline: Timestamp::MAX, wary: false, trace: None };
+    pub const OUTSIDER: Self = Self { node: NodeId::NOBODY, known: None, deadline: Timestamp::MAX, wary: false };
 }
 
 /// How a script decided a request.
@@ -159,7 +157,7 @@ pub enum Outcome {
 }
 
 /// An [`Outcome`], with what else happened in the call.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
 pub struct Verdict {
     /// Whether the request succeeded, or why not.
     pub outcome: Outcome,
@@ -175,54 +173,27 @@ pub struct Verdict {
     /// The store had lost something that the caller knew.
     #[serde(default)]
     pub restored: bool,
+    /// For a refused Mac: how often this account, secret and key were refused in the last minute, up to nine.
+    pub times_refused: Option<u32>,
+    /// Who must get a notice, if the call changed the room: the other nodes that were in it, before or after.
+    #[serde(default)]
+    pub audience: Vec<NodeId>,
 }
 
 /// The verdict, and the room after it.
 pub type Reply = (Verdict, RoomState);
 
-/// A [`Verdict`], with what only a gateway needs.
-#[derive(Debug, Clone, Copy, Deserialize)]
-#[non_exhaustive]
-pub struct DetailedVerdict {
-    /// What [`Request::call`] would have replied.
-    #[serde(flatten)]
-    pub verdict: Verdict,
-    /// For a refused Mac: how often this account, secret and key were refused in the last minute, up to nine.
-    pub times_refused: Option<u32>,
-    #[serde(default)]
-    audience: [u64; 4],
-}
-
-impl DetailedVerdict {
-    /// The recipients of the notice, if the call changed the room: the other nodes that had a seat, before or after.
-    #[doc(hidden)]
-    pub fn audience(&self) -> Vec<NodeId> {
-        self.audience.into_iter().map(NodeId).filter(|node| *node != NodeId::NOBODY).collect()
-    }
-}
-
 impl Request {
+    /// The socket that asks, unless the node does so by itself.
+    pub fn applicant(&self) -> Option<Applicant> {
+        match self {
+            Self::Register { by, .. } | Self::Rotate { by, .. } | Self::Join { by, .. } => Some(*by),
+            Self::Leave { .. } | Self::Sync => None,
+        }
+    }
+
     /// The call that decides this request for the room `id`.
     pub fn call(&self, id: &RoomId, caller: &Caller<'_>) -> Call<Reply> {
-        self.call_for(id, caller, None)
-    }
-
-    /// Like [`call`](Self::call). `hang_up` goes with a Mac's [`Request::Leave`].
-    pub fn detailed_call(
-        &self,
-        id: &RoomId,
-        caller: &Caller<'_>,
-        hang_up: Option<&HangUp>,
-    ) -> Call<(DetailedVerdict, RoomState)> {
-        self.call_for(id, caller, hang_up)
-    }
-
-    fn call_for<V: DeserializeOwned>(
-        &self,
-        id: &RoomId,
-        caller: &Caller<'_>,
-        hang_up: Option<&HangUp>,
-    ) -> Call<(V, RoomState)> {
         let with_applicant = |args: Args, by: &Applicant| {
             let args = args.with("socket", &by.socket).with("account", &by.account).with("turn", &by.turn);
             args.with("deadline", &caller.deadline).with("wary", &caller.wary)
@@ -234,37 +205,31 @@ impl Request {
         // With `allow-oom`, a full store still takes what does not make it grow.
         let (script, keys, args) = match self {
             Self::Register { by, keys, secret, token } => (
-                script!("register_room", libs = ["compat", "room", "restore", "attempts", "token", "warnings"]),
+                script!("register_room", libs = ["room", "restore", "attempts", "token", "warnings"]),
                 mac_keys(by),
                 with_applicant(args!(keys, secret, token, attempt: attempt(secret, &keys.public_key)), by),
             ),
             Self::Rotate { by, public_key, secret, token } => (
-                script!(
-                    "rotate_secret",
-                    flags = "allow-oom",
-                    libs = ["compat", "room", "restore", "attempts", "token"]
-                ),
+                script!("rotate_secret", flags = "allow-oom", libs = ["room", "restore", "attempts", "token"]),
                 mac_keys(by),
                 with_applicant(args!(public_key, secret, token, attempt: attempt(secret, public_key)), by),
             ),
             Self::Join { by, keys, secret, token, standing } => {
                 let (rejoin, proven) = (*standing != Standing::Newcomer, *standing == Standing::Proven);
                 (
-                    script!("join_room", libs = ["compat", "room", "restore", "bans"]),
+                    script!("join_room", libs = ["room", "restore", "bans"]),
                     vec![keys::room(id), keys::room_refusal(id)],
                     with_applicant(args!(keys, secret, token, rejoin, proven), by),
                 )
             }
-            Self::Leave { role, node, socket, reason } => (
-                script!("leave_room", flags = "allow-oom", libs = ["compat", "room", "restore", "bans"]),
+            Self::Leave { role, node, socket, reason, hang_up } => (
+                script!("leave_room", flags = "allow-oom", libs = ["room", "restore", "bans"]),
                 vec![keys::room(id), keys::room_refusal(id)],
                 args!(role, holder_node: node, holder_socket: socket, reason, hang_up),
             ),
-            Self::Sync => (
-                script!("sync_room", flags = "allow-oom", libs = ["compat", "room", "restore"]),
-                vec![keys::room(id)],
-                args!(),
-            ),
+            Self::Sync => {
+                (script!("sync_room", flags = "allow-oom", libs = ["room", "restore"]), vec![keys::room(id)], args!())
+            }
         };
         room_call(script, keys, args, id, caller)
     }
@@ -272,17 +237,7 @@ impl Request {
 
 /// Erases a room, if it is `owner`'s (`None`: whoever's). Its seats are closed.
 pub fn forget(id: &RoomId, owner: Option<AccountId>, only_if_idle: bool) -> Call<Reply> {
-    forget_for(id, owner, only_if_idle)
-}
-
-/// Like [`forget`], with the verdict as a [`Verdict`] or a [`DetailedVerdict`].
-#[doc(hidden)]
-pub fn forget_for<V: DeserializeOwned>(
-    id: &RoomId,
-    owner: Option<AccountId>,
-    only_if_idle: bool,
-) -> Call<(V, RoomState)> {
-    let script = script!("forget_room", flags = "allow-oom", libs = ["compat", "room"]);
+    let script = script!("forget_room", flags = "allow-oom", libs = ["room"]);
     room_call(script, long_lived_keys(id), args!(owner, only_if_idle), id, &Caller::OUTSIDER)
 }
 
@@ -300,14 +255,8 @@ fn long_lived_keys(id: &RoomId) -> Vec<String> {
     vec![keys::room(id), keys::room_refusal(id), keys::room_warnings(id), keys::room_owner_attempts(id)]
 }
 
-fn room_call<V: DeserializeOwned>(
-    script: &'static Script,
-    keys: Vec<String>,
-    args: Args,
-    id: &RoomId,
-    caller: &Caller<'_>,
-) -> Call<(V, RoomState)> {
+fn room_call(script: &'static Script, keys: Vec<String>, args: Args, id: &RoomId, caller: &Caller<'_>) -> Call<Reply> {
     let known_version = caller.known.map(RoomState::version).unwrap_or_default();
-    let args = args.with("id", id).with("node", &caller.node).with("trace", &caller.trace);
+    let args = args.with("node", &caller.node);
     Call::read_by(script, keys, args.with("known_version", &known_version), unpack_pair).with_extra(&caller.known)
 }

@@ -3,9 +3,7 @@
 use std::time::Duration;
 use tofu_relay_protocol::{Digest, LeaveReason, PeerKeys, Role, RoomId};
 use tofu_relay_store::engine::Sandbox;
-use tofu_relay_store::rooms::{
-    self, Applicant, Caller, DetailedVerdict, HangUp, Outcome, Request, Standing, TokenOffer,
-};
+use tofu_relay_store::rooms::{self, Applicant, Caller, HangUp, Outcome, Request, Standing, TokenOffer, Verdict};
 use tofu_relay_store::{AccountId, NodeId, SocketId, Timestamp, inspect};
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -42,8 +40,8 @@ impl Fixture {
         self.store.set_time(self.now.0);
     }
 
-    fn run(&mut self, request: &Request, hang_up: Option<&HangUp>) -> DetailedVerdict {
-        let call = request.detailed_call(&self.room, &Caller { node: NODE, ..Caller::OUTSIDER }, hang_up);
+    fn run(&mut self, request: &Request) -> Verdict {
+        let call = request.call(&self.room, &Caller { node: NODE, ..Caller::OUTSIDER });
         call.run_in(&mut self.store).unwrap().0
     }
 
@@ -59,16 +57,16 @@ impl Fixture {
 
     fn sit(&mut self, token: Option<&str>) {
         let request = self.register(self.owner, "secret", token);
-        assert_eq!(self.run(&request, None).verdict.outcome, Outcome::Seated);
+        assert_eq!(self.run(&request).outcome, Outcome::Seated);
     }
 
-    fn refuse(&mut self, account: AccountId, secret: &str) -> DetailedVerdict {
+    fn refuse(&mut self, account: AccountId, secret: &str) -> Verdict {
         let request = self.register(account, secret, None);
-        self.run(&request, None)
+        self.run(&request)
     }
 
     fn gets_auth_failed(&mut self, account: AccountId, secret: &str) -> bool {
-        let verdict = self.refuse(account, secret).verdict;
+        let verdict = self.refuse(account, secret);
         assert_eq!(verdict.outcome, Outcome::SecretMismatch);
         !verdict.repeated
     }
@@ -78,16 +76,17 @@ impl Fixture {
         let (by, secret) = (self.new_socket(self.owner), token.is_none().then(|| digest("secret")));
         let join =
             Request::Join { by, keys: keys(phone), secret, token: token.map(digest), standing: Standing::Newcomer };
-        self.run(&join, None).verdict.outcome
+        self.run(&join).outcome
     }
 
     /// The leave runs twice, as any call may.
     fn hang_up_on(&mut self, phone: &str, follows_payload: bool) {
         self.sit(None);
         let socket = SocketId(self.sockets);
-        let leave = Request::Leave { role: Role::Mac, node: NODE, socket, reason: LeaveReason::ClientLeft };
+        let hang_up = Some(HangUp::new(phone.parse().unwrap(), follows_payload));
+        let leave = Request::Leave { role: Role::Mac, node: NODE, socket, reason: LeaveReason::ClientLeft, hang_up };
         for _ in 0..2 {
-            self.run(&leave, Some(&HangUp::new(phone.parse().unwrap(), follows_payload)));
+            self.run(&leave);
         }
     }
 
@@ -144,9 +143,9 @@ fn only_the_owners_own_sixteen_later_secrets_push_one_out() {
 fn a_resend_of_the_first_refused_call_still_brings_auth_failed() {
     let mut fixture = Fixture::pinned();
     let first = fixture.register(fixture.owner, "old", None);
-    assert!(!fixture.run(&first, None).verdict.repeated);
+    assert!(!fixture.run(&first).repeated);
     assert!(!fixture.gets_auth_failed(fixture.owner, "old"));
-    assert!(!fixture.run(&first, None).verdict.repeated);
+    assert!(!fixture.run(&first).repeated);
 }
 
 #[test]

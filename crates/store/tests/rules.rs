@@ -76,7 +76,7 @@ impl Generator {
             8 if step > 1 => return self.history[self.history.len() - 1].clone(),
             _ => {
                 let role = *Role::BOTH.choose(&mut self.rng).unwrap();
-                Request::Leave { role, node: NODE, socket: earlier, reason: LeaveReason::ClientLeft }
+                Request::Leave { role, node: NODE, socket: earlier, reason: LeaveReason::ClientLeft, hang_up: None }
             }
         };
         self.history.push(request.clone());
@@ -110,7 +110,7 @@ async fn both_engines_keep_the_rules_alike() {
             let ((verdict, after), (other_verdict, other)) =
                 (embedded.run(&call).await.unwrap(), on_redis.run(&call).await.unwrap());
             let at = format!("seed {seed}, step {step}: {request:?}");
-            assert_eq!((verdict, timeless(&after)), (other_verdict, timeless(&other)), "{at}");
+            assert_eq!((&verdict, timeless(&after)), (&other_verdict, timeless(&other)), "{at}");
             outcomes.insert(format!("{:?}", verdict.outcome));
 
             if let Some((old, new)) = before.room.as_ref().zip(after.room.as_ref()) {

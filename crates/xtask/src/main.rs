@@ -5,7 +5,6 @@ mod bench;
 mod bench_admin;
 mod chaos;
 mod cluster_test;
-mod compat;
 mod dist;
 mod import_cycles;
 mod lint;
@@ -39,8 +38,6 @@ enum Task {
     Chaos(chaos::Options),
     /// Bring the Compose cluster up, and break each of its parts under traffic
     ClusterTest(cluster_test::Options),
-    /// Check the working tree against a release: mixed nodes, its stored data, and the libraries' API
-    Compat(compat::Options),
     /// Run the Autobahn WebSocket test suite against the gateway's socket layer
     Autobahn,
 }
@@ -56,7 +53,6 @@ fn main() -> anyhow::Result<()> {
         Task::LoadSmoke => load_smoke::run(),
         Task::Chaos(options) => chaos::run(&options),
         Task::ClusterTest(options) => cluster_test::run(&options),
-        Task::Compat(options) => compat::run(&options),
         Task::Autobahn => autobahn::run(),
     }
 }

@@ -11,9 +11,6 @@ mod deployment;
 mod ends;
 mod formats;
 mod front_page;
-// Only linted here. `cargo xtask compat` runs it.
-#[cfg(clippy)]
-mod mixed;
 mod modes;
 mod node_faults;
 mod notices;

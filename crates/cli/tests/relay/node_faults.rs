@@ -1,12 +1,16 @@
 //! Nodes killed, frozen and drained.
 
-use crate::deployment::{Relay, wait_for_readiness};
-use crate::ends::{hash, introduced, talk, token};
+use crate::deployment::{PROGRAM, Relay, wait_for_readiness};
+use crate::ends::{hash, introduced, talk};
 use futures_util::future::join_all;
 use serde_json::json;
+use std::process::Command;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::Role;
-use tofu_relay_testkit::eventually;
+use tofu_relay_store::engine::Engine;
+use tofu_relay_store::fleet::{self, NodeReport, Renewal};
+use tofu_relay_store::{NodeId, Store};
+use tofu_relay_testkit::{ADMIN_TOKEN, RedisServer, eventually};
 
 #[tokio::test]
 async fn the_peers_of_a_killed_node_are_told_and_nobody_meets_its_seats() {
@@ -44,29 +48,6 @@ async fn a_frozen_node_gives_up_its_seats_when_it_wakes() {
 }
 
 #[tokio::test]
-async fn a_rotation_on_a_frozen_node_is_not_refused_after_its_lease_has_run_out() {
-    let (_redis, relay) = Relay::two_nodes(&[]);
-    let mut room = relay.room().await;
-    let (mut mac, mut phone) = room.pair(relay.a(), relay.b()).await;
-    let (mut rotation, by_token) = token(300);
-    room.secret = "new".into();
-    rotation["secret_hash"] = hash(&room.secret);
-    relay.a().pause();
-    mac.register(rotation).await;
-    phone.loses_peer("node_lost").await;
-
-    let mut by_new_secret = room.register(relay.b(), json!({})).await;
-    room.join(relay.b(), by_token.clone()).await.closed(1013).await;
-    by_new_secret.closed(1013).await;
-
-    relay.a().resume();
-    relay.wait_for_audit("rotation", &room, 1).await;
-    let mut second_phone = room.join(relay.b(), by_token).await;
-    phone.closed(4001).await;
-    introduced(&mut room.mac(relay.b()).await, &mut second_phone).await;
-}
-
-#[tokio::test]
 async fn a_node_that_was_stopped_is_not_waited_for() {
     let (_redis, mut relay) = Relay::two_nodes(&["--drain-timeout", "1s"]);
     let room = relay.room().await;
@@ -80,6 +61,23 @@ async fn a_node_that_was_stopped_is_not_waited_for() {
         answer.is_ok_and(|answer| answer["code"] == "AUTH_FAILED")
     };
     eventually("AUTH_FAILED", is_refused).await;
+}
+
+#[tokio::test]
+async fn a_node_stays_out_beside_one_that_speaks_other_messages() {
+    let redis = RedisServer::start();
+    let store = Store::open(Engine::redis(&redis.url()).await.unwrap()).await.unwrap();
+    let (release, started, renewed) = Default::default();
+    let (id, address) = (NodeId(1), "127.0.0.1:7".to_owned());
+    let other = NodeReport { id, address, release, started, sockets: 0, draining: false, renewed };
+    store.run(&fleet::renew_lease(&other, Renewal::default())).await.unwrap();
+
+    let mut serve = Command::new(PROGRAM);
+    serve.args(["serve", "--redis-url", &redis.url(), "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"]);
+    let output = serve.args(["--admin-token", ADMIN_TOKEN]).env_clear().output().unwrap();
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert!(!output.status.success() && said.contains("older nodes at 127.0.0.1:7: stop them"), "{said}");
+    assert_eq!(store.run(&fleet::live_nodes()).await.unwrap(), [id]);
 }
 
 #[tokio::test]

@@ -7,9 +7,7 @@ use crate::ends::Room;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 use tofu_relay_testkit::http::{self, Method};
-use tofu_relay_testkit::{
-    ADMIN_TOKEN, FaultProxy, Port, RedisCluster, RedisCommand, RedisServer, eventually, without_reply,
-};
+use tofu_relay_testkit::{ADMIN_TOKEN, FaultProxy, RedisCluster, RedisCommand, RedisServer, eventually, without_reply};
 use tokio::time::timeout;
 
 #[tokio::test]
@@ -31,14 +29,10 @@ async fn changes_take_effect_while_the_cluster_bus_is_cut() {
     cases.all_take_effect().await;
 }
 
-/// Makes scripts call `other` in place of `PUBLISH`. A node's own `PUBLISH` stays as it is.
-fn replace_publish_in_scripts(command: &mut RedisCommand, other: &str) {
-    if command[0] == b"EVAL" {
-        command[1] = str::from_utf8(&command[1]).unwrap().replace("'PUBLISH'", &format!("'{other}'")).into();
-    }
-}
-
-async fn every_change_and_an_import_take_effect(url: &str) {
+#[tokio::test]
+async fn every_change_and_an_import_take_effect() {
+    let redis = RedisServer::start();
+    let url = &redis.url();
     let relay = Relay::on(&[url, url], &[]);
     changes_take_effect(&relay, &EVERY_CHANGE).await;
 
@@ -52,51 +46,27 @@ async fn every_change_and_an_import_take_effect(url: &str) {
     timeout(NOTICE_LIMIT, squatter.closed(4102)).await.expect("the import reaches the Mac");
 }
 
-#[tokio::test]
-async fn changes_take_effect_where_scripts_cannot_publish() {
-    let redis = RedisServer::start();
-    let proxy = FaultProxy::rewriting(redis.addr(), |command| replace_publish_in_scripts(command, "REFUSED"));
-    every_change_and_an_import_take_effect(&proxy.redis_url()).await;
-}
-
-/// As on ElastiCache Serverless.
-#[tokio::test]
-async fn changes_take_effect_where_scripts_publish_only_to_their_own_slot() {
-    let bus = Port::reserve();
-    let flags = ["--cluster-enabled", "yes", "--cluster-announce-ip", "127.0.0.1", "--cluster-port"];
-    let redis = RedisServer::builder().args(flags).args([bus.number().to_string()]).start();
-    let proxy = FaultProxy::rewriting(redis.addr(), |command| replace_publish_in_scripts(command, "SPUBLISH"));
-    redis.command(&["CONFIG", "SET", "cluster-announce-port", &proxy.addr().port().to_string()]);
-    redis.command(&["CLUSTER", "ADDSLOTSRANGE", "0", "16383"]);
-    let is_well = || async { redis.query::<String>(&["CLUSTER", "INFO"]).contains("cluster_state:ok") };
-    eventually("the cluster is well", is_well).await;
-    every_change_and_an_import_take_effect(&format!("redis+cluster://{}", proxy.addr())).await;
-}
-
-/// Two nodes, between which messages get lost while both subscriptions stay up. What scripts publish is always lost.
+/// Two nodes, between which messages get lost while both subscriptions stay up.
 struct Lossy {
     relay: Relay,
     /// How many more of node `b`'s messages to node `a` are lost.
     to_lose: Arc<AtomicUsize>,
-    _store: (RedisServer, [FaultProxy; 2]),
+    _store: (RedisServer, FaultProxy),
 }
 
 impl Lossy {
     fn start() -> Self {
         let (redis, to_lose) = (RedisServer::start(), Arc::<AtomicUsize>::default());
-        let mute_scripts = |command: &mut RedisCommand| replace_publish_in_scripts(command, "EXISTS");
-        let for_a = FaultProxy::rewriting(redis.addr(), mute_scripts);
-        let mut relay = Relay::on(&[&for_a.redis_url()], &[]);
+        let mut relay = Relay::on(&[&redis.url()], &[]);
         let (inboxes, left) = (redis.query::<Vec<Vec<u8>>>(&["PUBSUB", "CHANNELS"]), to_lose.clone());
         let for_b = FaultProxy::rewriting(redis.addr(), move |command| {
-            mute_scripts(command);
             let is_for_a = command[0] == b"PUBLISH" && inboxes.contains(&command[1]) && !command[2].is_empty();
             if is_for_a && left.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_ok() {
                 command[1] = b"nowhere".into();
             }
         });
         relay.nodes.extend(Relay::on(&[&for_b.redis_url()], &[]).nodes);
-        Self { relay, to_lose, _store: (redis, [for_a, for_b]) }
+        Self { relay, to_lose, _store: (redis, for_b) }
     }
 }
 
@@ -132,7 +102,6 @@ async fn an_erasure_that_runs_after_its_caller_gave_up_takes_effect() {
     let (redis, (hold, held), rereads) = (RedisServer::start(), mpsc::channel(), Arc::<AtomicUsize>::default());
     let counted = rereads.clone();
     let proxy = FaultProxy::rewriting(redis.addr(), move |command| {
-        replace_publish_in_scripts(command, "EXISTS");
         if runs(command, include_str!("../../../store/scripts/forget_room.lua")) {
             hold.send(command.clone()).unwrap();
             command[1] = b"return redis.error_reply('ERR held up')".into();

@@ -2,7 +2,7 @@
 
 use crate::switchboard::Roster;
 use std::time::{Duration, Instant};
-use tofu_relay_store::fleet::{DetailedLease, LONGEST_GAP, NodeReport, Renewal};
+use tofu_relay_store::fleet::{self, LONGEST_GAP, NodeReport, Renewal};
 use tofu_relay_store::{NodeId, Timestamp};
 
 /// How long a node must have had the store before it takes another for dead: time for the others to regain it too.
@@ -27,8 +27,6 @@ pub struct Lease {
     /// Until then, by the store's clock, no key is called unknown.
     pub key_grace_until: Timestamp,
     pub nodes: Vec<NodeReport>,
-    /// Taken for dead, but perhaps only frozen or cut off.
-    pub may_return: Vec<NodeId>,
     pub roster: Roster,
     /// The time of the last renewal that the store wrote.
     renewed: Option<Timestamp>,
@@ -60,7 +58,6 @@ impl Lease {
             secret_grace_until: now,
             key_grace_until: Timestamp::default(),
             nodes: Vec::new(),
-            may_return: Vec::new(),
             roster: Roster::default(),
             renewed: None,
             steady_since: now,
@@ -82,12 +79,7 @@ impl Lease {
     }
 
     /// `breaks` is the engine's count of broken connections.
-    pub fn handle_reply(
-        &mut self,
-        DetailedLease { lease, renewed, reread_requested, may_return }: DetailedLease,
-        breaks: u64,
-        now: Instant,
-    ) -> Duties {
+    pub fn handle_reply(&mut self, lease: fleet::Lease, breaks: u64, now: Instant) -> Duties {
         let is_first = self.confirmed.is_none();
         let was_interrupted = self.has_gap(now) || !self.is_reachable || breaks != self.breaks;
         // A loss too short to take this node's last renewal with it may have taken another's.
@@ -116,14 +108,13 @@ impl Lease {
         let has_lost_a_node = self.roster.live.iter().any(|node| !live.contains(node));
 
         let reread_rooms =
-            regained || reread_requested != self.reread_requested || now >= self.reread_at + REREAD_INTERVAL;
+            regained || lease.reread_requested != self.reread_requested || now >= self.reread_at + REREAD_INTERVAL;
         if reread_rooms {
             self.reread_at = now;
         }
         (self.is_reachable, self.is_dead, self.confirmed) = (true, lease.dead, Some((lease.now, now)));
         (self.key_grace_until, self.nodes, self.roster.live) = (lease.doubt_until, lease.nodes, live);
-        (self.may_return, self.reread_requested, self.breaks) = (may_return, reread_requested, breaks);
-        self.renewed = Some(renewed);
+        (self.renewed, self.reread_requested, self.breaks) = (Some(lease.renewed), lease.reread_requested, breaks);
         Duties {
             reread_rooms,
             recheck_accounts: reread_rooms || has_lost_a_node,
@@ -144,7 +135,6 @@ impl Lease {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use tofu_relay_store::fleet;
 
     const HERE: NodeId = NodeId(1);
     const OTHER: NodeId = NodeId(2);
@@ -155,27 +145,25 @@ mod tests {
     struct Node {
         lease: Lease,
         now: Instant,
-        reply: DetailedLease,
+        reply: fleet::Lease,
         breaks: u64,
     }
 
     impl Node {
         fn steady() -> Self {
             let (now, time) = (Instant::now(), Timestamp::from_unix_seconds(1000));
-            let (address, release, held_up) = Default::default();
-            let other = NodeReport {
-                id: OTHER,
-                address,
-                release,
-                started: time,
-                sockets: 0,
-                draining: false,
-                held_up,
+            let (address, release) = Default::default();
+            let other =
+                NodeReport { id: OTHER, address, release, started: time, sockets: 0, draining: false, renewed: time };
+            let reply = fleet::Lease {
+                now: time,
+                dead: false,
+                lost: false,
+                doubt_until: Timestamp(0),
+                nodes: vec![other],
                 renewed: time,
+                reread_requested: None,
             };
-            let lease =
-                fleet::Lease { now: time, dead: false, lost: false, doubt_until: Timestamp(0), nodes: vec![other] };
-            let reply = DetailedLease { lease, renewed: time, reread_requested: None, may_return: Vec::new() };
             let mut node = Self { lease: Lease::new(HERE, false, now), now, reply, breaks: 0 };
             (0..5).for_each(|_| assert_eq!(node.renew_after(1), NOTHING));
             assert!(node.may_judge());
@@ -184,7 +172,7 @@ mod tests {
 
         fn renew_after(&mut self, seconds: u64) -> Duties {
             let time = Duration::from_secs(seconds);
-            (self.now, self.reply.lease.now) = (self.now + time, self.reply.lease.now + time);
+            (self.now, self.reply.now) = (self.now + time, self.reply.now + time);
             self.lease.handle_reply(self.reply.clone(), self.breaks, self.now)
         }
 
@@ -199,8 +187,8 @@ mod tests {
             |node| node.now += LONGEST_GAP,
             |node| node.lease.is_reachable = false,
             |node| node.breaks += 1,
-            |node| node.reply.lease.lost = true,
-            |node| node.reply.lease.doubt_until = Timestamp(1),
+            |node| node.reply.lost = true,
+            |node| node.reply.doubt_until = Timestamp(1),
         ];
         for sign in signs {
             let mut node = Node::steady();
@@ -217,19 +205,19 @@ mod tests {
     #[test]
     fn after_an_outage_a_missing_node_has_five_seconds_to_come_back() {
         let mut node = Node::steady();
-        node.reply.lease.nodes.clear();
+        node.reply.nodes.clear();
         node.renew_after(20);
         (0..4).for_each(|_| assert_eq!(node.renew_after(1), NOTHING));
         assert_eq!(node.lease.roster.live, [HERE, OTHER]);
 
         assert_eq!(node.renew_after(1), Duties { recheck_accounts: true, ..NOTHING });
-        assert_eq!(node.lease.roster, Roster { live: vec![HERE], complete_at: node.reply.lease.now });
+        assert_eq!(node.lease.roster, Roster { live: vec![HERE], complete_at: node.reply.now });
     }
 
     #[test]
     fn a_requested_reread_is_made_once_and_is_no_outage() {
         let mut node = Node::steady();
-        node.reply.reread_requested = Some(node.reply.lease.now);
+        node.reply.reread_requested = Some(node.reply.now);
         assert!(node.renew_after(1).reread_rooms && node.may_judge());
         assert_eq!(node.renew_after(1), NOTHING);
     }
@@ -237,7 +225,7 @@ mod tests {
     #[test]
     fn a_node_that_was_taken_for_dead_gives_up_its_seats() {
         let mut node = Node::steady();
-        node.reply.lease.dead = true;
+        node.reply.dead = true;
         assert!(node.renew_after(1).give_up_seats && node.lease.is_dead);
     }
 }

@@ -14,8 +14,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::RoomId;
-use tofu_relay_store::fleet::{self, DetailedLease, NodeReport, Renewal};
-use tofu_relay_store::{NodeId, Seat, SocketId, StoreError, Timestamp, index};
+use tofu_relay_store::fleet::{self, NodeReport, Renewal};
+use tofu_relay_store::{NodeId, Seat, StoreError, Timestamp, index};
 
 /// The hash tag of the leases.
 const LEASES_TAG: &str = "fleet";
@@ -45,7 +45,7 @@ struct State {
 
 impl Cluster {
     pub fn new(store: MeasuredStore, capacity: Arc<Capacity>, address: SocketAddr, tls: Option<Tls>) -> Self {
-        let (id, alone, now) = (NodeId::random().acknowledging(), store.engine().is_embedded(), Instant::now());
+        let (id, alone, now) = (NodeId::random(), store.engine().is_embedded(), Instant::now());
         let state =
             State { lease: Lease::new(id, alone, now), is_subscribed: false, heard_at: now, is_draining: false };
         Self {
@@ -63,15 +63,13 @@ impl Cluster {
         }
     }
 
-    /// Renews the lease. `held_up` is for nodes of version 1.
-    pub async fn renew(&self, revive: bool, held_up: Vec<SocketId>) -> Result<(Roster, Duties), StoreError> {
+    /// Renews the lease.
+    pub async fn renew(&self, revive: bool) -> Result<(Roster, Duties), StoreError> {
         let renewal = self.state.lock().lease.next_renewal(revive, Instant::now());
-        // A node of version 1 waits to see this one's renewals.
-        let may_only_look = !self.alone && self.nodes().iter().all(|node| node.id.acknowledges());
-        let call = fleet::renew_lease_for(&NodeReport { held_up, ..self.report() }, renewal, may_only_look);
-        let (asked, reply) = (Instant::now(), self.store.run::<DetailedLease>(&call).await);
+        let call = fleet::renew_lease(&self.report(), renewal);
+        let (asked, reply) = (Instant::now(), self.store.run(&call).await);
         if let Ok(reply) = &reply {
-            self.record_clock(LEASES_TAG, reply.lease.now, asked);
+            self.record_clock(LEASES_TAG, reply.now, asked);
         }
         let lease = &mut self.state.lock().lease;
         let reply = reply.inspect_err(|error| {
@@ -202,11 +200,6 @@ impl Cluster {
         self.state.lock().lease.roster.has_lost(seat)
     }
 
-    /// Whether a node that was taken for dead may yet come back, and store a rotation.
-    pub fn may_return(&self, node: NodeId) -> bool {
-        self.state.lock().lease.may_return.contains(&node)
-    }
-
     /// The live nodes, as of their last renewals.
     pub fn nodes(&self) -> Vec<NodeReport> {
         let mut nodes = self.state.lock().lease.nodes.clone();
@@ -215,9 +208,9 @@ impl Cluster {
         nodes
     }
 
-    /// Whether a live node is of the first release, or of another than this one.
+    /// Whether a live node is of another release than this one.
     pub fn has_other_release(&self) -> bool {
-        self.nodes().iter().any(|node| !node.id.acknowledges() || node.release != env!("CARGO_PKG_VERSION"))
+        self.nodes().iter().any(|node| node.release != env!("CARGO_PKG_VERSION"))
     }
 
     fn report(&self) -> NodeReport {
@@ -229,7 +222,6 @@ impl Cluster {
             started: self.started,
             sockets: self.capacity.sockets.count() as u64,
             draining,
-            held_up: Vec::new(),
             renewed: self.now(),
         }
     }

@@ -30,8 +30,6 @@ pub(super) struct Client {
     pub stalled_since: Option<Duration>,
     /// When backpressure last stopped it from being read, if that was lately.
     pub held_up_at: Option<Duration>,
-    /// The store's count for the refusal that is on its way to this socket.
-    pub times_refused: Option<u32>,
     pub room: RoomId,
     pub address: IpAddr,
     pub key: Option<AuthenticatedKey>,
@@ -54,7 +52,6 @@ impl Client {
             heard_at: uptime,
             stalled_since: None,
             held_up_at: None,
-            times_refused: None,
             room,
             address,
             key,

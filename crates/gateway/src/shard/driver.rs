@@ -3,7 +3,7 @@
 use super::client::Client;
 use super::handles::Handles;
 use super::mailbox::{Command, Mailbox};
-use super::{compat, store_calls};
+use super::store_calls;
 use crate::capacity::Party;
 use crate::socket::BufferPool;
 use crate::switchboard::envelope::{self, Segment};
@@ -17,7 +17,6 @@ use std::sync::Arc;
 use std::task::Context;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Close, RoomId};
-use tofu_relay_store::rooms::{HangUp, Request};
 use tofu_relay_store::{AccountId, NodeId, SocketId, Timestamp};
 
 /// A batch that has reached this size is published without waiting for the end of the round.
@@ -121,21 +120,6 @@ impl Driver {
         }
     }
 
-    fn spawn_call(&self, call: StoreCall, hang_up: Option<HangUp>) {
-        let (node, mailbox) = (self.node.clone(), self.mailbox.clone());
-        // Leaves and rereads are paced by the switchboard.
-        let party = match &call.request {
-            Request::Register { by, .. } | Request::Join { by, .. } | Request::Rotate { by, .. } => {
-                self.clients.get(&by.socket).map(|client| client.permit.party()).or(by.account.map(Party::Account))
-            }
-            Request::Leave { .. } | Request::Sync => None,
-        };
-        tokio::spawn(async move {
-            let answer = store_calls::make(&node, party, &call, hang_up.as_ref()).await;
-            mailbox.post(Command::Answer(call.room, answer));
-        });
-    }
-
     /// Notices go first, so that a node knows of a pair before its payloads come.
     pub fn publish_all(&mut self) {
         for (to, batch) in self.messages.0.drain(..).chain(self.segments.0.drain(..)) {
@@ -207,10 +191,6 @@ impl Outside for Driver {
         client.is_none_or(|client| client.is_dry && client.is_being_read() && client.held_up_at.is_none())
     }
 
-    fn may_return(&self, node: NodeId) -> bool {
-        self.node.cluster.may_return(node)
-    }
-
     fn to_roster_time(&self, room: &RoomId, time: Timestamp) -> Timestamp {
         self.node.cluster.to_lease_time(room, time)
     }
@@ -223,21 +203,21 @@ impl Outside for Driver {
     }
 
     fn call(&mut self, call: StoreCall) {
-        self.spawn_call(call, None);
+        let (node, mailbox) = (self.node.clone(), self.mailbox.clone());
+        // The other calls are paced by the switchboard.
+        let party = call.request.applicant().and_then(|by| {
+            self.clients.get(&by.socket).map(|client| client.permit.party()).or(by.account.map(Party::Account))
+        });
+        tokio::spawn(async move {
+            let answer = store_calls::make(&node, party, &call).await;
+            mailbox.post(Command::Answer(call.room, answer));
+        });
     }
 
-    fn call_with_hang_up(&mut self, call: StoreCall, hang_up: HangUp) {
-        self.spawn_call(call, Some(hang_up));
-    }
-
-    fn look_into_secret(&mut self, applicant: SocketId, mac: Option<(NodeId, SocketId)>) {
+    fn check_store(&mut self, applicant: SocketId) {
         let (node, mailbox) = (self.node.clone(), self.mailbox.clone());
         tokio::spawn(async move {
-            let is_sure = match mac.filter(|(host, _)| !host.acknowledges()) {
-                Some((host, mac)) => compat::has_no_pending_rotation(&node.cluster, &node.store, host, mac).await,
-                None => node.cluster.has_steady_store().await,
-            };
-            mailbox.post(Command::SecretChecked(applicant, is_sure));
+            mailbox.post(Command::SecretChecked(applicant, node.cluster.has_steady_store().await));
         });
     }
 
@@ -259,7 +239,6 @@ impl Outside for Driver {
         self.record(room, socket, account, note);
     }
 
-    /// The store counts across nodes. A refusal that never reached the room has only this node's count.
     fn note_refused_register(
         &mut self,
         room: &RoomId,
@@ -267,7 +246,6 @@ impl Outside for Driver {
         account: Option<AccountId>,
         reason: &'static str,
     ) -> u32 {
-        let on_this_node = self.record_refusal(room, socket, account, reason);
-        self.clients.get_mut(&socket).and_then(|client| client.times_refused.take()).unwrap_or(on_this_node)
+        self.record_refusal(room, socket, account, reason)
     }
 }

@@ -1,6 +1,5 @@
 //! Sorts what arrives on this node's channel, and passes it to the shard that it is for.
 
-use super::compat;
 use super::handles::Handles;
 use super::mailbox::Command;
 use crate::switchboard::{envelope, message};
@@ -37,7 +36,7 @@ impl Handles {
         } else if let Some(messages) = message::messages(&bytes) {
             messages.for_each(|message| self.shards.route(message));
         } else {
-            compat::receive(&bytes, &self.cluster, &self.shards);
+            tracing::debug!("ignored a message of an unknown kind");
         }
     }
 }

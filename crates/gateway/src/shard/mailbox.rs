@@ -15,7 +15,6 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 use tofu_relay_protocol::{Close, RoomId};
-use tofu_relay_store::notice::RoomNotice;
 use tofu_relay_store::{NodeId, SocketId};
 use tokio::sync::oneshot;
 
@@ -26,11 +25,9 @@ const MAX_WAITING_COMMANDS: usize = 1 << 17;
 pub enum Command {
     Arrival(Box<Arrival>),
     Answer(RoomId, Answer),
-    /// Comes just before the answer that refuses this socket's `register_room`.
-    TimesRefused(SocketId, u32),
     /// Whether the store is sure to have the secret that this socket's request is judged by.
     SecretChecked(SocketId, bool),
-    Announce(Vec<NodeId>, Box<RoomNotice>),
+    Announce(Vec<NodeId>, Change),
     /// Tell these nodes and those of the roster, and report when all have acknowledged it.
     Broadcast(Vec<NodeId>, Change, oneshot::Sender<()>),
     Message(Message),
@@ -45,15 +42,13 @@ pub enum Command {
     CheckMemory,
     CatchUp,
     BreakLinks,
-    /// Name the Macs for which a barrier would not be acknowledged.
-    ListHeldUp(oneshot::Sender<Vec<SocketId>>),
     Drain(Close, Duration, oneshot::Sender<()>),
 }
 
 impl Command {
     /// Whether it must not miss a rotation that has arrived, and so waits until this round has read the sockets.
     pub(super) fn follows_reading(&self) -> bool {
-        matches!(self, Self::ListHeldUp(_) | Self::Evict(_) | Self::Message(Message { body: Body::Barrier { .. }, .. }))
+        matches!(self, Self::Evict(_) | Self::Message(Message { body: Body::Barrier { .. }, .. }))
     }
 }
 
@@ -185,16 +180,12 @@ impl Shards {
 
     /// Closes all sockets, spread over a time, and returns when their seats are empty.
     pub async fn drain(&self, close: Close, spread: Duration) {
-        self.ask_all(|done| Command::Drain(close, spread, done)).await;
-    }
-
-    pub(super) async fn ask_all<Reply>(&self, command: impl Fn(oneshot::Sender<Reply>) -> Command) -> Vec<Reply> {
-        let ask = |mailbox: &Arc<Mailbox>| {
-            let (sender, reply) = oneshot::channel();
-            mailbox.post(command(sender));
-            reply
+        let drain = |mailbox: &Arc<Mailbox>| {
+            let (done, is_done) = oneshot::channel();
+            mailbox.post(Command::Drain(close, spread, done));
+            is_done
         };
-        join_all(self.mailboxes.iter().map(ask)).await.into_iter().flatten().collect()
+        join_all(self.mailboxes.iter().map(drain)).await;
     }
 }
 

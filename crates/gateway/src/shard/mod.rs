@@ -3,7 +3,6 @@
 
 mod arrival;
 mod client;
-mod compat;
 mod decision;
 mod drain;
 mod driver;
@@ -22,7 +21,6 @@ mod sweep;
 mod waker;
 
 pub use arrival::Arrival;
-pub use compat::held_up_sockets;
 pub use handles::Handles;
 pub use mailbox::{Command, Shards};
 pub use notifier::Notifier;
@@ -68,7 +66,7 @@ struct Shard {
 pub fn spawn_all(node: &Arc<Handles>, tasks: &mut JoinSet<()>) {
     for (index, mailbox) in node.shards.mailboxes.iter().enumerate() {
         let shard = Shard {
-            board: Switchboard::for_shard(node.cluster.id, index, node.shards.mailboxes.len()),
+            board: Switchboard::new(node.cluster.id, index, node.shards.mailboxes.len()),
             driver: Driver::new(node.clone(), mailbox.clone()),
             sweeper: Sweeper::new(&node.config),
             deferred: Deferred::default(),
@@ -134,13 +132,8 @@ impl Shard {
         match command {
             Command::Arrival(arrival) => self.admit(*arrival),
             Command::Answer(room, answer) => board.answer(&room, answer, driver),
-            Command::TimesRefused(socket, times) => {
-                if let Some(client) = driver.clients.get_mut(&socket) {
-                    client.times_refused = Some(times);
-                }
-            }
             Command::SecretChecked(socket, is_sure) => board.resolve_doubt(socket, is_sure, driver),
-            Command::Announce(nodes, notice) => board.announce(&nodes, *notice, driver),
+            Command::Announce(nodes, change) => board.announce(&nodes, &change, driver),
             Command::Broadcast(nodes, change, done) => {
                 self.broadcasts.push_back((board.broadcast(nodes, &change, driver), done))
             }
@@ -163,7 +156,6 @@ impl Shard {
             Command::CheckMemory => self.check_memory(),
             Command::CatchUp => board.catch_up(driver),
             Command::BreakLinks => board.break_links(driver),
-            Command::ListHeldUp(reply) => _ = reply.send(board.macs_holding_up_barriers(driver).collect()),
             Command::Drain(close, spread, done) => self.begin_draining(close, spread, done),
         }
     }

@@ -7,8 +7,7 @@ use crate::telemetry::trace_parent;
 use std::sync::Arc;
 use std::time::Duration;
 use tofu_relay_protocol::{LeaveReason, Role, RoomId};
-use tofu_relay_store::notice::{AccountNotice, RoomNotice};
-use tofu_relay_store::rooms::{self, Caller, DetailedVerdict, Outcome, Request};
+use tofu_relay_store::rooms::{self, Caller, Outcome, Reply, Request, Verdict};
 use tofu_relay_store::{AccountId, Call, NodeId, RoomState, SocketId, StoreError, fleet, index, slots};
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
@@ -30,7 +29,7 @@ impl Notifier {
     }
 
     /// Runs a call whose effect other nodes must hear of. If it fails it may have run, so they will reread everything.
-    pub async fn run<Reply>(&self, call: &Call<Reply>) -> Result<Reply, StoreError> {
+    pub async fn run<T>(&self, call: &Call<T>) -> Result<T, StoreError> {
         self.store.run(call).await.inspect_err(|_| self.call_has_failed.notify_one())
     }
 
@@ -47,7 +46,7 @@ impl Notifier {
 
     /// Has every node look at the account again, and close the sockets that may not stay.
     pub async fn announce_account(&self, account: AccountId, deleted: bool) -> Result<(), StoreError> {
-        let nodes = self.run(&fleet::begin_announcing(AccountNotice { account, deleted })).await?;
+        let nodes = self.run(&fleet::live_nodes()).await?;
         let (done, acknowledged) = oneshot::channel();
         self.shards.first().post(Command::Broadcast(nodes, Change::Account { id: account, deleted }, done));
         let _ = timeout(ACK_TIMEOUT, acknowledged).await;
@@ -56,8 +55,8 @@ impl Notifier {
 
     /// Empties a seat, if that socket still holds it.
     pub async fn unseat(&self, room: &RoomId, role: Role, node: NodeId, socket: SocketId) -> Result<(), StoreError> {
-        let leave = Request::Leave { role, node, socket, reason: LeaveReason::ClientLeft };
-        self.change_room(room, &leave.detailed_call(room, &Caller::OUTSIDER, None)).await.map(drop)
+        let leave = Request::Leave { role, node, socket, reason: LeaveReason::ClientLeft, hang_up: None };
+        self.change_room(room, &leave.call(room, &Caller::OUTSIDER)).await.map(drop)
     }
 
     /// Erases the room if it is `owner`'s (`None`: whoever's), and takes it off that account's list.
@@ -67,7 +66,7 @@ impl Notifier {
         owner: Option<AccountId>,
         only_if_idle: bool,
     ) -> Result<Outcome, StoreError> {
-        let outcome = self.change_room(room, &rooms::forget_for(room, owner, only_if_idle)).await?;
+        let outcome = self.change_room(room, &rooms::forget(room, owner, only_if_idle)).await?;
         if let Some(owner) = owner {
             slots::unlist_unless_owned(&self.store, owner, room).await?;
         }
@@ -75,23 +74,18 @@ impl Notifier {
         Ok(outcome)
     }
 
-    async fn change_room(
-        &self,
-        room: &RoomId,
-        call: &Call<(DetailedVerdict, RoomState)>,
-    ) -> Result<Outcome, StoreError> {
+    async fn change_room(&self, room: &RoomId, call: &Call<Reply>) -> Result<Outcome, StoreError> {
         let (verdict, state) = self.run(call).await?;
         self.announce_room(room, &verdict, &state);
-        Ok(verdict.verdict.outcome)
+        Ok(verdict.outcome)
     }
 
     /// Sends the room's state to the nodes that its script named.
-    pub(super) fn announce_room(&self, room: &RoomId, verdict: &DetailedVerdict, state: &RoomState) {
-        let nodes = verdict.audience();
-        if !nodes.is_empty() {
-            let notice =
-                RoomNotice { id: room.clone(), trace: trace_parent(&tracing::Span::current()), state: state.clone() };
-            self.shards.of_room(room).post(Command::Announce(nodes, Box::new(notice)));
+    pub(super) fn announce_room(&self, room: &RoomId, verdict: &Verdict, state: &RoomState) {
+        if !verdict.audience.is_empty() {
+            let (state, trace) = (Box::new(state.clone()), trace_parent(&tracing::Span::current()));
+            let change = Change::Room { id: room.clone(), state, trace };
+            self.shards.of_room(room).post(Command::Announce(verdict.audience.clone(), change));
         }
     }
 }

@@ -30,7 +30,7 @@ pub(super) async fn register(
         let deadline = call.deadline.unwrap_or_else(Instant::now);
         tokio::spawn(repair_after(deadline, node.clone(), account, room.clone(), reservation));
     };
-    let decision = decide(node, call, None).await.inspect_err(repair_later)?;
+    let decision = decide(node, call).await.inspect_err(repair_later)?;
     if decision.verdict.outcome != Outcome::Seated {
         // If this fails, the reservation expires in 15 minutes.
         let _ = node.store.run(&slots::give_back(account, room, reservation, decision.state.owner())).await;

@@ -6,16 +6,11 @@ use super::registration::register;
 use crate::capacity::Party;
 use crate::switchboard::{Answer, StoreCall};
 use std::sync::Arc;
-use tofu_relay_store::rooms::{Applicant, HangUp, Request};
+use tofu_relay_store::rooms::{Applicant, Request};
 use tracing::{Instrument, Span, info_span};
 
 /// With a `party`, the call waits for that party's turn.
-pub(super) async fn make(
-    node: &Arc<Handles>,
-    party: Option<Party>,
-    call: &StoreCall,
-    hang_up: Option<&HangUp>,
-) -> Answer {
+pub(super) async fn make(node: &Arc<Handles>, party: Option<Party>, call: &StoreCall) -> Answer {
     let room = call.room.as_str();
     let span = match call.request {
         // It is only a heartbeat or an upkeep that waits for a reread, so neither waits for a store that is away.
@@ -36,7 +31,7 @@ pub(super) async fn make(
             Request::Register { by: Applicant { account: Some(account), socket, .. }, .. } => {
                 register(node, call, account, socket).await
             }
-            _ => decide(node, call, hang_up).await.map(Answer::Decided),
+            _ => decide(node, call).await.map(Answer::Decided),
         }
     };
     answer.instrument(span).await.unwrap_or(Answer::Failed)

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::RoomId;
 use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId};
 
-/// A node of version 1 ignores a first byte that it does not know.
+/// A node ignores a first byte that it does not know.
 const VERSION: u8 = 2;
 
 /// One message from a node to another, or to itself. It may be lost, repeated or overtaken.
@@ -40,14 +40,26 @@ pub(crate) struct BarrierId {
     pub sequence: u32,
 }
 
-/// Hearing of one twice does no harm.
+/// What a notice tells. Hearing of one twice does no harm.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Change {
-    /// `trace` is the W3C `traceparent` of the call that changed the room.
-    Room { id: RoomId, state: Box<RoomState>, trace: Option<String> },
-    /// The account's keys, tier or grant have changed.
-    Account { id: AccountId, deleted: bool },
+pub enum Change {
+    /// A room has changed, in which the receiver has or had a socket.
+    Room {
+        /// The room that changed.
+        id: RoomId,
+        /// The whole room after the change, so that a later notice makes up for a lost one.
+        state: Box<RoomState>,
+        /// The W3C `traceparent` of the call that changed it.
+        trace: Option<String>,
+    },
+    /// An account's keys, tier or grant have changed.
+    Account {
+        /// The account to read again.
+        id: AccountId,
+        /// The change was its deletion.
+        deleted: bool,
+    },
     /// Stands for notices that were dropped: any room or account may have changed.
     Anything,
 }

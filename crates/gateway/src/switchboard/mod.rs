@@ -2,7 +2,6 @@
 
 pub mod envelope;
 mod link;
-#[doc(hidden)]
 pub mod message;
 mod notices;
 mod outside;
@@ -17,6 +16,7 @@ pub use roster::Roster;
 
 use envelope::Segment;
 use foldhash::HashMap;
+use message::Change;
 use notices::Notices;
 use room::{Env, Room, Urgency};
 use send_budget::SendBudgets;
@@ -25,7 +25,6 @@ use std::collections::VecDeque;
 use std::mem;
 use std::time::Duration;
 use tofu_relay_protocol::{Close, Inbound, Invalid, LeaveReason, Register, RoomId};
-use tofu_relay_store::notice::RoomNotice;
 use tofu_relay_store::{NodeId, RoomState, SocketId};
 
 /// How often [`Switchboard::tick`] is due.
@@ -64,12 +63,8 @@ pub struct Switchboard {
 }
 
 impl Switchboard {
-    /// `shards` is how many switchboards share this node's part of each other node's inbox.
-    pub fn new(node: NodeId, shards: usize) -> Self {
-        Self::for_shard(node, 0, shards)
-    }
-
-    pub(crate) fn for_shard(node: NodeId, shard: usize, shards: usize) -> Self {
+    /// This is number `shard` of the `shards` switchboards that share this node's part of each other node's inbox.
+    pub fn new(node: NodeId, shard: usize, shards: usize) -> Self {
         Self {
             node,
             shards,
@@ -163,13 +158,13 @@ impl Switchboard {
             self.rooms[key].finish_call(answer, &mut Env { node: self.node, roster: &self.roster, out })
         {
             let others = Vec::from_iter(self.roster.live.iter().copied().filter(|node| *node != self.node));
-            self.announce(&others, RoomNotice { id: room.clone(), trace: None, state }, out);
+            self.announce(&others, &Change::Room { id: room.clone(), state: Box::new(state), trace: None }, out);
         }
         self.update(key, out);
         self.start_paced_calls(out);
     }
 
-    /// Takes the answer to [`Outside::look_into_secret`], the last step of the check for a pending rotation.
+    /// Takes the answer to [`Outside::check_store`], the last step of the check for a pending rotation.
     pub fn resolve_doubt(&mut self, socket: SocketId, is_sure: bool, out: &mut impl Outside) {
         if let Some(&key) = self.by_socket.get(&socket) {
             self.rooms[key].finish_check(socket, is_sure, &mut Env { node: self.node, roster: &self.roster, out });

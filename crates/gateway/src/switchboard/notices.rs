@@ -38,7 +38,7 @@ impl Notices {
         Self { node, latest: NoticeId { shard, sequence: 0 }, peers: BTreeMap::new() }
     }
 
-    /// Returns the notice's sequence number. A node of version 1 is left out, as the script has published to it.
+    /// Returns the notice's sequence number.
     pub fn send(
         &mut self,
         nodes: &[NodeId],
@@ -47,7 +47,7 @@ impl Notices {
         mut send: impl FnMut(NodeId, &Message),
     ) -> u64 {
         self.latest.sequence += 1;
-        for &to in nodes.iter().filter(|to| to.acknowledges() && self.node.acknowledges()) {
+        for &to in nodes {
             let peer = self.peers.entry(to).or_default();
             let change = if peer.queue.len() < MOST_UNACKNOWLEDGED {
                 change.clone()
@@ -108,9 +108,9 @@ mod tests {
     use super::*;
     use tofu_relay_store::AccountId;
 
-    const HERE: NodeId = NodeId(1).acknowledging();
-    const B: NodeId = NodeId(2).acknowledging();
-    const C: NodeId = NodeId(3).acknowledging();
+    const HERE: NodeId = NodeId(1);
+    const B: NodeId = NodeId(2);
+    const C: NodeId = NodeId(3);
 
     fn send(notices: &mut Notices, nodes: &[NodeId], now: Instant) -> u64 {
         notices.send(nodes, &Change::Account { id: AccountId::random(), deleted: false }, now, |_, _| {})
@@ -125,7 +125,7 @@ mod tests {
     #[test]
     fn a_notice_is_resent_to_each_node_until_that_node_acknowledges_it() {
         let (mut notices, now) = (Notices::new(HERE, 0), Instant::now());
-        let sequence = send(&mut notices, &[B, C, NodeId(4)], now);
+        let sequence = send(&mut notices, &[B, C], now);
         assert_eq!(resent(&mut notices, now + RESEND_AFTER / 2), []);
         assert!(matches!(resent(&mut notices, now + RESEND_AFTER)[..], [(B, _), (C, _)]));
 

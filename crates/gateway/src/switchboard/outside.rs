@@ -5,7 +5,7 @@ use super::message::Message;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Close, KeyText, Role, RoomId};
-use tofu_relay_store::rooms::{HangUp, Request, Verdict};
+use tofu_relay_store::rooms::{Request, Verdict};
 use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId, Timestamp};
 
 /// How long after its deadline a call is taken to be past running.
@@ -18,15 +18,9 @@ pub trait Outside {
     /// Queues one of the relay's own messages.
     fn tell(&mut self, to: SocketId, text: &[u8]);
     /// Like [`tell`](Self::tell), for a message that may overtake what waits for a slow reader.
-    #[doc(hidden)]
-    fn tell_ahead(&mut self, to: SocketId, text: &[u8]) {
-        self.tell(to, text);
-    }
+    fn tell_ahead(&mut self, to: SocketId, text: &[u8]);
     /// Whether [`tell_ahead`](Self::tell_ahead) would overtake a peer's payloads.
-    #[doc(hidden)]
-    fn holds_back(&self, _from: SocketId) -> bool {
-        false
-    }
+    fn holds_back(&self, from: SocketId) -> bool;
     /// Queues a message from a peer on this node.
     fn forward(&mut self, to: SocketId, text: &[u8]);
     /// Queues whole frames from a peer on another node.
@@ -36,58 +30,31 @@ pub trait Outside {
     /// Begins the closing handshake, behind all that is queued.
     fn close(&mut self, socket: SocketId, close: Close);
     /// Whether a closed socket is still read during its closing handshake, for `Switchboard::receive_last_words`.
-    fn is_listening(&self, _to: SocketId) -> bool {
-        false
-    }
+    fn is_listening(&self, to: SocketId) -> bool;
     /// Whether all that has come from the socket has been passed on.
-    #[doc(hidden)]
-    fn is_read_dry(&self, _socket: SocketId) -> bool {
-        true
-    }
-    /// Whether a node that has left the roster may only be frozen or cut off.
-    #[doc(hidden)]
-    fn may_return(&self, _node: NodeId) -> bool {
-        false
-    }
+    fn is_read_dry(&self, socket: SocketId) -> bool;
     /// A time from a room's state, by the roster's clock.
-    #[doc(hidden)]
-    fn to_roster_time(&self, _room: &RoomId, time: Timestamp) -> Timestamp {
-        time
-    }
-    /// Whether this socket has made a rotation that the store has not confirmed.
-    #[deprecated = "the switchboard answers barriers itself, so a driver need not track rotations"]
-    fn set_rotating(&mut self, _socket: SocketId, _is_rotating: bool) {}
+    fn to_roster_time(&self, room: &RoomId, time: Timestamp) -> Timestamp;
     /// Reads a paused socket again.
     fn resume(&mut self, socket: SocketId);
     /// Calls the store. Every call must get exactly one [`Answer`].
     fn call(&mut self, call: StoreCall);
-    /// Like [`call`](Self::call), for the leave of a Mac that hung up on its phone.
-    fn call_with_hang_up(&mut self, call: StoreCall, _hang_up: HangUp) {
-        self.call(call);
-    }
-    /// Finds out whether the store has a room's latest secret, and gives the answer to `Switchboard::resolve_doubt`.
-    ///
-    /// The store must have lost nothing lately. `mac` is the node and socket of the room's latest Mac, unless that
-    /// node has acknowledged a barrier: it must be dead, or hold no pending rotation.
-    fn look_into_secret(&mut self, applicant: SocketId, mac: Option<(NodeId, SocketId)>);
+    /// Finds out whether the store has lost nothing lately, and gives the answer to `Switchboard::resolve_doubt`.
+    fn check_store(&mut self, applicant: SocketId);
     /// Sends a piece of a link's stream to another node. It may be lost.
     fn publish(&mut self, to: NodeId, segment: Segment<&[u8]>);
-    /// Sends a message to a node, which may be this one. Only a node whose id `acknowledges` sends any.
-    #[doc(hidden)]
-    fn send(&mut self, _to: NodeId, _message: &Message) {}
+    /// Sends a message to a node, which may be this one.
+    fn send(&mut self, to: NodeId, message: &Message);
     /// Counts, charges or audits something that happened to a socket.
     fn note(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note<'_>);
-    /// Notes a refused `register_room`, and returns how often the same was refused in the last minute, on any socket.
+    /// Notes a refused `register_room`, and returns how often the same was refused lately, on any socket of this node.
     fn note_refused_register(
         &mut self,
         room: &RoomId,
         socket: SocketId,
         account: Option<AccountId>,
         reason: &'static str,
-    ) -> u32 {
-        self.note(room, socket, account, Note::Refused(reason));
-        1
-    }
+    ) -> u32;
 }
 
 /// A socket that has passed the upgrade.

@@ -3,15 +3,12 @@
 use super::Switchboard;
 use super::message::{Body, Change, Message};
 use super::outside::Outside;
-use tofu_relay_store::notice::RoomNotice;
-use tofu_relay_store::{NodeId, SocketId};
+use tofu_relay_store::NodeId;
 
 impl Switchboard {
     /// Tells `nodes` of a change that this node made to a room, until each has acknowledged it or is dead.
-    #[doc(hidden)]
-    pub fn announce(&mut self, nodes: &[NodeId], RoomNotice { id, trace, state }: RoomNotice, out: &mut impl Outside) {
-        let change = Change::Room { id, state: Box::new(state), trace };
-        self.notices.send(nodes, &change, out.now(), |to, message| out.send(to, message));
+    pub fn announce(&mut self, nodes: &[NodeId], change: &Change, out: &mut impl Outside) {
+        self.notices.send(nodes, change, out.now(), |to, message| out.send(to, message));
     }
 
     /// Tells `nodes` and all nodes of the roster. Returns a number for [`is_acknowledged`](Self::is_acknowledged).
@@ -27,7 +24,6 @@ impl Switchboard {
     }
 
     /// Takes what a node gave to [`Outside::send`]. A change to more than a room is the caller's to act on first.
-    #[doc(hidden)]
     pub fn receive_message(&mut self, Message { from, body }: Message, out: &mut impl Outside) {
         let reply = match body {
             Body::Notice(id, change) => {
@@ -50,16 +46,6 @@ impl Switchboard {
                 return;
             }
         };
-        if from.acknowledges() {
-            out.send(from, &Message { from: self.node, body: reply });
-        }
-    }
-
-    /// Each room's latest Mac socket, if it is here and a barrier for it would not be acknowledged now.
-    pub(crate) fn macs_holding_up_barriers(&self, out: &impl Outside) -> impl Iterator<Item = SocketId> {
-        self.rooms.iter().filter_map(|(_, room)| {
-            let (node, mac) = room.latest_mac()?;
-            (node == self.node && room.holds_up_barriers(mac, out)).then_some(mac)
-        })
+        out.send(from, &Message { from: self.node, body: reply });
     }
 }

@@ -33,7 +33,7 @@ fn tick(times: usize, board: &mut Switchboard, outside: &mut Surroundings, store
     for _ in 0..times {
         outside.now += TICK;
         board.tick(outside);
-        while let Some(Output::Call(call, _)) = outside.outputs.pop() {
+        while let Some(Output::Call(call)) = outside.outputs.pop() {
             board.answer(&call.room, Answer::Decided(Box::new(run(&call, store))), outside);
         }
     }
@@ -41,10 +41,10 @@ fn tick(times: usize, board: &mut Switchboard, outside: &mut Surroundings, store
 
 #[test]
 fn a_socket_that_is_seated_after_it_was_refused_is_closed() {
-    let (board, store, room) = (&mut Switchboard::new(NODE, 1), &mut Sandbox::new(), "R".parse().unwrap());
+    let (board, store, room) = (&mut Switchboard::new(NODE, 0, 1), &mut Sandbox::new(), "R".parse().unwrap());
     let outside = &mut Surroundings { now: Instant::now(), clients: Vec::new(), outputs: Vec::new(), is_traced: false };
     apply(board, outside, &room, Role::Ios);
-    let Some(Output::Call(timed_out, _)) = outside.outputs.pop() else { panic!("the join makes a call") };
+    let Some(Output::Call(timed_out)) = outside.outputs.pop() else { panic!("the join makes a call") };
     board.answer(&room, Answer::Failed, outside);
     // Its resend gets ROOM_NOT_FOUND.
     tick(5, board, outside, store);

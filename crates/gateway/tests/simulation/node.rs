@@ -7,11 +7,10 @@ use tofu_relay_gateway::switchboard::envelope::{self, Segment};
 use tofu_relay_gateway::switchboard::message::{self, Message};
 use tofu_relay_gateway::switchboard::{Note, Outside, StoreCall};
 use tofu_relay_protocol::{Close, RoomId};
-use tofu_relay_store::rooms::HangUp;
-use tofu_relay_store::{AccountId, NodeId, SocketId};
+use tofu_relay_store::{AccountId, NodeId, SocketId, Timestamp};
 
 pub enum Output {
-    Call(StoreCall, Option<HangUp>),
+    Call(StoreCall),
     CheckStore(SocketId),
     Publish(NodeId, Vec<u8>),
 }
@@ -46,6 +45,18 @@ impl Outside for Surroundings {
         if let Some(client) = self.open(to) {
             client.hear(serde_json::from_slice(text).unwrap());
         }
+    }
+
+    fn tell_ahead(&mut self, to: SocketId, text: &[u8]) {
+        self.tell(to, text);
+    }
+
+    fn holds_back(&self, _: SocketId) -> bool {
+        false
+    }
+
+    fn to_roster_time(&self, _: &RoomId, time: Timestamp) -> Timestamp {
+        time
     }
 
     fn forward(&mut self, to: SocketId, text: &[u8]) {
@@ -88,11 +99,7 @@ impl Outside for Surroundings {
     }
 
     fn call(&mut self, call: StoreCall) {
-        self.outputs.push(Output::Call(call, None));
-    }
-
-    fn call_with_hang_up(&mut self, call: StoreCall, hang_up: HangUp) {
-        self.outputs.push(Output::Call(call, Some(hang_up)));
+        self.outputs.push(Output::Call(call));
     }
 
     /// Any count will do, so that refusals are delayed by every length.
@@ -100,7 +107,7 @@ impl Outside for Surroundings {
         socket.0 as u32 % 10
     }
 
-    fn look_into_secret(&mut self, applicant: SocketId, _: Option<(NodeId, SocketId)>) {
+    fn check_store(&mut self, applicant: SocketId) {
         self.outputs.push(Output::CheckStore(applicant));
     }
 

@@ -7,13 +7,13 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
+use tofu_relay_gateway::switchboard::message::Change;
 use tofu_relay_gateway::switchboard::{
     Answer, Decision, Roster, StoreCall, Switchboard, TICK, Visitor, envelope, message,
 };
 use tofu_relay_protocol::{Close, Inbound, LeaveReason, Role, RoomId, SecretHash};
 use tofu_relay_store::engine::{Sandbox, Snapshot};
-use tofu_relay_store::notice::{Notice, RoomNotice};
-use tofu_relay_store::rooms::{Caller, HangUp, Outcome, Request};
+use tofu_relay_store::rooms::{Caller, Outcome, Request};
 use tofu_relay_store::{NodeId, RoomState, SocketId, Timestamp};
 
 pub const LARGEST_PADDING: usize = 400_000;
@@ -31,15 +31,15 @@ pub enum Sabotage {
     None,
     NoFence,
     NoResend,
-    /// The nodes have ids of version 1, so they send no barrier, and nothing takes its place.
+    /// The store refuses a secret at once.
     NoBarrier,
     /// Any copy of an earlier notice is dropped.
     NoNoticeResend,
 }
 
 enum Event {
-    Run { node: usize, call: StoreCall, hang_up: Option<HangUp>, is_answered: bool },
-    Answer { node: usize, room: RoomId, answer: Answer, to_notify: Vec<NodeId> },
+    Run { node: usize, call: StoreCall, is_answered: bool },
+    Answer { node: usize, room: RoomId, answer: Answer },
     Message { node: usize, message: Vec<u8> },
     StoreChecked { node: usize, applicant: SocketId },
     RotationWhileClosing { number: usize, credentials: Credentials },
@@ -81,15 +81,13 @@ impl<'a> World<'a> {
     pub fn new(seed: u64, sabotage: Sabotage, store: &'a mut Sandbox) -> Self {
         let (mut rng, began) = (SmallRng::seed_from_u64(seed), Instant::now());
         store.restore(&Snapshot::default());
-        store.take_published();
         let is_traced = std::env::var_os("SIM_SEED").is_some();
         // Many shards make each one's share of an inbox small, so that links have to queue.
         let shards = [1, 64][rng.random_range(0..2)];
         let ids = std::array::from_fn(|node| NodeId(node as u64 + 1));
-        let ids = if sabotage == Sabotage::NoBarrier { ids } else { ids.map(NodeId::acknowledging) };
         Self {
             outside: Surroundings { now: began, clients: Vec::new(), outputs: Vec::new(), is_traced },
-            boards: ids.map(|id| Some(Switchboard::new(id, shards))).into(),
+            boards: ids.map(|id| Some(Switchboard::new(id, 0, shards))).into(),
             rooms: (0..rng.random_range(1..=2)).map(|n| format!("R{n}").parse().unwrap()).collect(),
             data_lost_at: None,
             history: History::default(),
@@ -294,14 +292,11 @@ impl<'a> World<'a> {
 
     fn handle(&mut self, event: Event) {
         match event {
-            Event::Run { node, call, hang_up, is_answered } => self.run_call(node, call, hang_up, is_answered),
-            Event::Answer { node, room, answer, to_notify } => self.on(node, |board, outside| {
+            Event::Run { node, call, is_answered } => self.run_call(node, call, is_answered),
+            Event::Answer { node, room, answer } => self.on(node, |board, outside| {
                 if let Answer::Decided(decision) = &answer {
-                    board.announce(
-                        &to_notify,
-                        RoomNotice { id: room.clone(), trace: None, state: decision.state.clone() },
-                        outside,
-                    );
+                    let change = Change::Room { id: room.clone(), state: decision.state.clone().into(), trace: None };
+                    board.announce(&decision.verdict.audience, &change, outside);
                 }
                 board.answer(&room, answer, outside)
             }),
@@ -323,10 +318,9 @@ impl<'a> World<'a> {
             }
             Event::Message { node, message } => {
                 let keeps_gaps = self.sabotage != Sabotage::NoResend;
-                self.on(node, |board, outside| match (Notice::read(&message), message::messages(&message)) {
-                    (Some(Notice::Room(notice)), _) => board.notice(notice.id, notice.state, outside),
-                    (_, Some(messages)) => messages.for_each(|message| board.receive_message(message, outside)),
-                    _ => envelope::segments(&message).unwrap().for_each(|mut segment| {
+                self.on(node, |board, outside| match message::messages(&message) {
+                    Some(messages) => messages.for_each(|message| board.receive_message(message, outside)),
+                    None => envelope::segments(&message).unwrap().for_each(|mut segment| {
                         segment.control.gap_in_round.take_if(|_| !keeps_gaps);
                         board.segment(segment, outside);
                     }),
@@ -335,7 +329,7 @@ impl<'a> World<'a> {
         }
     }
 
-    fn run_call(&mut self, node: usize, mut call: StoreCall, hang_up: Option<HangUp>, is_answered: bool) {
+    fn run_call(&mut self, node: usize, mut call: StoreCall, is_answered: bool) {
         self.store.set_time(self.store_time(self.outside.now).0);
         if let (Sabotage::NoFence, Request::Leave { role, node, socket, .. }) = (self.sabotage, &mut call.request)
             && let Some(seat) = self.stored(&call.room).holder(*role)
@@ -343,11 +337,9 @@ impl<'a> World<'a> {
             (*node, *socket) = (seat.node, seat.socket);
         }
         let deadline = call.deadline.map_or(Timestamp::MAX, |deadline| self.store_time(deadline));
-        let caller =
-            Caller { node: self.ids[node], known: call.known.as_deref(), deadline, wary: call.wary, trace: None };
-        let (verdict, state) =
-            call.request.detailed_call(&call.room, &caller, hang_up.as_ref()).run_in(self.store).unwrap();
-        let (to_notify, verdict) = (verdict.audience(), verdict.verdict);
+        let wary = call.wary && self.sabotage != Sabotage::NoBarrier;
+        let caller = Caller { node: self.ids[node], known: call.known.as_deref(), deadline, wary };
+        let (verdict, state) = call.request.call(&call.room, &caller).run_in(self.store).unwrap();
         let seats = Role::BOTH.map(|role| state.holder(role).map(|seat| (seat.socket.0, seat.since.0 - EPOCH.0)));
         let (time, request) = (self.outside.now - self.began, &call.request);
         self.outside.trace(format_args!("{time:?} node {}: {request:?}\n  {verdict:?} {seats:?}", node + 1));
@@ -358,15 +350,10 @@ impl<'a> World<'a> {
         }
         self.check_credentials(&call.room, request, verdict.outcome, &state);
 
-        for (channel, message) in self.store.take_published() {
-            let node = self.ids.iter().position(|id| id.inbox() == channel && !id.acknowledges());
-            let delay = self.delay();
-            self.schedule(delay, Event::Message { node: node.expect("a node of version 1"), message });
-        }
         if is_answered {
             let answer = Answer::Decided(Box::new(Decision { verdict, state, mac_email: None, ios_email: None }));
             let delay = self.delay();
-            self.schedule(delay, Event::Answer { node, room: call.room, answer, to_notify });
+            self.schedule(delay, Event::Answer { node, room: call.room, answer });
         }
     }
 
@@ -382,23 +369,15 @@ impl<'a> World<'a> {
                     let delay = self.delay();
                     self.schedule(delay, Event::StoreChecked { node, applicant });
                 }
-                Output::Call(call, hang_up) => {
+                Output::Call(call) => {
                     // A call that fails may have run, may run later, or may never run.
                     let is_answered = !self.rng.random_bool(self.fault_rate);
                     let [to_run, to_fail] = [self.delay(), self.delay()];
                     if !is_answered {
-                        self.schedule(
-                            to_fail,
-                            Event::Answer {
-                                node,
-                                room: call.room.clone(),
-                                answer: Answer::Failed,
-                                to_notify: Vec::new(),
-                            },
-                        );
+                        self.schedule(to_fail, Event::Answer { node, room: call.room.clone(), answer: Answer::Failed });
                     }
                     if is_answered || self.rng.random_bool(0.6) {
-                        self.schedule(to_run, Event::Run { node, call, hang_up, is_answered });
+                        self.schedule(to_run, Event::Run { node, call, is_answered });
                     }
                 }
             }

@@ -74,16 +74,9 @@ local function store_and_notify()
   add_recipients()
   -- The caller learns from the reply.
   recipients[args.node] = nil
-  -- Two seats before the change and two after it. The caller sends these nodes a notice; 0 stands for none.
-  local count = 0
-  reply.audience = { 0, 0, 0, 0 }
-  for node in pairs(recipients) do
-    count = count + 1
-    reply.audience[count] = node
-    if not (acknowledges(args.node) and acknowledges(node)) then
-      publish_once(node, 'R' .. cmsgpack.pack({ id = args.id, trace = args.trace }) .. record)
-    end
-  end
+  reply.audience = {}
+  for node in pairs(recipients) do table.insert(reply.audience, node) end
+  table.sort(reply.audience)
 end
 
 local function finish(outcome)

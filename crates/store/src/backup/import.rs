@@ -3,7 +3,6 @@
 use super::{AccountRecord, DetailedBatch, DetailedRecord, RECORDS_AT_ONCE, Record, RoomRecord};
 use crate::detailed::DetailedAccount;
 use crate::identities::{self, Identity, MAX_IDENTITIES};
-use crate::notice::AccountNotice;
 use crate::{AccountId, Call, NodeId, Store, StoreError, accounts, fleet, index, keys, rooms, slots};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
@@ -151,11 +150,7 @@ async fn merge_account(
 
     store.run(&index::list_account(*id)).await?;
     let effect = store.run(&merge).await?;
-    let deleted = record.deleted && !matches!(effect, Effect::Conflict(_));
-    if !matches!(effect, Effect::Added | Effect::Unchanged) {
-        store.run(&fleet::announce(AccountNotice { account: *id, deleted })).await?;
-    }
-    if deleted {
+    if record.deleted && !matches!(effect, Effect::Conflict(_)) {
         for room in store.run(&slots::all_rooms(*id)).await? {
             store.run(&rooms::forget(&room, Some(*id), false)).await?;
             slots::unlist_unless_owned(store, *id, &room).await?;
@@ -179,8 +174,8 @@ async fn merge_room(store: &Store, record: &RoomRecord, batch: &DetailedBatch) -
     {
         return Ok(Effect::StaysDeleted);
     }
-    let args = args!(id, room: record.to_room(), overwrite, dry_run, node: NodeId::NOBODY, known_version: 0);
-    let merge = Call::new(script!("import_room", libs = ["compat", "room"]), vec![keys::room(id)], args);
+    let args = args!(room: record.to_room(), overwrite, dry_run, node: NodeId::NOBODY, known_version: 0);
+    let merge = Call::new(script!("import_room", libs = ["room"]), vec![keys::room(id)], args);
     let Merged { effect, former_owner } = store.run(&merge).await?;
     if dry_run || matches!(effect, Effect::Expired | Effect::Conflict(_)) {
         return Ok(effect);

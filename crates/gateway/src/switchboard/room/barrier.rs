@@ -2,7 +2,7 @@
 //!
 //! 1. The store answers [`Outcome::Unsure`](tofu_relay_store::rooms::Outcome::Unsure) instead of refusing.
 //! 2. A barrier goes to the Mac's node, which acknowledges it once that socket is read dry and its rotation is stored.
-//! 3. [`Outside::look_into_secret`] confirms that the store has lost nothing lately.
+//! 3. [`Outside::check_store`] confirms that the store has lost nothing lately.
 //! 4. The request is made again, and this time it can be refused.
 //!
 //! Silence or a "no" closes the socket with 1013. Meanwhile the room's other calls go ahead, so that wrong secrets
@@ -48,7 +48,7 @@ impl Room {
             Some((node, mac)) => env.out.send(node, &Message { from: env.node, body: Body::Barrier { mac, id } }),
             None => {
                 self.set_check(at, Check::AwaitingStore { has_passed_barrier: false });
-                env.out.look_into_secret(id.socket, self.latest_mac());
+                env.out.check_store(id.socket);
             }
         }
     }
@@ -64,7 +64,7 @@ impl Room {
             && let Some(Check::AwaitingBarrier { .. }) = self.check(at)
         {
             self.set_check(at, Check::AwaitingStore { has_passed_barrier: true });
-            out.look_into_secret(id.socket, None);
+            out.check_store(id.socket);
         }
     }
 
@@ -82,14 +82,9 @@ impl Room {
     }
 
     /// An emptied seat counts too: its Mac's rotation may have crossed the close.
-    pub fn latest_mac(&self) -> Option<(NodeId, SocketId)> {
-        self.known.seat(Role::Mac).map(|seat| (seat.node, seat.socket))
-    }
-
-    /// A node that was taken for dead is asked too, while it may come back: it would still store the rotation.
     fn mac_to_ask<O: Outside>(&self, env: &Env<O>) -> Option<(NodeId, SocketId)> {
-        let may_answer = |node: NodeId| env.roster.live.contains(&node) || env.out.may_return(node);
-        self.latest_mac().filter(|(node, _)| env.node.acknowledges() && node.acknowledges() && may_answer(*node))
+        let seat = self.known.seat(Role::Mac).filter(|seat| env.roster.live.contains(&seat.node))?;
+        Some((seat.node, seat.socket))
     }
 
     fn barrier_id(&self, at: usize) -> BarrierId {

@@ -128,7 +128,9 @@ impl Room {
         } else {
             LeaveReason::ClientLeft
         };
-        Some(Request::Leave { role, node: seat.node, socket: seat.socket, reason })
+        let leaver = self.members.iter().find(|member| member.is_named_in(seat, env.node));
+        let hang_up = leaver.and_then(|member| member.meetings.hang_up());
+        Some(Request::Leave { role, node: seat.node, socket: seat.socket, reason, hang_up })
     }
 
     pub fn start_call<O: Outside>(&mut self, call: StoreCall, env: &mut Env<O>) {
@@ -139,14 +141,7 @@ impl Room {
             (request != Request::Sync || call.known.is_some(), self.calls.reread_at.is_none());
         self.calls.in_flight =
             Some(Box::new(InFlight { request, deadline, known_version, may_write, is_reread, is_after_failed_calls }));
-        let leaver = match call.request {
-            Request::Leave { node, socket, .. } if node == env.node => self.position(socket),
-            _ => None,
-        };
-        match leaver.and_then(|at| self.members[at].meetings.hang_up()) {
-            Some(hang_up) => env.out.call_with_hang_up(call, hang_up),
-            None => env.out.call(call),
-        }
+        env.out.call(call);
     }
 
     /// Returns a state that every node must be told of: a call whose reply was lost may have made it, and only that
@@ -154,7 +149,7 @@ impl Room {
     pub fn finish_call<O: Outside>(&mut self, answer: Answer, env: &mut Env<O>) -> Option<RoomState> {
         let call = self.calls.in_flight.take()?;
         let (now, mut unannounced) = (env.out.now(), None);
-        let by = applicant(&call.request);
+        let by = call.request.applicant();
         self.calls.wants_reread |= call.is_reread && !matches!(answer, Answer::Decided(_));
         match answer {
             Answer::Failed => {
@@ -215,16 +210,16 @@ impl Room {
     /// Acts on the verdict on a register, a rotation or a join.
     fn conclude<O: Outside>(&mut self, by: Applicant, decision: Decision, is_forgotten: bool, env: &mut Env<O>) {
         let Some(at) = self.position(by.socket) else { return };
-        let verdict = decision.verdict;
-        self.finish_rotation(at, by, env.out);
+        let outcome = decision.verdict.outcome;
+        self.finish_rotation(at, by);
         self.seat_if_named(at, env);
-        if verdict.outcome == Outcome::Seated && is_forgotten {
+        if outcome == Outcome::Seated && is_forgotten {
             // The store lost something meanwhile, perhaps this seat. The same request, sent again, puts it back.
             return;
         }
         let waiting = self.members[at].waiting.as_deref();
-        let Some(waiting) = waiting.filter(|waiting| applicant(&waiting.request) == Some(by)) else { return };
-        if verdict.outcome == Outcome::Unsure {
+        let Some(waiting) = waiting.filter(|waiting| waiting.request.applicant() == Some(by)) else { return };
+        if outcome == Outcome::Unsure {
             return self.begin_check(at, env);
         }
         let is_join = matches!(waiting.request, Request::Join { .. });
@@ -234,7 +229,7 @@ impl Room {
         match Refusal::by_store(decision, is_join) {
             Some(refusal) if is_join => self.refuse(at, refusal, out),
             Some(refusal) => self.refuse_register(at, refusal, out),
-            None if matches!(verdict.outcome, Outcome::Seated | Outcome::Replaced) => {
+            None if matches!(outcome, Outcome::Seated | Outcome::Replaced) => {
                 if !is_join && self.members[at].seating.is_none() {
                     // It had the seat, though this node heard of its successor first.
                     self.confirm_registration(at, out);
@@ -248,18 +243,11 @@ impl Room {
     /// Ends the wait of the member that made this request, if it still waits.
     fn take_waiting(&mut self, by: Applicant) -> Option<usize> {
         let at = self.position(by.socket)?;
-        self.members[at].waiting.take_if(|waiting| applicant(&waiting.request) == Some(by)).map(|_| at)
+        self.members[at].waiting.take_if(|waiting| waiting.request.applicant() == Some(by)).map(|_| at)
     }
 }
 
 /// When the seat was last taken, or its room erased.
 fn seated_since(state: &RoomState, role: Role) -> Timestamp {
     state.seat(role).map_or(state.erased, |seat| seat.since)
-}
-
-fn applicant(request: &Request) -> Option<Applicant> {
-    match request {
-        Request::Register { by, .. } | Request::Rotate { by, .. } | Request::Join { by, .. } => Some(*by),
-        Request::Leave { .. } | Request::Sync => None,
-    }
 }

@@ -89,7 +89,7 @@ impl Room {
         }
         let is_seated = self.members[at].seating.is_some();
         if is_seated && self.is_pinned_key(&register.keys.public_key) {
-            return self.rotate(at, register, out);
+            return self.rotate(at, register);
         }
         let (by, secret, token) = (self.members[at].next_request(), register.secret_hash.digest(), offer(&register));
         let request = if is_seated {

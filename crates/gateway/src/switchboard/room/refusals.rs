@@ -20,6 +20,8 @@ pub(super) struct Refusal {
     reason: &'static str,
     error: Option<ServerMessage>,
     close: Option<Close>,
+    /// How often the store has refused the same in the last minute, on any node.
+    times: Option<u32>,
 }
 
 pub(super) struct DelayedRefusal {
@@ -28,11 +30,12 @@ pub(super) struct DelayedRefusal {
 }
 
 impl Refusal {
-    pub const GUEST: Self = Self { reason: "guest", error: None, close: Some(Close::GuestMayNotRegister) };
-    pub const UNWANTED_PHONE: Self = Self { reason: "unwanted_phone", error: None, close: Some(Close::UnwantedPhone) };
+    pub const GUEST: Self = Self { reason: "guest", error: None, close: Some(Close::GuestMayNotRegister), times: None };
+    pub const UNWANTED_PHONE: Self =
+        Self { reason: "unwanted_phone", error: None, close: Some(Close::UnwantedPhone), times: None };
 
     pub fn new(reason: &'static str, code: ErrorCode, text: impl Into<String>, close: Option<Close>) -> Self {
-        Self { reason, error: Some(ServerMessage::error(code, text)), close }
+        Self { reason, error: Some(ServerMessage::error(code, text)), close, times: None }
     }
 
     /// `None` if the store did not refuse.
@@ -61,7 +64,7 @@ impl Refusal {
             }
         };
         let error = ServerMessage::Error { code, message: text.into(), mac_email, ios_email };
-        Some(Self { reason, error: Some(error), close })
+        Some(Self { reason, error: Some(error), close, times: verdict.times_refused })
     }
 }
 
@@ -74,8 +77,8 @@ impl Room {
     /// Only this socket waits, unread. A seated one never does, because a rotation may be behind this message.
     pub(super) fn refuse_register(&mut self, at: usize, refusal: Refusal, out: &mut impl Outside) {
         let member = &mut self.members[at];
-        let times = out.note_refused_register(&self.id, member.socket, member.account, refusal.reason);
-        let delay = delay_of_refusal(times);
+        let on_this_node = out.note_refused_register(&self.id, member.socket, member.account, refusal.reason);
+        let delay = delay_of_refusal(refusal.times.unwrap_or(on_this_node));
         if delay.is_zero() || member.seating.is_some() {
             return self.send_refusal(at, refusal, out);
         }

@@ -23,9 +23,8 @@ impl Rotation {
     }
 }
 
-#[expect(deprecated, reason = "an `Outside` may still rely on `set_rotating`")]
 impl Room {
-    pub(super) fn rotate(&mut self, at: usize, register: Register, out: &mut impl Outside) {
+    pub(super) fn rotate(&mut self, at: usize, register: Register) {
         let member = &mut self.members[at];
         // It stands in for a rotation that is not stored yet, so it carries that one's token on.
         let earlier_token = match member.rotation.pending() {
@@ -36,7 +35,6 @@ impl Room {
             (member.next_request(), register.secret_hash.digest(), offer(&register).or(earlier_token));
         member.rotation.pending =
             Some(Box::new(Request::Rotate { by, public_key: register.keys.public_key, secret, token }));
-        out.set_rotating(member.socket, true);
     }
 
     /// Takes a rotation that crossed the relay's close. Anything else is dropped, since no refusal could reach it.
@@ -48,16 +46,14 @@ impl Room {
             && self.members[at].rotation.count_while_closing < MOST_WHILE_CLOSING
         {
             self.members[at].rotation.count_while_closing += 1;
-            self.rotate(at, register, env.out);
+            self.rotate(at, register);
         }
     }
 
     /// The store has decided the request `decided`. A later rotation stays pending.
-    pub(super) fn finish_rotation(&mut self, at: usize, decided: Applicant, out: &mut impl Outside) {
+    pub(super) fn finish_rotation(&mut self, at: usize, decided: Applicant) {
         let is_decided = |request: &mut Box<Request>| matches!(**request, Request::Rotate { by, .. } if by == decided);
-        if self.members[at].rotation.pending.take_if(is_decided).is_some() {
-            out.set_rotating(decided.socket, false);
-        }
+        self.members[at].rotation.pending.take_if(is_decided);
     }
 
     pub(super) fn is_pinned_key(&self, key: &KeyText) -> bool {

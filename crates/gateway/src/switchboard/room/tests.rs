@@ -12,7 +12,7 @@ use tofu_relay_store::rooms::{Caller, Request};
 use tofu_relay_store::{AccountId, NodeId, SocketId, Timestamp};
 
 /// Each has one socket, with its own number.
-const NODES: [NodeId; 2] = [NodeId(0).acknowledging(), NodeId(1).acknowledging()];
+const NODES: [NodeId; 2] = [NodeId(0), NodeId(1)];
 const MAC: usize = 0;
 const NEWCOMER: usize = 1;
 
@@ -20,7 +20,6 @@ const NEWCOMER: usize = 1;
 struct Driver {
     now: Option<Instant>,
     mac_is_unread: bool,
-    macs_node_may_return: bool,
     calls: Vec<StoreCall>,
     messages: Vec<(NodeId, Message)>,
     is_asking_the_store: bool,
@@ -43,8 +42,20 @@ impl Outside for Driver {
     fn is_read_dry(&self, _: SocketId) -> bool {
         !self.mac_is_unread
     }
-    fn may_return(&self, _: NodeId) -> bool {
-        self.macs_node_may_return
+    fn tell_ahead(&mut self, to: SocketId, text: &[u8]) {
+        self.tell(to, text);
+    }
+    fn holds_back(&self, _: SocketId) -> bool {
+        false
+    }
+    fn is_listening(&self, _: SocketId) -> bool {
+        false
+    }
+    fn to_roster_time(&self, _: &RoomId, time: Timestamp) -> Timestamp {
+        time
+    }
+    fn note_refused_register(&mut self, _: &RoomId, _: SocketId, _: Option<AccountId>, _: &'static str) -> u32 {
+        1
     }
     fn call(&mut self, call: StoreCall) {
         self.calls.push(call);
@@ -52,7 +63,7 @@ impl Outside for Driver {
     fn send(&mut self, to: NodeId, message: &Message) {
         self.messages.push((to, message.clone()));
     }
-    fn look_into_secret(&mut self, _: SocketId, _: Option<(NodeId, SocketId)>) {
+    fn check_store(&mut self, _: SocketId) {
         self.is_asking_the_store = true;
     }
     fn backlog(&self, _: SocketId) -> usize {
@@ -78,7 +89,7 @@ struct Scene {
 impl Scene {
     fn new() -> Self {
         let (boards, driver) =
-            (NODES.map(|node| Switchboard::new(node, 1)), Driver { now: Some(Instant::now()), ..Driver::default() });
+            (NODES.map(|node| Switchboard::new(node, 0, 1)), Driver { now: Some(Instant::now()), ..Driver::default() });
         let mut scene = Self {
             boards,
             driver,
@@ -190,14 +201,11 @@ fn a_store_that_may_have_lost_data_gives_1013() {
 }
 
 #[test]
-fn a_node_that_leaves_the_roster_is_waited_for_only_while_it_may_return() {
+fn a_node_that_leaves_the_roster_is_not_waited_for() {
     let mut scene = Scene { loses_messages: true, ..Scene::new() };
     scene.register(NEWCOMER, "wrong");
     scene.run(3);
-    scene.driver.macs_node_may_return = true;
     scene.set_roster(&[NODES[NEWCOMER]]);
-    assert_eq!(scene.run(10), "");
-    scene.driver.macs_node_may_return = false;
     assert!(scene.run(3).contains("AUTH_FAILED"));
 }
 
@@ -215,22 +223,6 @@ fn a_node_that_the_roster_lacked_only_because_it_is_new_is_asked() {
 }
 
 #[test]
-fn a_node_that_has_just_woken_is_asked_before_it_is_back_in_the_roster() {
-    let mut scene = Scene::new();
-    scene.driver.mac_is_unread = true;
-    scene.set_roster(&[NODES[NEWCOMER]]);
-    scene.run(1);
-    scene.register(NEWCOMER, "new");
-    scene.run(1);
-    assert!(scene.driver.is_asking_the_store);
-    scene.driver.macs_node_may_return = true;
-    assert_eq!(scene.run(10), "");
-    scene.register(MAC, "new");
-    scene.driver.mac_is_unread = false;
-    assert!(scene.run(4).contains("room_registered"));
-}
-
-#[test]
 fn a_node_that_has_just_started_hears_of_a_change_whose_reply_was_lost() {
     let mut scene = Scene::new();
     scene.set_roster(&[NODES[NEWCOMER]]);
@@ -241,16 +233,6 @@ fn a_node_that_has_just_started_hears_of_a_change_whose_reply_was_lost() {
     scene.set_roster(&NODES);
     scene.run(100);
     assert_eq!(scene.driver.mac_close.map(|close| close.code()), Some(4001));
-}
-
-#[test]
-fn a_lease_names_no_socket_that_only_waits_for_a_seat() {
-    let mut scene = Scene::new();
-    scene.driver.mac_is_unread = true;
-    scene.register(NEWCOMER, "wrong");
-    scene.run(1);
-    let named = scene.boards.each_ref().map(|board| board.macs_holding_up_barriers(&scene.driver).count());
-    assert_eq!(named, [1, 0]);
 }
 
 #[test]

@@ -98,9 +98,6 @@ pub async fn grant(node: &Node, id: AccountId, credits: u64, seconds: Option<u64
 pub async fn set_suspended(node: &Node, id: AccountId, is_suspended: bool, address: IpAddr) -> Changed {
     let account = change(node, &detailed::set_suspended(id, is_suspended)).await?;
     audit!(if is_suspended { "account_suspended" } else { "account_restored" }, account = %id, %address);
-    if is_suspended && node.cluster.has_other_release() {
-        tracing::warn!(account = %id, "a node of another release may still serve this suspended account");
-    }
     announce(node, id, &account).await
 }
 

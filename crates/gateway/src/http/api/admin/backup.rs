@@ -40,6 +40,8 @@ pub async fn import(node: &Node, request: Request, address: IpAddr) -> Answer {
     }
     let effects = backup::import_detailed(&node.store, &batch).await?;
     if !batch.dry_run {
+        // The renewal brings the import's request to reread, and a lone node renews only twice a minute.
+        node.cluster.renewals.ask();
         audit!("import", records = batch.records.len(), %address);
         for (record, _) in batch.records.iter().zip(&effects).filter(|(_, effect)| **effect == Effect::Overwritten) {
             audit!("overwritten", %record, %address);

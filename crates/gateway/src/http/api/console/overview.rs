@@ -76,10 +76,7 @@ async fn concerns(node: &Node) -> Vec<String> {
              what `tofu-relay export --after-loss` gives, so that people can sign in again",
         ),
         (is_nearly_full, "This node has over nine tenths of its sockets. Add a node, or raise `--max-sockets`"),
-        (
-            node.cluster.has_other_release(),
-            "The nodes run different releases, and an earlier one may ignore suspensions. Finish the upgrade",
-        ),
+        (node.cluster.has_other_release(), "The nodes run different releases. Finish the upgrade"),
         (node.keyless_phones.were_refused_lately(), refusals::meaning("key_missing")),
     ];
     concerns.extend(conditions.into_iter().filter(|(holds, _)| *holds).map(|(_, concern)| concern.to_owned()));
