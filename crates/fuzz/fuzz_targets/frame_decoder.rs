@@ -52,7 +52,7 @@ fn decode(bytes: &[u8], read_size: usize, limit: usize, is_closing: bool) -> Vec
                     Seen::Message { binary: message.binary, data: message.data.into_owned() }
                 }
                 Ok(Decoded::Ping(payload)) => Seen::Ping(payload.to_vec()),
-                Ok(Decoded::Pong) => Seen::Pong,
+                Ok(Decoded::Pong(_)) => Seen::Pong,
                 Ok(Decoded::Close(code)) => Seen::Close(code),
                 Err(close) => Seen::Refused(close),
             });

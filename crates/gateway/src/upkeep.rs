@@ -68,6 +68,9 @@ impl Upkeep {
         shards.broadcast(|| Command::Roster(roster.clone()));
         cluster.renewals.finish(began);
 
+        if duties.mend_lists {
+            meters.relist_rooms();
+        }
         if duties.recheck_accounts {
             meters.recheck_all();
         }

@@ -73,10 +73,12 @@ pub enum Close {
     SlowReader,
     /// The Mac keeps hanging up on this phone. Pair again.
     UnwantedPhone,
+    /// The socket was parked, and the seat may be free for it now. Reconnect at once.
+    Unparked,
 }
 
 impl Close {
-    /// The close frame's status code. Several causes share 1008, 1013 and 4004.
+    /// The close frame's status code. Several causes share 1001, 1008, 1013 and 4004.
     pub fn code(self) -> u16 {
         self.parts().0
     }
@@ -89,6 +91,7 @@ impl Close {
     fn parts(self) -> (u16, &'static str) {
         match self {
             Self::Draining => (1001, "node is draining"),
+            Self::Unparked => (1001, "no longer parked; reconnect"),
             Self::BrokenFraming => (1002, "broken framing"),
             Self::InvalidUtf8 => (1007, "invalid UTF-8"),
             Self::TooManyRefusals => (1008, "too many refusals"),

@@ -44,7 +44,11 @@ else
     -- Erasing closes the old seats, and keeps their nodes from putting the old pin back.
     result.former_owner, state.erased, version = room.owner, version, version + 1
   end
-  if theirs.born <= state.erased then theirs.born = version end
+  if theirs.born <= state.erased then
+    -- These two times are equal for as long as a secret has not been rotated.
+    if theirs.secret.at == theirs.born then theirs.secret.at = version end
+    theirs.born = version
+  end
   room = theirs
 end
 

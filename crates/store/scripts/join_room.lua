@@ -22,7 +22,7 @@ end
 if not args.proven and room.secret.digest ~= args.secret then
   if not token then
     local looks_genuine = not args.account or not room.owner or room.owner == args.account
-    if looks_genuine and args.wary then return finish('unsure') end
+    if looks_genuine and args.wary then return unsure() end
     return refuse('ios', 'bad_credential')
   elseif token.used then
     return refuse('ios', 'token_used')

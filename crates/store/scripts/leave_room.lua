@@ -1,10 +1,16 @@
 -- Empties a seat, but only of the socket named: an old socket's leave must never empty its successor's seat.
 
 local seat = room and room[args.role]
-if occupied(seat) and seat.node == args.holder_node and seat.socket == args.holder_socket then
-  seat.keys, seat.left, seat.at = nil, args.reason, version
-  if args.role == 'mac' then room.seen = now end
-  if args.role == 'mac' and args.hang_up then count_hang_up(args.hang_up) end
-  changed = true
+if not seat or seat.node ~= args.holder_node or seat.socket ~= args.holder_socket then return finish('done') end
+
+if occupied(seat) then
+  seat.keys, seat.left, seat.at, changed = nil, args.reason, version, true
+  if args.role == 'mac' then
+    room.seen = now
+    if args.hang_up then count_hang_up(args.hang_up) end
+    if awaits_first_rotation() then seat.doubt = seat.doubt or 'unread' end
+  end
 end
+-- A socket that the relay closed leaves a second time, once its own close frame has come.
+if seat.doubt == 'unread' and args.is_read_to_end then seat.doubt, seat.at, changed = nil, version, true end
 return finish('done')

@@ -1,31 +1,54 @@
 -- Trust on first use: decides whether a Mac may take its seat.
 -- KEYS: room, refusal, warnings, the owner's attempts, the caller's attempts.
 
--- A Mac that is replaced comes back within a second, so two with one identity evict each other without end.
-local SHORT_STAY = 10 * SECOND
-local EVICTIONS_BEFORE_WARNING = 4
-
 if room and was_callers(room.mac) then
   return finish('replaced')
 elseif room and is_callers(room.mac) then
   -- A resend of a call that has run.
   return finish('seated')
+elseif find_parked(function(entry) return entry.standby and is_callers(entry) end) then
+  -- Likewise.
+  reply.parked = true
+  return finish('standby')
 elseif now > args.deadline then
   return finish('late')
+end
+
+local is_owner = room and args.account and room.owner == args.account
+
+-- A secret that was parked or refused is that of a connection which does not learn of rotations.
+local function is_known_attempt()
+  return is_parked(args.attempt) or has_had_auth_failed(args.attempt)
+end
+
+local function refuse_mac(reason)
+  if room.owner == args.account and is_parked(args.attempt) then rule_out_auth_failed(args.attempt) end
+  count_refusal()
+  if is_owner and reply.repeated then park() end
+  return refuse('mac', reason)
 end
 
 if not room then
   room = { born = version, pin = args.keys.public_key, secret = { digest = args.secret, at = version } }
   reply.pinned = true
 elseif room.secret.digest ~= args.secret then
-  local looks_genuine = room.pin == args.keys.public_key and (not room.owner or room.owner == args.account)
-  -- It may be a rotation that has not got here yet. With `wary`, the caller checks for one and asks again.
-  if looks_genuine and args.wary then return finish('unsure') end
-  return refuse_mac('secret_mismatch')
-elseif room.owner and room.owner ~= args.account then
+  local looks_genuine = room.pin == args.keys.public_key and (is_owner or not room.owner) and not is_known_attempt()
+  if not (looks_genuine and is_owner and may_have_lost_rotation(args.mac_is_silent)) then
+    return looks_genuine and args.wary and unsure() or refuse_mac('secret_mismatch')
+  end
+  room.secret, reply.recovered = { digest = args.secret, at = version }, true
+elseif room.owner and not is_owner then
   return refuse_mac('account_mismatch')
 elseif room.pin ~= args.keys.public_key then
   return refuse_mac('key_mismatch')
+end
+
+local old = room.mac
+local takeovers = not reply.recovered and next_takeover(old) or nil
+if is_endless(takeovers) then
+  warn(KEYS[3], 'macs_evict_each_other')
+  park(true)
+  return finish('standby')
 end
 
 if is_new_token(args.token) then
@@ -37,12 +60,11 @@ elseif not args.token and room.token and not room.token.used then
   room.token = { at = version }
 end
 
-local old = room.mac
+-- Of a Mac with two connections, this may be the one that did not pair. Then it shows nothing about the other's secret.
+local inherits_doubt = old and may_have_lost_rotation(true) and is_known_attempt()
 room.owner, room.seen = args.account, now
 seat_caller('mac')
-room.mac.earlier_hang_ups = old and old.hang_ups
-if reply.displaced and now - old.since < SHORT_STAY then
-  room.mac.evictions = (old.evictions or 0) + 1
-  if room.mac.evictions >= EVICTIONS_BEFORE_WARNING then warn(KEYS[3], 'macs_evict_each_other') end
-end
+vouch_for(args.socket)
+room.mac.earlier_hang_ups, room.mac.takeovers = old and old.hang_ups, takeovers
+room.mac.doubt = inherits_doubt and 'inherited' or nil
 return finish('seated')

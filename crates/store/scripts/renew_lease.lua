@@ -18,6 +18,21 @@ if not fleet then
   redis.call('SET', KEYS[2], int(args.format), 'NX')
 end
 
+-- A Redis without an append-only file starts from its last snapshot. Nodes that run meanwhile see what that lacks.
+-- If none does, only those that it still lists show that it was taken before they stopped.
+if not args.alone and not args.steady then
+  -- INFO may be forbidden.
+  local has_info, info = pcall(redis.call, 'INFO', 'server', 'persistence')
+  local run_id = has_info and string.match(info, 'run_id:(%x+)')
+  if run_id and fleet.run_id ~= run_id then
+    local is_unwatched_snapshot = fleet.run_id and not args.confirmed and string.find(info, 'aof_enabled:0')
+    for _, node in ipairs(is_unwatched_snapshot and fleet.nodes or {}) do
+      if not node.dead then fleet.lost_at = now end
+    end
+    fleet.run_id = run_id
+  end
+end
+
 local mine
 for _, node in ipairs(fleet.nodes) do
   if node.id == args.report.id then mine = node end
@@ -60,6 +75,7 @@ fleet.nodes, reply.renewed = others, others[#others].renewed
 if not only_looks then store_fleet() end
 
 reply.nodes, reply.doubt_until, reply.reread_requested = {}, fleet.doubt_until, fleet.reread_requested
+reply.lost_at = fleet.lost_at
 for _, node in ipairs(others) do
   if not node.dead then reply.nodes[#reply.nodes + 1] = node end
 end

@@ -4,13 +4,15 @@
 if not room or not is_callers(room.mac) then
   return finish('replaced')
 elseif room.pin ~= args.public_key then
-  return refuse_mac('key_mismatch')
+  count_refusal()
+  return refuse('mac', 'key_mismatch')
 elseif room.mac.turn >= args.turn then
   -- A resend, perhaps overtaken by a later rotation.
   return finish('done')
 end
 
-room.secret = { digest = args.secret, at = version }
+-- A Mac also sends this to offer a pairing token, which must not count as its first rotation.
+if room.secret.digest ~= args.secret then room.secret = { digest = args.secret, at = version } end
 if is_new_token(args.token) then store_token(args.token) end
 room.mac.turn, room.mac.at, room.seen = args.turn, version, now
 changed = true

@@ -54,6 +54,9 @@ pub struct Lease {
     pub lost: bool,
     /// The end of the grace period after data loss. Until then, an unknown key may be a good one that was lost.
     pub doubt_until: Timestamp,
+    /// When a loss of data was last noticed.
+    #[serde(default)]
+    pub lost_at: Timestamp,
     /// The nodes not known to be dead.
     pub nodes: Vec<NodeReport>,
     /// The time of the renewal that the store now has, and the next one's [`confirmed`](Renewal::confirmed).

@@ -34,6 +34,9 @@ pub struct Room {
     pub mac: Option<Seat>,
     /// `None` until a phone joins.
     pub ios: Option<Seat>,
+    /// `None` until a socket is parked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parking: Option<Parking>,
 }
 
 /// The room secret, as the store keeps it.
@@ -79,6 +82,48 @@ pub struct Seat {
     /// Those who sat down in the seconds before, whose calls may still be resent.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub earlier: Vec<EarlierHolder>,
+    /// Why the store may lack the Mac's first rotation.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub doubt: Option<Doubt>,
+    /// When the Mac's node showed that the seat had outlived a loss of data.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub vouched: Option<Timestamp>,
+}
+
+/// Why a secret that was never rotated may be behind the Mac's.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Doubt {
+    /// A phone had spent a pairing token, and the socket ended without its close frame having been read.
+    Unread,
+    /// The seat was in doubt, and then went to a connection that may not be the one which paired.
+    Inherited,
+}
+
+/// The room's parked sockets.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Parking {
+    /// The version that last changed it.
+    pub at: Timestamp,
+    /// The latest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub entries: Vec<Parked>,
+}
+
+/// All of one node's sockets that were parked for the same reason, with the same secret and key.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Parked {
+    /// The sockets' gateway.
+    pub node: NodeId,
+    /// The latest of them.
+    pub socket: SocketId,
+    /// The version at which that one was parked.
+    pub since: Timestamp,
+    /// The [`attempt_id`](crate::rooms::attempt_id) of their secret and key.
+    pub attempt: String,
+    /// They would have the seat, were it not for another connection of their Mac. Otherwise they were refused.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub standby: bool,
 }
 
 /// A socket that has just lost a seat, and must not take it back by a resent call.
@@ -113,6 +158,11 @@ impl RoomState {
         self.seat(role).filter(|seat| seat.keys.is_some())
     }
 
+    /// The entries of the parked sockets.
+    pub fn parked(&self) -> &[Parked] {
+        self.room.as_ref().and_then(|room| room.parking.as_ref()).map_or(&[], |parking| &parking.entries)
+    }
+
     /// Whether this state has everything that `known` has, or something later in its place. If not, the store has
     /// lost data, and any call that brings `known` puts it back (`lib/restore.lua`).
     pub fn covers(&self, known: &Self) -> bool {
@@ -143,12 +193,14 @@ impl Room {
     fn covers(&self, old: &Self) -> bool {
         let seat = |room: &Self, role| room.seat(role).map(|seat| (seat.since, seat.at));
         let token_at = |room: &Self| room.token.as_ref().map(|token| token.at);
+        let parking_at = |room: &Self| room.parking.as_ref().map(|parking| parking.at);
         let tokens = self.token.as_ref().zip(old.token.as_ref());
         let token_unspent_again = tokens.is_some_and(|(new, old)| new.digest == old.digest && old.used && !new.used);
         self.born <= old.born
             && (self.owner.is_some() || old.owner.is_none())
             && self.secret.at >= old.secret.at
             && token_at(self) >= token_at(old)
+            && parking_at(self) >= parking_at(old)
             && Role::BOTH.into_iter().all(|role| seat(self, role) >= seat(old, role))
             && !token_unspent_again
     }

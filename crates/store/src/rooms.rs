@@ -56,6 +56,15 @@ pub enum Request {
         reason: LeaveReason,
         /// Only for a Mac.
         hang_up: Option<HangUp>,
+        /// The socket's close frame has been read, and so has any rotation that it sent.
+        is_read_to_end: bool,
+    },
+    /// Takes an entry off the list of [`Parked`](crate::Parked) sockets.
+    Unpark {
+        /// The entry's node, which need not be the caller.
+        node: NodeId,
+        /// The entry stays if a socket has been parked under it since.
+        since: Timestamp,
     },
     /// Rereads the room, and keeps its pin from expiring while the caller has its Mac.
     Sync,
@@ -81,7 +90,7 @@ pub struct TokenOffer {
     pub expires: Option<Timestamp>,
 }
 
-/// A Mac closed its socket straight after meeting a phone, without sending it a payload.
+/// A Mac ended its socket straight after meeting a phone, without having accepted it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 pub struct HangUp {
     public_key: KeyText,
@@ -117,11 +126,25 @@ pub struct Caller<'a> {
     pub deadline: Timestamp,
     /// The pending-rotation check: a wrong secret from someone who otherwise looks genuine gets [`Outcome::Unsure`].
     pub wary: bool,
+    /// That check got no answer from the Mac's socket, or from its node.
+    pub mac_is_silent: bool,
+    /// When the store last went back in time, as far as this node knows, by the store's clock.
+    pub lost_at: Timestamp,
+    /// The socket of the Mac that this node has seated.
+    pub seated_mac: Option<SocketId>,
 }
 
 impl Caller<'_> {
     /// A caller with no socket in the room.
-    pub const OUTSIDER: Self = Self { node: NodeId::NOBODY, known: None, deadline: Timestamp::MAX, wary: false };
+    pub const OUTSIDER: Self = Self {
+        node: NodeId::NOBODY,
+        known: None,
+        deadline: Timestamp::MAX,
+        wary: false,
+        mac_is_silent: false,
+        lost_at: Timestamp(0),
+        seated_mac: None,
+    };
 }
 
 /// How a script decided a request.
@@ -130,6 +153,8 @@ impl Caller<'_> {
 pub enum Outcome {
     /// The register or the join succeeded.
     Seated,
+    /// The Mac is parked, because another of its connections has the seat.
+    Standby,
     /// The rotation, leave, sync or erasure succeeded, or had nothing to do.
     Done,
     /// The socket no longer holds its seat.
@@ -170,6 +195,15 @@ pub struct Verdict {
     /// The same secret and key have had all their `AUTH_FAILED`: one for the room's owner, three for anyone else.
     #[serde(default)]
     pub repeated: bool,
+    /// The socket is parked: as a standby, or because its owner's refusal is `repeated`.
+    #[serde(default)]
+    pub parked: bool,
+    /// The Mac's secret was stored as a rotation that had been lost.
+    #[serde(default)]
+    pub recovered: bool,
+    /// With [`Outcome::Unsure`]: a phone has spent a pairing token, and the secret has not been rotated yet.
+    #[serde(default)]
+    pub awaits_first_rotation: bool,
     /// The store had lost something that the caller knew.
     #[serde(default)]
     pub restored: bool,
@@ -188,7 +222,7 @@ impl Request {
     pub fn applicant(&self) -> Option<Applicant> {
         match self {
             Self::Register { by, .. } | Self::Rotate { by, .. } | Self::Join { by, .. } => Some(*by),
-            Self::Leave { .. } | Self::Sync => None,
+            Self::Leave { .. } | Self::Unpark { .. } | Self::Sync => None,
         }
     }
 
@@ -199,46 +233,70 @@ impl Request {
             args.with("deadline", &caller.deadline).with("wary", &caller.wary)
         };
         let mac_keys = |by: &Applicant| [long_lived_keys(id), vec![keys::room_attempts(id, by.account)]].concat();
-        let attempt = |secret: &Digest, key: &KeyText| {
-            hex::encode(&Digest::of(&[secret.as_bytes(), key.as_str().as_bytes()].concat()).as_bytes()[..12])
-        };
         // With `allow-oom`, a full store still takes what does not make it grow.
         let (script, keys, args) = match self {
             Self::Register { by, keys, secret, token } => (
-                script!("register_room", libs = ["room", "restore", "attempts", "token", "warnings"]),
+                script!(
+                    "register_room",
+                    libs =
+                        ["room", "restore", "first_rotation", "attempts", "parking", "takeovers", "token", "warnings"]
+                ),
                 mac_keys(by),
-                with_applicant(args!(keys, secret, token, attempt: attempt(secret, &keys.public_key)), by),
+                with_applicant(
+                    args!(keys, secret, token, attempt: attempt_id(secret, &keys.public_key), mac_is_silent: caller.mac_is_silent),
+                    by,
+                ),
             ),
             Self::Rotate { by, public_key, secret, token } => (
-                script!("rotate_secret", flags = "allow-oom", libs = ["room", "restore", "attempts", "token"]),
+                script!(
+                    "rotate_secret",
+                    flags = "allow-oom",
+                    libs = ["room", "restore", "first_rotation", "attempts", "token"]
+                ),
                 mac_keys(by),
-                with_applicant(args!(public_key, secret, token, attempt: attempt(secret, public_key)), by),
+                with_applicant(args!(public_key, secret, token, attempt: attempt_id(secret, public_key)), by),
             ),
             Self::Join { by, keys, secret, token, standing } => {
                 let (rejoin, proven) = (*standing != Standing::Newcomer, *standing == Standing::Proven);
                 (
-                    script!("join_room", libs = ["room", "restore", "bans"]),
+                    script!("join_room", libs = ["room", "restore", "first_rotation", "bans"]),
                     vec![keys::room(id), keys::room_refusal(id)],
                     with_applicant(args!(keys, secret, token, rejoin, proven), by),
                 )
             }
-            Self::Leave { role, node, socket, reason, hang_up } => (
-                script!("leave_room", flags = "allow-oom", libs = ["room", "restore", "bans"]),
+            Self::Leave { role, node, socket, reason, hang_up, is_read_to_end } => (
+                script!("leave_room", flags = "allow-oom", libs = ["room", "restore", "first_rotation", "bans"]),
                 vec![keys::room(id), keys::room_refusal(id)],
-                args!(role, holder_node: node, holder_socket: socket, reason, hang_up),
+                args!(role, holder_node: node, holder_socket: socket, reason, hang_up, is_read_to_end),
             ),
-            Self::Sync => {
-                (script!("sync_room", flags = "allow-oom", libs = ["room", "restore"]), vec![keys::room(id)], args!())
-            }
+            Self::Unpark { node, since } => (
+                script!(
+                    "unpark",
+                    flags = "allow-oom",
+                    libs = ["room", "restore", "first_rotation", "attempts", "parking"]
+                ),
+                long_lived_keys(id),
+                args!(parked_node: node, since),
+            ),
+            Self::Sync => (
+                script!("sync_room", flags = "allow-oom", libs = ["room", "restore", "first_rotation"]),
+                vec![keys::room(id)],
+                args!(),
+            ),
         };
-        room_call(script, keys, args, id, caller)
+        room_call(script, keys, args, caller)
     }
+}
+
+/// Names a secret and a key in the lists of refused and parked ones, which so hold neither.
+pub fn attempt_id(secret: &Digest, key: &KeyText) -> String {
+    hex::encode(&Digest::of(&[secret.as_bytes(), key.as_str().as_bytes()].concat()).as_bytes()[..12])
 }
 
 /// Erases a room, if it is `owner`'s (`None`: whoever's). Its seats are closed.
 pub fn forget(id: &RoomId, owner: Option<AccountId>, only_if_idle: bool) -> Call<Reply> {
     let script = script!("forget_room", flags = "allow-oom", libs = ["room"]);
-    room_call(script, long_lived_keys(id), args!(owner, only_if_idle), id, &Caller::OUTSIDER)
+    room_call(script, long_lived_keys(id), args!(owner, only_if_idle), &Caller::OUTSIDER)
 }
 
 /// Keeps `reason` for the operator, if the room is pinned. Each reason is written at most once in ten seconds.
@@ -255,8 +313,8 @@ fn long_lived_keys(id: &RoomId) -> Vec<String> {
     vec![keys::room(id), keys::room_refusal(id), keys::room_warnings(id), keys::room_owner_attempts(id)]
 }
 
-fn room_call(script: &'static Script, keys: Vec<String>, args: Args, id: &RoomId, caller: &Caller<'_>) -> Call<Reply> {
+fn room_call(script: &'static Script, keys: Vec<String>, args: Args, caller: &Caller<'_>) -> Call<Reply> {
     let known_version = caller.known.map(RoomState::version).unwrap_or_default();
-    let args = args.with("node", &caller.node);
+    let args = args.with("node", &caller.node).with("lost_at", &caller.lost_at).with("seated_mac", &caller.seated_mac);
     Call::read_by(script, keys, args.with("known_version", &known_version), unpack_pair).with_extra(&caller.known)
 }

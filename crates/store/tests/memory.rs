@@ -1,10 +1,10 @@
-//! How long a room remembers refusals, bans, warnings and spent tokens, and how many. The clock is the test's.
+//! How long a room remembers refusals, takeovers, parked sockets, bans, warnings and spent tokens, and how many. The clock is the test's.
 
 use std::time::Duration;
 use tofu_relay_protocol::{Digest, LeaveReason, PeerKeys, Role, RoomId};
 use tofu_relay_store::engine::Sandbox;
 use tofu_relay_store::rooms::{self, Applicant, Caller, HangUp, Outcome, Request, Standing, TokenOffer, Verdict};
-use tofu_relay_store::{AccountId, NodeId, SocketId, Timestamp, inspect};
+use tofu_relay_store::{AccountId, NodeId, Parked, RoomState, SocketId, Timestamp, inspect};
 
 const MINUTE: Duration = Duration::from_secs(60);
 const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -68,6 +68,7 @@ impl Fixture {
     fn gets_auth_failed(&mut self, account: AccountId, secret: &str) -> bool {
         let verdict = self.refuse(account, secret);
         assert_eq!(verdict.outcome, Outcome::SecretMismatch);
+        self.unpark_all();
         !verdict.repeated
     }
 
@@ -84,10 +85,42 @@ impl Fixture {
         self.sit(None);
         let socket = SocketId(self.sockets);
         let hang_up = Some(HangUp::new(phone.parse().unwrap(), follows_payload));
-        let leave = Request::Leave { role: Role::Mac, node: NODE, socket, reason: LeaveReason::ClientLeft, hang_up };
+        let leave = Request::Leave {
+            role: Role::Mac,
+            node: NODE,
+            socket,
+            reason: LeaveReason::ClientLeft,
+            hang_up,
+            is_read_to_end: true,
+        };
         for _ in 0..2 {
             self.run(&leave);
         }
+    }
+
+    /// Whether each register was parked, each coming so many milliseconds after the last.
+    fn take_over(&mut self, gaps: &[u64]) -> Vec<bool> {
+        let mut register_after = |millis: &u64| {
+            self.wait(Duration::from_millis(*millis));
+            let request = self.register(self.owner, "secret", None);
+            self.run(&request).outcome == Outcome::Standby
+        };
+        gaps.iter().map(&mut register_after).collect()
+    }
+
+    fn state(&mut self) -> RoomState {
+        inspect::room(&self.room).run_in(&mut self.store).unwrap().unwrap()
+    }
+
+    fn unpark_all(&mut self) {
+        for Parked { node, since, .. } in self.state().parked().to_vec() {
+            self.run(&Request::Unpark { node, since });
+        }
+    }
+
+    fn leave_unread(&mut self) {
+        let (socket, reason) = (self.state().holder(Role::Mac).unwrap().socket, LeaveReason::ClientLeft);
+        self.run(&Request::Leave { role: Role::Mac, node: NODE, socket, reason, hang_up: None, is_read_to_end: false });
     }
 
     fn ban(&mut self, phone: &str) {
@@ -158,6 +191,72 @@ fn refusals_are_counted_over_the_last_minute() {
         fixture.wait(MINUTE * 2 / 3);
         assert_eq!(fixture.refuse(stranger, "secret").times_refused, Some(count));
     }
+}
+
+#[test]
+fn the_fourth_takeover_in_step_is_parked() {
+    for (gaps, parked_at) in [
+        (&[60_000, 300, 3000, 500][..], Some(3)),
+        (&[500, 500, 500, 3001, 500, 500], None),
+        (&[500, 500, 299, 500, 500, 500], Some(5)),
+        (&[500, 500, 500, 299], None),
+        // Three connections.
+        (&[250; 42], Some(41)),
+    ] {
+        assert_eq!(Fixture::pinned().take_over(gaps).iter().position(|is_parked| *is_parked), parked_at, "{gaps:?}");
+    }
+}
+
+#[test]
+fn a_parked_secret_is_remembered_for_a_week_after_its_socket_has_gone() {
+    for (away, is_forgotten) in [(WEEK - MINUTE, false), (WEEK, true)] {
+        let mut fixture = Fixture::pinned();
+        assert_eq!(fixture.take_over(&[500; 4]).pop(), Some(true));
+        let socket = fixture.state().holder(Role::Mac).unwrap().socket;
+        let (by, public_key) = (Applicant { socket, account: Some(fixture.owner), turn: 2 }, keys("mac").public_key);
+        fixture.run(&Request::Rotate { by, public_key, secret: digest("new"), token: None });
+        fixture.wait(2 * WEEK);
+        fixture.unpark_all();
+        fixture.wait(away);
+        assert_eq!(fixture.gets_auth_failed(fixture.owner, "secret"), is_forgotten);
+    }
+}
+
+#[test]
+fn refused_sockets_push_no_standby_off_the_list_and_strangers_are_never_on_it() {
+    let (mut fixture, stranger) = (Fixture::pinned(), AccountId::random());
+    fixture.take_over(&[500; 4]);
+    for secret in (0..12).map(|n| n.to_string()) {
+        assert_eq!([(); 3].map(|()| fixture.refuse(fixture.owner, &secret).parked), [false, true, true]);
+        assert_eq!([(); 5].map(|()| fixture.refuse(stranger, &secret).parked), [false; 5]);
+    }
+    let standbys = Vec::from_iter(fixture.state().parked().iter().map(|entry| entry.standby));
+    assert_eq!(standbys, [&[false; 8][..], &[true]].concat());
+}
+
+#[test]
+fn a_lost_rotation_stays_in_doubt_only_if_the_mac_that_sits_next_may_be_another_connection() {
+    for has_two_connections in [false, true] {
+        let mut fixture = Fixture::pinned();
+        fixture.take_over(if has_two_connections { &[500; 4] } else { &[] });
+        fixture.wait(MINUTE);
+        fixture.sit(Some("token"));
+        fixture.join("phone", Some("token"));
+        fixture.leave_unread();
+        fixture.unpark_all();
+        fixture.sit(None);
+        assert_eq!(fixture.refuse(fixture.owner, "new").recovered, has_two_connections);
+    }
+}
+
+#[test]
+fn a_secret_that_was_refused_is_not_believed_later() {
+    let mut fixture = Fixture::pinned();
+    fixture.sit(Some("token"));
+    assert!(fixture.gets_auth_failed(fixture.owner, "old"));
+    fixture.join("phone", Some("token"));
+    fixture.leave_unread();
+    assert_eq!(["old", "new"].map(|secret| fixture.refuse(fixture.owner, secret).recovered), [false, true]);
 }
 
 #[test]

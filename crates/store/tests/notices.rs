@@ -63,6 +63,7 @@ fn a_call_that_changes_nothing_names_nobody() {
         socket: SocketId(9),
         reason: LeaveReason::ClientLeft,
         hang_up: None,
+        is_read_to_end: true,
     };
     let (resend, refused) = (seat_request(Role::Mac, 1, "secret"), seat_request(Role::Mac, 3, "wrong"));
     for request in [Request::Sync, stale_leave, resend, refused] {

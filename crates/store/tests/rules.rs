@@ -76,7 +76,14 @@ impl Generator {
             8 if step > 1 => return self.history[self.history.len() - 1].clone(),
             _ => {
                 let role = *Role::BOTH.choose(&mut self.rng).unwrap();
-                Request::Leave { role, node: NODE, socket: earlier, reason: LeaveReason::ClientLeft, hang_up: None }
+                Request::Leave {
+                    role,
+                    node: NODE,
+                    socket: earlier,
+                    reason: LeaveReason::ClientLeft,
+                    hang_up: None,
+                    is_read_to_end: self.rng.random(),
+                }
             }
         };
         self.history.push(request.clone());
@@ -85,7 +92,7 @@ impl Generator {
 }
 
 /// All of a state but its times, which differ between two stores.
-fn timeless(state: &RoomState) -> impl PartialEq + std::fmt::Debug {
+fn timeless(state: &RoomState) -> impl PartialEq + std::fmt::Debug + use<> {
     let seats =
         Role::BOTH.map(|role| state.seat(role).map(|seat| (seat.socket, seat.turn, seat.keys.clone(), seat.left)));
     let token = |room: &tofu_relay_store::Room| room.token.as_ref().map(|token| (token.digest, token.used));
@@ -117,7 +124,9 @@ async fn both_engines_keep_the_rules_alike() {
                 assert!(new.pin == old.pin && (old.owner.is_none() || new.owner == old.owner), "the pin moved at {at}");
                 assert!(after.covers(&before), "{at}");
             }
-            if !matches!(verdict.outcome, Outcome::Seated | Outcome::Done) {
+            if verdict.parked {
+                assert_eq!(timeless(&after), timeless(&before), "parking changed the room at {at}");
+            } else if !matches!(verdict.outcome, Outcome::Seated | Outcome::Done) {
                 assert_eq!(after, before, "a refusal changed the room at {at}");
             }
             let holder = |state: &RoomState, role| state.holder(role).map(|seat| seat.socket);
@@ -139,7 +148,7 @@ async fn both_engines_keep_the_rules_alike() {
                     assert!(secret == Some(room.secret.digest) || is_first_use, "a token was spent twice at {at}");
                 }
                 Request::Leave { role, socket, .. } if holder(&before, role) != Some(socket) => {
-                    assert_eq!(after, before, "{at}")
+                    assert_eq!(timeless(&after), timeless(&before), "{at}")
                 }
                 _ => {}
             }

@@ -190,7 +190,8 @@ async fn a_later_export_carries_changes_over(relay: Relay) {
     reconnect(&relay, &user, ends).await;
 
     relay.run(&["import", &file, "--overwrite"]).says(&["2 overwritten"]);
-    assert_eq!(close_code(&mut of_leaver).await, Some(4103));
+    // Its account is deleted and its room is erased. Its node may read either first.
+    assert!(matches!(close_code(&mut of_leaver).await, Some(4102 | 4103)));
     assert_eq!(user.get(relay.a(), "/api/rooms").await.json["tier"], "three-rooms");
     relay.run(&["account", "show", &leaver.id]).says(&["(deleted)", "0 pinned"]);
 }

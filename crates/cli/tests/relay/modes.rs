@@ -8,7 +8,7 @@ use tofu_relay_protocol::Role;
 
 #[tokio::test]
 async fn under_mac_only_a_guest_joins_but_does_not_register() {
-    let relay = Relay::embedded(&["--auth", "mac-only"]);
+    let relay = Relay::embedded(&[]);
     let room = relay.room().await;
     let foreign = room.with_key(Some("rdkey_11111111111111111111111111111111"));
     let (mut mac, mut phone) = (room.mac(relay.a()).await, foreign.join(relay.a(), json!({})).await);

@@ -39,7 +39,7 @@ async fn a_mac_of_another_account_is_slowed_on_any_node_and_its_repeats_are_one_
 
 #[tokio::test]
 async fn a_register_that_never_reaches_its_room_is_slowed_too() {
-    let relay = Relay::embedded(&["--auth", "mac-only", "--tiers", "default:0:1:1"]);
+    let relay = Relay::embedded(&["--tiers", "default:0:1:1"]);
     let room = relay.room().await;
     let _mac = room.mac(relay.a()).await;
     let (guest, second) = (room.with_key(None), room.sibling());
@@ -57,35 +57,23 @@ async fn a_message_behind_a_delayed_refusal_waits_its_turn() {
     let relay = Relay::embedded(&[]);
     let room = relay.room().await;
     room.mac(relay.a()).await;
-    let mut mac = room.open(relay.a(), Role::Mac).await;
+    let (old, stranger) = (json!({ "secret_hash": hash("old") }), room.with_key(relay.room().await.key.as_deref()));
+    let mut mac = stranger.open(relay.a(), Role::Mac).await;
     for _ in 0..5 {
-        mac.register(json!({ "secret_hash": hash("old") })).await;
+        mac.register(old.clone()).await;
     }
-    mac.register(json!({})).await;
-    for code in ["AUTH_FAILED", "STILL_REFUSED", "STILL_REFUSED", "STILL_REFUSED", "STILL_REFUSED"] {
+    mac.send(json!({ "type": "heartbeat" })).await;
+    for code in ["AUTH_FAILED", "AUTH_FAILED", "AUTH_FAILED", "STILL_REFUSED", "STILL_REFUSED"] {
         mac.refused(code).await;
     }
-    mac.expect(json!({ "type": "room_registered" })).await;
+    mac.expect(json!({ "type": "heartbeat_ack" })).await;
     let shown = relay.show(&room);
     assert!(shown.contains("termonmac service restart") && shown.contains("room forget"), "{shown}");
 }
 
 #[tokio::test]
-async fn macs_that_evict_each_other_show_on_their_room() {
-    let (_redis, relay) = Relay::two_nodes(&[]);
-    let room = relay.room().await;
-    let mut seated = room.mac(relay.a()).await;
-    for n in 1..=4 {
-        assert!(!relay.show(&room).contains("Warning"));
-        std::mem::replace(&mut seated, room.mac(&relay.nodes[n % 2]).await).closed(4001).await;
-    }
-    let shown = relay.show(&room);
-    assert!(shown.contains("macs_evict_each_other") && shown.contains("termonmac service restart"), "{shown}");
-}
-
-#[tokio::test]
 async fn a_phone_without_a_key_shows_on_its_room_and_hides_no_other_refusal() {
-    let (redis, relay) = Relay::two_nodes(&[]);
+    let (redis, relay) = Relay::two_nodes(&["--auth", "required"]);
     let room = relay.room().await;
     let _mac = room.mac(relay.a()).await;
     let refuse =

@@ -66,8 +66,8 @@ async fn a_pair_talks(relay: &Relay) {
 async fn an_upgrade_is_refused_with_its_cause(relay: &Relay) {
     let room = relay.room().await;
     let unknown = format!("rdkey_{}", "0".repeat(32));
-    for key in [None, Some("nonsense"), Some(unknown.as_str())] {
-        assert_eq!(room.with_key(key).status_of_upgrade(relay.a(), Role::Ios).await, 401);
+    for key in [Some("nonsense"), Some(unknown.as_str())] {
+        assert_eq!(room.with_key(key).status_of_upgrade(relay.a(), Role::Mac).await, 401);
     }
     let challenge = &http::get(relay.a().addr(), "/profile", None).await.headers["www-authenticate"];
     assert_eq!(challenge, r#"Bearer realm="tofu-relay""#);

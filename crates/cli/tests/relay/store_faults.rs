@@ -180,7 +180,7 @@ async fn a_rotation_that_fails_while_its_node_renews_is_not_called_wrong_elsewhe
 
 #[tokio::test]
 async fn wrong_secrets_that_are_being_looked_into_do_not_hold_the_mac_up() {
-    let (_redis, relay) = Relay::two_nodes(&["--auth", "mac-only"]);
+    let (_redis, relay) = Relay::two_nodes(&[]);
     let room = relay.room().await;
     let _old = room.mac(relay.a()).await;
     let (guest, mut guessers) = (room.with_key(None), Vec::new());

@@ -13,6 +13,11 @@ async fn meet(room: &Room, node: &RelayNode, phone: &mut End) -> End {
     mac
 }
 
+async fn challenge(mac: &mut End, phone: &mut End) {
+    mac.relay("challenge").await;
+    phone.gets("challenge").await;
+}
+
 async fn hang_up(mac: End, phone: &mut End) {
     mac.socket.close().await.unwrap();
     phone.loses_peer("client_left").await;
@@ -71,29 +76,53 @@ async fn after_three_hang_ups_a_phone_is_banned_until_it_pairs_again() {
 }
 
 #[tokio::test]
+async fn a_lost_close_frame_and_a_failed_challenge_are_hang_ups_too() {
+    let (_redis, relay) = Relay::two_nodes(&[]);
+    for (node, is_challenged) in [(relay.a(), false), (relay.a(), true), (relay.b(), true)] {
+        let room = relay.room().await;
+        let (mut mac, mut phone) = room.pair(relay.a(), node).await;
+        for hang_ups in 1.. {
+            if is_challenged {
+                talk(&mut mac, &mut phone).await;
+            }
+            drop(mac);
+            if hang_ups == 3 {
+                break;
+            }
+            phone.loses_peer("client_left").await;
+            mac = meet(&room, relay.a(), &mut phone).await;
+        }
+        relay.wait_for_audit("unwanted_phone", &room, 1).await;
+        room.join(node, json!({})).await.closed(1008).await;
+    }
+}
+
+#[tokio::test]
 async fn a_mac_on_a_flapping_network_keeps_its_phone() {
     let (_redis, relay) = Relay::two_nodes(&[]);
     let (room, node) = (relay.room().await, relay.a());
-    let (mac, mut phone) = room.pair(node, relay.b()).await;
+    let (mut mac, mut phone) = room.pair(node, relay.b()).await;
+    challenge(&mut mac, &mut phone).await;
     drop(mac);
     phone.loses_peer("client_left").await;
 
     // Each of these would be the third hang-up in a row, if it were one.
-    for ending in ["broken", "replaced", "challenged", "stalled"] {
+    for ending in ["unanswered", "replaced", "accepted", "stalled"] {
         for _ in 0..2 {
             hang_up(meet(&room, node, &mut phone).await, &mut phone).await;
         }
         match ending {
-            "broken" => drop(meet(&room, node, &mut phone).await),
+            "unanswered" => challenge(&mut meet(&room, node, &mut phone).await, &mut phone).await,
             "replaced" => {
                 let old = meet(&room, node, &mut phone).await;
-                let new = meet(&room, relay.b(), &mut phone).await;
+                let mut new = meet(&room, relay.b(), &mut phone).await;
                 let _ = old.socket.close().await;
-                drop(new);
+                challenge(&mut new, &mut phone).await;
             }
-            "challenged" => {
+            "accepted" => {
                 let mut mac = meet(&room, node, &mut phone).await;
                 talk(&mut mac, &mut phone).await;
+                challenge(&mut mac, &mut phone).await;
                 mac.socket.close().await.unwrap();
             }
             _ => {

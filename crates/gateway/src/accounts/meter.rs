@@ -148,8 +148,7 @@ impl UsageMeter {
     }
 
     pub(super) fn mark_rooms_due(&self) {
-        let mut state = self.state.lock();
-        (state.is_due, state.rooms_due_at) = (true, Instant::now());
+        self.state.lock().rooms_due_at = Instant::now();
     }
 
     pub(super) fn invalidate_keys(&self) {

@@ -95,10 +95,15 @@ impl Meters {
         }
     }
 
+    /// The store may have lost the accounts' lists of rooms. It takes effect with the next [`recheck_all`](Self::recheck_all).
+    pub fn relist_rooms(&self) {
+        self.meters.lock().values().for_each(|meter| meter.mark_rooms_due());
+    }
+
     /// Notices or stored data may have been lost.
     pub fn recheck_all(&self) {
         self.notices.fetch_add(1, Relaxed);
-        self.meters.lock().values().for_each(|meter| meter.mark_rooms_due());
+        self.meters.lock().values().for_each(|meter| meter.mark_due());
         self.round_now.notify_one();
     }
 

@@ -48,6 +48,10 @@ impl Repeatable {
         }
     }
 
+    pub fn parking(room: &RoomId, account: Option<AccountId>, address: Option<IpAddr>) -> Self {
+        Self { event: "parking", room: Some(room.clone()), account, address, reason: None, role: None }
+    }
+
     fn log(&self, repeats: Option<u32>) {
         let (room, account, address) =
             (self.room.as_ref().map(display), self.account.map(display), self.address.map(display));

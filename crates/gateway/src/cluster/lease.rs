@@ -26,6 +26,8 @@ pub struct Lease {
     pub secret_grace_until: Instant,
     /// Until then, by the store's clock, no key is called unknown.
     pub key_grace_until: Timestamp,
+    /// When a loss of data was last noticed, by the store's clock.
+    pub lost_at: Timestamp,
     pub nodes: Vec<NodeReport>,
     pub roster: Roster,
     /// The time of the last renewal that the store wrote.
@@ -43,8 +45,8 @@ pub struct Duties {
     /// Also when a node has gone, since it may have had a revocation left to announce.
     pub recheck_accounts: bool,
     pub give_up_seats: bool,
-    /// A failover may have lost an index entry, and not the last renewal before it.
-    pub invalidate_indexes: bool,
+    /// A failover may have lost an entry of an index or of an account's rooms, and not the last renewal before it.
+    pub mend_lists: bool,
 }
 
 impl Lease {
@@ -57,6 +59,7 @@ impl Lease {
             confirmed: None,
             secret_grace_until: now,
             key_grace_until: Timestamp::default(),
+            lost_at: Timestamp::default(),
             nodes: Vec::new(),
             roster: Roster::default(),
             renewed: None,
@@ -83,7 +86,7 @@ impl Lease {
         let is_first = self.confirmed.is_none();
         let was_interrupted = self.has_gap(now) || !self.is_reachable || breaks != self.breaks;
         // A loss too short to take this node's last renewal with it may have taken another's.
-        let lost_data = lease.lost || lease.doubt_until > self.key_grace_until;
+        let lost_data = lease.lost || lease.doubt_until > self.key_grace_until || lease.lost_at > self.lost_at;
         let regained = !is_first && (was_interrupted || lost_data);
         if regained {
             tracing::warn!(lost_data, "regained the store");
@@ -114,12 +117,13 @@ impl Lease {
         }
         (self.is_reachable, self.is_dead, self.confirmed) = (true, lease.dead, Some((lease.now, now)));
         (self.key_grace_until, self.nodes, self.roster.live) = (lease.doubt_until, lease.nodes, live);
+        self.lost_at = lease.lost_at;
         (self.renewed, self.reread_requested, self.breaks) = (Some(lease.renewed), lease.reread_requested, breaks);
         Duties {
             reread_rooms,
             recheck_accounts: reread_rooms || has_lost_a_node,
             give_up_seats: lease.dead,
-            invalidate_indexes: regained && !self.alone,
+            mend_lists: regained && !self.alone,
         }
     }
 
@@ -139,7 +143,7 @@ mod tests {
     const HERE: NodeId = NodeId(1);
     const OTHER: NodeId = NodeId(2);
     const NOTHING: Duties =
-        Duties { reread_rooms: false, recheck_accounts: false, give_up_seats: false, invalidate_indexes: false };
+        Duties { reread_rooms: false, recheck_accounts: false, give_up_seats: false, mend_lists: false };
 
     /// A node that has renewed every second until it is steady, beside another.
     struct Node {
@@ -160,6 +164,7 @@ mod tests {
                 dead: false,
                 lost: false,
                 doubt_until: Timestamp(0),
+                lost_at: Timestamp(0),
                 nodes: vec![other],
                 renewed: time,
                 reread_requested: None,
@@ -183,19 +188,20 @@ mod tests {
 
     #[test]
     fn any_sign_of_an_outage_starts_the_grace_period_and_a_reread() {
-        let signs: [fn(&mut Node); 5] = [
+        let signs: [fn(&mut Node); 6] = [
             |node| node.now += LONGEST_GAP,
             |node| node.lease.is_reachable = false,
             |node| node.breaks += 1,
             |node| node.reply.lost = true,
             |node| node.reply.doubt_until = Timestamp(1),
+            |node| node.reply.lost_at = Timestamp(1),
         ];
         for sign in signs {
             let mut node = Node::steady();
             sign(&mut node);
             assert_eq!(
                 node.renew_after(1),
-                Duties { reread_rooms: true, recheck_accounts: true, invalidate_indexes: true, ..NOTHING }
+                Duties { reread_rooms: true, recheck_accounts: true, mend_lists: true, ..NOTHING }
             );
             assert_eq!(node.lease.secret_grace_until, node.now + SECRET_GRACE_PERIOD);
             assert!(!node.may_judge());

@@ -78,7 +78,7 @@ impl Cluster {
             }
         })?;
         let duties = lease.handle_reply(reply, self.store.engine().breaks(), Instant::now());
-        if duties.invalidate_indexes {
+        if duties.mend_lists {
             index::invalidate(&self.store);
         }
         Ok((lease.roster.clone(), duties))
@@ -181,6 +181,15 @@ impl Cluster {
     pub fn to_lease_time(&self, room: &RoomId, time: Timestamp) -> Timestamp {
         let now = Instant::now();
         Timestamp((time.0 + self.store_time(now).0).saturating_sub(self.room_time(room, now).0))
+    }
+
+    /// When the store was last found to have gone back in time, by the clock that the room's scripts read.
+    pub fn lost_at(&self, room: &RoomId) -> Timestamp {
+        let (noticed, now) = (self.state.lock().lease.lost_at, Instant::now());
+        if noticed == Timestamp::default() {
+            return self.store.engine().file_created().unwrap_or_default();
+        }
+        Timestamp((noticed.0 + self.room_time(room, now).0).saturating_sub(self.store_time(now).0))
     }
 
     /// What the clock of the leases shows at `instant`.

@@ -26,6 +26,8 @@ pub(super) struct Client {
     pub is_dry: bool,
     /// When it last sent something whole, or began to close.
     pub heard_at: Duration,
+    /// When a byte last came from it, or it was last found not being read.
+    pub received_at: Duration,
     /// Since when it has taken nothing while data waited.
     pub stalled_since: Option<Duration>,
     /// When backpressure last stopped it from being read, if that was lately.
@@ -50,6 +52,7 @@ impl Client {
             is_unflushed: false,
             is_dry: false,
             heard_at: uptime,
+            received_at: uptime,
             stalled_since: None,
             held_up_at: None,
             room,

@@ -6,20 +6,16 @@ use crate::switchboard::{Decision, StoreCall};
 use crate::telemetry::metrics;
 use std::slice;
 use std::time::Duration;
-use tofu_relay_store::rooms::{Caller, Outcome, Request};
-use tofu_relay_store::{StoreError, Timestamp, accounts, index};
+use tofu_relay_store::rooms::{Outcome, Request};
+use tofu_relay_store::{StoreError, accounts, index};
 use tokio::time::timeout;
 
 /// On Cluster the index may be on a primary that is away. A client waits only this long for it.
 const INDEX_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub(super) async fn decide(node: &Handles, call: &StoreCall) -> Result<Box<Decision>, StoreError> {
-    let caller = Caller {
-        node: node.cluster.id,
-        known: call.known.as_deref(),
-        deadline: call.deadline.map_or(Timestamp::MAX, |deadline| node.cluster.room_time(&call.room, deadline)),
-        wary: call.wary,
-    };
+    let cluster = &node.cluster;
+    let caller = call.caller(cluster.id, cluster.lost_at(&call.room), |time| cluster.room_time(&call.room, time));
     let change = index::Change::begin(&node.store);
     let (verdict, state) = node.store.run(&call.request.call(&call.room, &caller)).await?;
     node.notifier.announce_room(&call.room, &verdict, &state);

@@ -158,6 +158,14 @@ impl Outside for Driver {
         self.queue(to, |client, pool| client.socket.forward_frames(frames, now, pool));
     }
 
+    fn ping(&mut self, to: SocketId, tag: u64) {
+        self.queue(to, |client, pool| client.socket.ping(tag, pool));
+    }
+
+    fn silence(&self, of: SocketId) -> Duration {
+        self.clients.get(&of).map_or(Duration::ZERO, |client| self.uptime - client.received_at)
+    }
+
     #[inline]
     fn backlog(&self, of: SocketId) -> usize {
         self.clients.get(&of).filter(|client| client.socket.is_open()).map_or(0, |client| client.socket.backlog())

@@ -19,9 +19,15 @@ impl Driver {
                 let (account, address) = (account.map(display), address.map(display));
                 audit!("pin", %room, account, address, fingerprint = %key.fingerprint());
             }
-            (Note::Rotated, _) => {
+            (Note::Rotated | Note::Recovered, _) => {
                 metrics().rotated();
-                audit!("rotation", %room, account = account.map(display), address = address.map(display));
+                let reason = matches!(note, Note::Recovered).then_some("recovered");
+                audit!("rotation", %room, account = account.map(display), address = address.map(display), reason);
+            }
+            (Note::Parked, client) => {
+                // Closing it for one would freeze the terminal of the Mac's other connection.
+                client.into_iter().for_each(|client| client.socket.discard_large_messages());
+                self.node.repeats.log(Repeatable::parking(room, account, address));
             }
             (Note::Displaced(role), _) => {
                 metrics().replaced(role.as_str());

@@ -55,7 +55,14 @@ impl Notifier {
 
     /// Empties a seat, if that socket still holds it.
     pub async fn unseat(&self, room: &RoomId, role: Role, node: NodeId, socket: SocketId) -> Result<(), StoreError> {
-        let leave = Request::Leave { role, node, socket, reason: LeaveReason::ClientLeft, hang_up: None };
+        let leave = Request::Leave {
+            role,
+            node,
+            socket,
+            reason: LeaveReason::ClientLeft,
+            hang_up: None,
+            is_read_to_end: false,
+        };
         self.change_room(room, &leave.call(room, &Caller::OUTSIDER)).await.map(drop)
     }
 

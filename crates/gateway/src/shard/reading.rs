@@ -16,15 +16,16 @@ impl Shard {
         client.is_dry = client.is_being_read();
         let (was_open, is_stalled) = (client.socket.is_open(), client.stalled_since.is_some());
         if client.is_being_read() {
-            let counted = client.socket.unread_bytes();
+            let (counted, has_been_told_all) = (client.socket.unread_bytes(), client.socket.backlog() == 0);
             match client.socket.poll_fill(&mut Context::from_waker(&client.waker), buffer) {
                 Poll::Pending => {}
                 Poll::Ready(Filled::Bytes(input)) => {
                     let credits = client.credits_left();
+                    client.received_at = self.driver.uptime;
                     self.sweeper.count_intake(input.len() - counted);
                     self.take_messages(socket, input, credits);
                 }
-                Poll::Ready(Filled::Ended) if was_open => self.hear_closing(socket, None, false),
+                Poll::Ready(Filled::Ended) if was_open => self.hear_closing(socket, None, has_been_told_all),
                 Poll::Ready(Filled::Ended) => {}
             }
         }
@@ -75,10 +76,20 @@ impl Shard {
                 }
                 continue;
             }
-            client.heard_at = self.driver.uptime;
+            if !matches!(event, Event::Pong(_)) {
+                client.heard_at = self.driver.uptime;
+            }
             match event {
                 Event::SignOfLife => {}
-                Event::Closing(fault) => self.hear_closing(socket, fault, fault.is_none() && has_been_told_all),
+                Event::Pong(tag) => self.board.pong(socket, tag, &self.driver),
+                // What it sent since its key died was dropped.
+                Event::CloseAnswered if client.has_dead_key() => {}
+                Event::CloseAnswered => self.board.hear_close_frame(socket, &mut self.driver),
+                Event::Closing(None) => {
+                    self.board.hear_close_frame(socket, &mut self.driver);
+                    self.hear_closing(socket, None, has_been_told_all);
+                }
+                Event::Closing(fault) => self.hear_closing(socket, fault, false),
                 Event::Message(message) => match interpret(&message) {
                     Err(close) => self.close(socket, close),
                     Ok(Ok(Inbound::Relay | Inbound::RelayBatch)) if forwarded == credits => pause = true,

@@ -20,6 +20,7 @@ pub(super) async fn make(node: &Arc<Handles>, party: Option<Party>, call: &Store
         Request::Rotate { .. } => info_span!("rotate", room),
         Request::Join { .. } => info_span!("join", room),
         Request::Leave { .. } => info_span!("leave", room),
+        Request::Unpark { .. } => info_span!("unpark", room),
     };
     let _turn = match party {
         Some(party) if let Some(turn) = node.capacity.room_calls.turn(party).await => Some(turn),

@@ -141,7 +141,7 @@ impl Shard {
                 continue;
             }
             if !client.is_being_read() {
-                client.heard_at = uptime;
+                (client.heard_at, client.received_at) = (uptime, uptime);
                 client.held_up_at = client.held_up_at.and(Some(uptime));
             }
             client.held_up_at.take_if(|at| uptime > *at + CATCHING_UP);

@@ -29,8 +29,8 @@ pub enum Decoded<'a> {
     Message(Message<'a>),
     /// With the payload that its pong must repeat.
     Ping(&'a [u8]),
-    /// Its payload is dropped.
-    Pong,
+    /// With the payload of the ping that it answers.
+    Pong(&'a [u8]),
     /// With its code, if it has one.
     Close(Option<u16>),
 }
@@ -68,17 +68,6 @@ impl Decoder {
     /// After [`Close::TooLarge`], decoding can go on, though only control frames come out.
     #[inline]
     pub fn next<'a>(&mut self, input: &mut &'a mut [u8], limit: usize) -> Result<Option<Decoded<'a>>, Close> {
-        self.next_with_pongs(input, limit, |_| {})
-    }
-
-    /// Like [`next`](Self::next), and shows `on_pong` the payload of a pong.
-    #[inline]
-    pub(super) fn next_with_pongs<'a>(
-        &mut self,
-        input: &mut &'a mut [u8],
-        limit: usize,
-        on_pong: impl FnOnce(&[u8]),
-    ) -> Result<Option<Decoded<'a>>, Close> {
         let limit = if self.wanted == Wanted::Small { limit.min(MAX_UNSEATED_MESSAGE_BYTES) } else { limit };
         let is_wanted = self.wanted != Wanted::None;
         loop {
@@ -97,7 +86,7 @@ impl Decoder {
             let is_whole = header.payload_len <= (input.len() - header.len) as u64;
             match (header.opcode, &mut self.unfinished) {
                 (OpCode::Close | OpCode::Ping | OpCode::Pong, _) => {
-                    return is_whole.then(|| control(header.opcode, take_payload(input, header), on_pong)).transpose();
+                    return is_whole.then(|| control(header.opcode, take_payload(input, header))).transpose();
                 }
                 (OpCode::Continuation, Some(unfinished)) => unfinished.frame = header,
                 (OpCode::Text | OpCode::Binary, None) => {
@@ -188,13 +177,10 @@ fn take_payload<'a>(input: &mut &'a mut [u8], header: Header) -> &'a [u8] {
     payload
 }
 
-fn control(opcode: OpCode, payload: &[u8], on_pong: impl FnOnce(&[u8])) -> Result<Decoded<'_>, Close> {
+fn control(opcode: OpCode, payload: &[u8]) -> Result<Decoded<'_>, Close> {
     match (opcode, payload) {
         (OpCode::Ping, _) => Ok(Decoded::Ping(payload)),
-        (OpCode::Pong, _) => {
-            on_pong(payload);
-            Ok(Decoded::Pong)
-        }
+        (OpCode::Pong, _) => Ok(Decoded::Pong(payload)),
         (_, []) => Ok(Decoded::Close(None)),
         (_, [_]) => Err(Close::BrokenFraming),
         (_, [high, low, reason @ ..]) => {

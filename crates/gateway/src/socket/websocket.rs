@@ -16,14 +16,21 @@ pub const READ_BUFFER_BYTES: usize = 256 << 10;
 /// A client is not read while this much of the answers to its own pings and messages waits for it.
 const UNTAKEN_REPLY_BYTES: usize = 64 << 10;
 
+/// Sets the payload of a tagged ping apart from those of flow control, which have eight bytes.
+const TAG_PREFIX: &[u8] = b"#";
+
 /// What [`WebSocket::next`] found.
 pub enum Event<'a> {
     /// A whole message, whose text is not yet checked for UTF-8.
     Message(Message<'a>),
     /// A ping or a pong between messages.
     SignOfLife,
+    /// The answer to a [`ping`](WebSocket::ping), with its tag. A client's library may send it though its program hangs.
+    Pong(u64),
     /// The client closed, or is being closed for breaking a rule. No message follows.
     Closing(Option<Close>),
+    /// The client has answered [`close_but_listen`](WebSocket::close_but_listen), behind all that it had sent.
+    CloseAnswered,
 }
 
 /// What [`WebSocket::poll_fill`] read.
@@ -106,16 +113,22 @@ impl WebSocket {
     #[inline]
     pub fn next<'a>(&mut self, input: &mut &'a mut [u8], limit: usize, pool: &mut BufferPool) -> Option<Event<'a>> {
         while matches!(self.phase, Phase::Open | Phase::AwaitingClose) {
-            let was_open = self.is_open();
-            let fault = match self.decoder.next_with_pongs(input, limit, |pong| self.queue.note_pong(pong)) {
+            let (was_open, was_listening) = (self.is_open(), self.is_listening());
+            let fault = match self.decoder.next(input, limit) {
                 Ok(None) => {
                     self.unread_needs_more = true;
                     return None;
                 }
                 Ok(Some(Decoded::Message(message))) => return Some(Event::Message(message)),
-                Ok(Some(control @ (Decoded::Ping(_) | Decoded::Pong))) => {
-                    if let Decoded::Ping(payload) = control {
-                        self.reply_ahead(OpCode::Pong, payload, pool);
+                Ok(Some(Decoded::Pong(payload)))
+                    if let Some(Ok(tag)) = payload.strip_prefix(TAG_PREFIX).map(TryInto::try_into) =>
+                {
+                    return Some(Event::Pong(u64::from_be_bytes(tag)));
+                }
+                Ok(Some(control @ (Decoded::Ping(payload) | Decoded::Pong(payload)))) => {
+                    match control {
+                        Decoded::Ping(_) => self.reply_ahead(OpCode::Pong, payload, pool),
+                        _ => self.queue.note_pong(payload),
                     }
                     // Otherwise pings could keep a message that never ends alive.
                     if was_open && !self.decoder.is_mid_message() {
@@ -127,6 +140,9 @@ impl WebSocket {
                     self.queue.release_all(pool);
                     self.reply(OpCode::Close, code.map(u16::to_be_bytes).as_slice().as_flattened(), pool);
                     self.enter(Phase::Finishing);
+                    if !was_open && was_listening {
+                        return Some(Event::CloseAnswered);
+                    }
                     None
                 }
                 Err(fault) => {
@@ -203,6 +219,11 @@ impl WebSocket {
         }
     }
 
+    /// Queues a ping behind all that is queued. Its answer comes out as [`Event::Pong`].
+    pub(crate) fn ping(&mut self, tag: u64, pool: &mut BufferPool) {
+        self.send(OpCode::Ping, &[TAG_PREFIX, &tag.to_be_bytes()].concat(), pool);
+    }
+
     /// Queues whole frames, as [`frame::append`] makes them.
     #[inline]
     pub fn send_frames(&mut self, frames: &[u8], pool: &mut BufferPool) {
@@ -248,6 +269,11 @@ impl WebSocket {
             self.phase = Phase::AwaitingClose;
             self.decoder.discard_large_messages();
         }
+    }
+
+    /// From now on, a message that is too large for a socket without a seat is skipped, and is no fault.
+    pub(crate) fn discard_large_messages(&mut self) {
+        self.decoder.discard_large_messages();
     }
 
     /// Whether a message may still come out.

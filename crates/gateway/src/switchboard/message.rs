@@ -1,6 +1,7 @@
 //! What nodes tell each other, payloads aside. On the wire: a version byte, then any number of MessagePack maps.
 
 use serde::{Deserialize, Serialize};
+use std::time::Duration;
 use tofu_relay_protocol::RoomId;
 use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId};
 
@@ -23,6 +24,9 @@ pub(crate) enum Body {
     Barrier {
         mac: SocketId,
         id: BarrierId,
+        /// The Mac must also have answered a ping that went out within this time, for its rotation may be in the network.
+        #[serde(default)]
+        pong_within: Option<Duration>,
     },
     BarrierAck(BarrierId),
 }

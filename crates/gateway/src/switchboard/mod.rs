@@ -134,11 +134,26 @@ impl Switchboard {
         }
     }
 
-    /// Like [`depart`](Self::depart), for a client that sent a close frame after all that it was told had been written.
+    /// Like [`depart`](Self::depart), for a client that ended its socket after all that it was told had been written.
     pub fn hang_up(&mut self, socket: SocketId, out: &mut impl Outside) {
         if let Some(&key) = self.by_socket.get(&socket) {
-            self.rooms[key].hear_close_frame(socket, out);
+            self.rooms[key].hear_hang_up(socket, out);
             self.depart(socket, LeaveReason::ClientLeft, out);
+        }
+    }
+
+    /// The client's close frame has come, behind all that it sent. If it closed first, call this before it departs.
+    pub fn hear_close_frame(&mut self, socket: SocketId, out: &mut impl Outside) {
+        if let Some(&key) = self.by_socket.get(&socket) {
+            self.rooms[key].hear_close_frame(socket);
+            self.update(key, out);
+        }
+    }
+
+    /// Takes the answer to an [`Outside::ping`].
+    pub fn pong(&mut self, socket: SocketId, tag: u64, out: &impl Outside) {
+        if let Some(&key) = self.by_socket.get(&socket) {
+            self.rooms[key].hear_pong(socket, tag, out.now());
         }
     }
 

@@ -5,7 +5,7 @@ use super::message::Message;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Close, KeyText, Role, RoomId};
-use tofu_relay_store::rooms::{Request, Verdict};
+use tofu_relay_store::rooms::{Caller, Request, Verdict};
 use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId, Timestamp};
 
 /// How long after its deadline a call is taken to be past running.
@@ -25,6 +25,10 @@ pub trait Outside {
     fn forward(&mut self, to: SocketId, text: &[u8]);
     /// Queues whole frames from a peer on another node.
     fn deliver(&mut self, to: SocketId, frames: &[u8]);
+    /// Queues a ping behind all that the socket has been told. Its pong must go to `Switchboard::pong`, with the tag.
+    fn ping(&mut self, to: SocketId, tag: u64);
+    /// For how long the socket has been read without a byte coming.
+    fn silence(&self, of: SocketId) -> Duration;
     /// Bytes queued for a socket. When a large backlog shrinks, the switchboard must be told that it has `drained`.
     fn backlog(&self, of: SocketId) -> usize;
     /// Begins the closing handshake, behind all that is queued.
@@ -85,6 +89,24 @@ pub struct StoreCall {
     pub deadline: Option<Instant>,
     /// The check for a pending rotation has not been made, so a wrong secret must not be refused yet.
     pub wary: bool,
+    /// That check got no answer.
+    pub mac_is_silent: bool,
+    /// The socket of the Mac that is seated here.
+    pub seated_mac: Option<SocketId>,
+}
+
+impl StoreCall {
+    /// Who makes the call. `lost_at` and the times that `store_time` gives are by the clock that the room's scripts read.
+    pub fn caller(
+        &self,
+        node: NodeId,
+        lost_at: Timestamp,
+        store_time: impl FnOnce(Instant) -> Timestamp,
+    ) -> Caller<'_> {
+        let Self { wary, mac_is_silent, seated_mac, .. } = *self;
+        let deadline = self.deadline.map_or(Timestamp::MAX, store_time);
+        Caller { node, known: self.known.as_deref(), deadline, wary, mac_is_silent, lost_at, seated_mac }
+    }
 }
 
 /// What became of a [`StoreCall`].
@@ -153,6 +175,10 @@ pub enum Note<'a> {
     Pinned(&'a KeyText),
     /// The store has this Mac's new secret.
     Rotated,
+    /// The store took this Mac's word for a rotation that had been lost.
+    Recovered,
+    /// This socket is parked.
+    Parked,
     /// This socket took the seat from another.
     Displaced(Role),
     /// A message was refused, for the reason that metrics and the audit log give.

@@ -32,8 +32,9 @@ impl Switchboard {
                 }
                 Body::Ack(id)
             }
-            Body::Barrier { mac, id } => {
-                if self.by_socket.get(&mac).is_some_and(|key| self.rooms[*key].holds_up_barriers(mac, out)) {
+            Body::Barrier { mac, id, pong_within } => {
+                if self.by_socket.get(&mac).is_some_and(|key| self.rooms[*key].holds_up_barrier(mac, pong_within, out))
+                {
                     return;
                 }
                 Body::BarrierAck(id)

@@ -19,11 +19,11 @@ pub struct Roster {
 impl Roster {
     /// A node is listed before it seats anyone. So if a seat is older than the list and its node is missing, it died.
     pub fn has_lost(&self, seat: &Seat) -> bool {
-        self.has_lost_by(seat, |since| since)
+        self.has_lost_by(seat.node, || seat.since)
     }
 
-    /// `convert` gives a time of the seat's room by the list's clock.
-    pub(crate) fn has_lost_by(&self, seat: &Seat, convert: impl FnOnce(Timestamp) -> Timestamp) -> bool {
-        !self.live.contains(&seat.node) && convert(seat.since) + CLOCK_SKEW < self.complete_at
+    /// `seen_at` gives a time at which the node was alive, by the list's clock.
+    pub(crate) fn has_lost_by(&self, node: NodeId, seen_at: impl FnOnce() -> Timestamp) -> bool {
+        !self.live.contains(&node) && seen_at() + CLOCK_SKEW < self.complete_at
     }
 }

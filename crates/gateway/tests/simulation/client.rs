@@ -1,6 +1,7 @@
 //! One simulated socket: what it has yet to send, and what it has been told.
 
 use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 use tofu_relay_protocol::{
     Close, ErrorCode, Inbound, Join, KeyText, PeerKeys, Register, Role, RoomId, SecretHash, ServerMessage,
 };
@@ -12,6 +13,7 @@ pub enum Act {
         padding: usize,
     },
     Heartbeat,
+    Pong(u64),
     /// With a close frame, or by a connection that breaks.
     HangUp {
         is_clean: bool,
@@ -43,6 +45,18 @@ pub struct Client {
     /// It has sent a rotation that crosses the relay's close, and that has not arrived yet.
     pub sends_while_closing: bool,
     pub is_seated: bool,
+    pub is_parked: bool,
+    /// It has been sent `room_registered`.
+    pub was_confirmed: bool,
+    /// A Mac's connection that reconnects when it is closed.
+    pub comes_back: bool,
+    /// It will send nothing more, and answers no ping. Its node may not know.
+    pub is_gone: bool,
+    /// The socket that should have brought this one's secret to the store.
+    pub rotation_lost_by: Option<usize>,
+    pub spoke_at: Option<Instant>,
+    /// Since a Mac's last `peer_disconnected`: the ping behind it, and when the Mac has surely stopped its output.
+    pub output_stop: Option<(Option<u64>, Instant)>,
     pub requests: u32,
     pub credentials: Credentials,
     /// Written to it and not yet read: in all, and since its last `peer_joined`.
@@ -51,7 +65,7 @@ pub struct Client {
     pub peer: Option<Sitting>,
     pub met_a_peer_twice: bool,
     pub got_auth_failed: bool,
-    /// The phone that a Mac had met, and sent nothing, when it closed cleanly.
+    /// The phone that a Mac had met, and not accepted, when it ended its socket.
     pub hung_up_on: Option<Sitting>,
     pub sent: u64,
     pub received: u64,
@@ -77,6 +91,13 @@ impl Client {
             closed_with: None,
             sends_while_closing: false,
             is_seated: false,
+            is_parked: false,
+            was_confirmed: false,
+            comes_back: false,
+            is_gone: false,
+            rotation_lost_by: None,
+            spoke_at: None,
+            output_stop: None,
             requests: 0,
             credentials: Credentials::default(),
             backlog: 0,
@@ -124,15 +145,27 @@ impl Client {
         [format!("{} {to} {};", self.number, self.sent).into_bytes(), vec![b'x'; padding]].concat()
     }
 
-    pub fn hear(&mut self, message: ServerMessage) {
+    pub fn answer_ping(&mut self, tag: u64, now: Instant) {
+        if let Some((Some(ping), stopped_at)) = &mut self.output_stop
+            && *ping <= tag
+        {
+            *stopped_at = (*stopped_at).min(now + Duration::from_millis(300));
+        }
+    }
+
+    pub fn hear(&mut self, message: ServerMessage, now: Instant) {
         match message {
+            ServerMessage::RoomRegistered { .. } if self.is_parked => self.was_confirmed = true,
             ServerMessage::RoomRegistered { .. } => {
                 assert!(!self.is_impostor, "socket {} registered with another key than the pin", self.number);
                 self.is_seated = true;
             }
             ServerMessage::PeerJoined(keys) => {
                 let peer = sitting(&keys);
-                if self.role == Role::Mac && keys.public_key.as_str() == "impostor" {
+                assert!(!self.is_parked, "socket {} met a phone while it was parked", self.number);
+                let has_stopped = self.output_stop.take().is_none_or(|(_, stopped_at)| stopped_at <= now);
+                assert!(has_stopped, "socket {} had no time to stop its output", self.number);
+                if self.role == Role::Mac && keys.public_key.as_str() == "impostor" && !self.is_gone {
                     self.to_do.push_front(Act::HangUp { is_clean: true });
                 }
                 assert!(
@@ -148,6 +181,7 @@ impl Client {
                 let peer =
                     self.peer.take().unwrap_or_else(|| panic!("socket {} lost a peer that it never had", self.number));
                 self.partings.push((peer, message, self.received));
+                self.output_stop = (self.role == Role::Mac).then_some((None, now + Duration::from_secs(2)));
             }
             ServerMessage::Error { code: ErrorCode::AuthFailed, .. } => self.got_auth_failed = true,
             _ => {}

@@ -8,6 +8,7 @@ mod credentials;
 mod late_call;
 mod node;
 mod promises;
+mod real_mac;
 mod world;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -56,6 +57,24 @@ fn it_fails_without_resends() {
 fn it_fails_without_the_barrier() {
     let (_, broken) = first_failure(0..SEEDS, Sabotage::NoBarrier).expect_err("some seed notices");
     assert!(broken.contains("refused before it was stored"), "{broken}");
+}
+
+#[test]
+fn it_fails_if_the_wait_between_phones_begins_before_the_mac_has_read() {
+    let (_, broken) = first_failure(0..SEEDS, Sabotage::EarlyPong).expect_err("some seed notices");
+    assert!(broken.contains("had no time to stop its output"), "{broken}");
+}
+
+#[test]
+fn it_fails_without_parking() {
+    let mut failures = (0..SEEDS).filter_map(|seed| first_failure(seed..seed + 1, Sabotage::NoParking).err());
+    assert!(failures.any(|(_, broken)| broken.contains("never settle")), "no Mac's connections kept taking the seat");
+}
+
+#[test]
+fn it_fails_if_a_lost_rotation_is_not_made_good() {
+    let (_, broken) = first_failure(0..SEEDS, Sabotage::NoDoubt).expect_err("some seed notices");
+    assert!(broken.contains("for a rotation that was lost"), "{broken}");
 }
 
 #[test]

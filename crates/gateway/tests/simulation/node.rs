@@ -1,7 +1,7 @@
 //! What a switchboard sees of the simulated world.
 
 use crate::client::Client;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use tofu_relay_gateway::socket::frame;
 use tofu_relay_gateway::switchboard::envelope::{self, Segment};
 use tofu_relay_gateway::switchboard::message::{self, Message};
@@ -12,6 +12,7 @@ use tofu_relay_store::{AccountId, NodeId, SocketId, Timestamp};
 pub enum Output {
     Call(StoreCall),
     CheckStore(SocketId),
+    Ping(SocketId, u64),
     Publish(NodeId, Vec<u8>),
 }
 
@@ -42,8 +43,9 @@ impl Outside for Surroundings {
 
     fn tell(&mut self, to: SocketId, text: &[u8]) {
         self.trace(format_args!("    socket {} is told {}", to.0, text.escape_ascii()));
+        let now = self.now;
         if let Some(client) = self.open(to) {
-            client.hear(serde_json::from_slice(text).unwrap());
+            client.hear(serde_json::from_slice(text).unwrap(), now);
         }
     }
 
@@ -72,6 +74,18 @@ impl Outside for Surroundings {
             self.forward(to, text);
             frames = rest;
         }
+    }
+
+    fn ping(&mut self, to: SocketId, tag: u64) {
+        if let Some((ping, _)) = self.open(to).and_then(|client| client.output_stop.as_mut()) {
+            ping.get_or_insert(tag);
+        }
+        self.outputs.push(Output::Ping(to, tag));
+    }
+
+    fn silence(&self, of: SocketId) -> Duration {
+        let client = &self.clients[of.0 as usize];
+        client.spoke_at.filter(|_| !client.is_paused).map_or(Duration::ZERO, |at| self.now - at)
     }
 
     fn backlog(&self, of: SocketId) -> usize {
@@ -126,5 +140,6 @@ impl Outside for Surroundings {
     fn note(&mut self, _: &RoomId, socket: SocketId, _: Option<AccountId>, note: Note<'_>) {
         // A phone that sits down alone is told nothing.
         self.clients[socket.0 as usize].is_seated |= matches!(note, Note::Seated { .. });
+        self.clients[socket.0 as usize].is_parked |= matches!(note, Note::Parked);
     }
 }

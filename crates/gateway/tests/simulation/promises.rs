@@ -38,6 +38,7 @@ impl World<'_> {
                     assert_eq!(received, sender.sent, "the last payloads of socket {} never arrived", peer.0);
                 }
             }
+            close.into_iter().for_each(|close| self.come_back_after(number, close));
         }
         let held: usize =
             self.boards.iter().flatten().flat_map(|board| board.link_memory()).map(|it| it.1).max().unwrap_or(0);
@@ -51,10 +52,14 @@ impl World<'_> {
         let stored = self.stored(&room.clone()).room.map(|room| room.secret.digest);
         let is_good = !(is_impostor && role == Role::Mac) && secret.is_some() && stored == secret.map(|it| it.digest());
         assert!(!is_good || self.data_lost_at.is_some(), "socket {number} got AUTH_FAILED for the right secret");
+        self.check_refusal_of_lost_rotation(&self.outside.clients[number]);
 
         if role == Role::Mac && self.data_lost_at.is_none() {
             let failure = (self.outside.clients[number].room.clone(), secret, is_impostor);
-            assert!(!self.auth_failures.contains(&failure), "socket {number} got a second AUTH_FAILED");
+            assert!(
+                !self.auth_failures.contains(&failure),
+                "socket {number} got AUTH_FAILED for a secret that was refused or parked"
+            );
             self.auth_failures.push(failure);
         }
     }
@@ -65,6 +70,7 @@ impl World<'_> {
         match close {
             Close::Replaced if has_successor => {}
             Close::Draining | Close::Undecided | Close::JoinRefused | Close::TooManyRefusals => {}
+            Close::Unparked if client.is_parked => {}
             Close::UnwantedPhone if self.was_hung_up_on_three_times(client) => {}
             Close::PathDown => {
                 panic!("the payloads of socket {} never arrived, though no outage was long", client.number)
@@ -88,6 +94,7 @@ impl World<'_> {
 
     /// Once the faults have stopped, and all has come to rest.
     pub fn check_at_rest(&mut self) {
+        self.check_parked_sockets();
         for room in self.rooms.clone() {
             let state = self.stored(&room);
             let seated = |role| {

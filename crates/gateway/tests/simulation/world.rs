@@ -3,6 +3,7 @@
 use crate::client::{Act, Client, Credentials, Sitting, sitting};
 use crate::credentials::History;
 use crate::node::{Output, Surroundings};
+use crate::real_mac::MOST_CONNECTIONS;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use std::collections::BTreeMap;
@@ -14,7 +15,7 @@ use tofu_relay_gateway::switchboard::{
 use tofu_relay_protocol::{Close, Inbound, LeaveReason, Role, RoomId, SecretHash};
 use tofu_relay_store::engine::{Sandbox, Snapshot};
 use tofu_relay_store::rooms::{Caller, Outcome, Request};
-use tofu_relay_store::{NodeId, RoomState, SocketId, Timestamp};
+use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId, Timestamp};
 
 pub const LARGEST_PADDING: usize = 400_000;
 const NODES: usize = 3;
@@ -35,9 +36,15 @@ pub enum Sabotage {
     NoBarrier,
     /// Any copy of an earlier notice is dropped.
     NoNoticeResend,
+    /// A ping counts as answered when it is sent.
+    EarlyPong,
+    /// The store's clock runs so fast that no takeover is close behind the last.
+    NoParking,
+    /// Every socket that leaves counts as read to its end.
+    NoDoubt,
 }
 
-enum Event {
+pub enum Event {
     Run { node: usize, call: StoreCall, is_answered: bool },
     Answer { node: usize, room: RoomId, answer: Answer },
     Message { node: usize, message: Vec<u8> },
@@ -45,6 +52,8 @@ enum Event {
     RotationWhileClosing { number: usize, credentials: Credentials },
     CatchUp { node: usize },
     LeaseExpired { node: usize },
+    Ping { number: usize, tag: u64 },
+    ComeBack { number: usize },
 }
 
 pub struct World<'a> {
@@ -55,8 +64,11 @@ pub struct World<'a> {
     pub data_lost_at: Option<Instant>,
     pub history: History,
     pub rng: SmallRng,
-    /// The room, secret and key of each Mac that has got `AUTH_FAILED`.
+    /// The room, secret and key of each Mac that has got `AUTH_FAILED`, or was parked as a standby.
     pub auth_failures: Vec<(RoomId, Option<SecretHash>, bool)>,
+    /// That of every Mac. `None` is an open relay, whose rooms have no owner.
+    pub account: Option<AccountId>,
+    macs_come_back: bool,
     store: &'a mut Sandbox,
     sabotage: Sabotage,
     began: Instant,
@@ -94,6 +106,8 @@ impl<'a> World<'a> {
             ids,
             auth_failures: Vec::new(),
             fault_rate: [0.0, 0.03, 0.15][rng.random_range(0..3)],
+            account: rng.random_bool(0.8).then(AccountId::random),
+            macs_come_back: rng.random_bool(0.15),
             may_lose_data: rng.random_bool(0.25),
             padding: if rng.random_bool(0.1) { LARGEST_PADDING } else { 10 },
             live: ids.into(),
@@ -119,7 +133,13 @@ impl<'a> World<'a> {
         }
         self.fault_rate = 0.0;
         self.come_to_rest();
+        let sockets = self.outside.clients.len();
+        if self.macs_come_back {
+            self.pass(Duration::from_secs(2));
+        }
+        assert_eq!(self.outside.clients.len(), sockets, "a Mac's connections never settle");
         self.check_at_rest();
+        self.outside.clients.iter_mut().for_each(|client| client.comes_back = false);
         self.outside.clients.iter_mut().for_each(|client| client.to_do.push_back(Act::HangUp { is_clean: false }));
         self.come_to_rest();
         self.check_nothing_is_left();
@@ -138,17 +158,19 @@ impl<'a> World<'a> {
     }
 
     fn make_a_move(&mut self) {
-        let open: Vec<usize> = self.outside.clients.iter().filter(|it| it.is_open).map(|it| it.number).collect();
+        let open: Vec<usize> =
+            self.outside.clients.iter().filter(|it| it.is_open && !it.is_gone).map(|it| it.number).collect();
         let choice = self.rng.random_range(0..100);
         if open.len() < 2 * self.rooms.len() || choice < 8 {
             return self.connect();
         }
         let number = open[self.rng.random_range(0..open.len())];
-        let Client { role, is_seated, .. } = self.outside.clients[number];
+        let Client { role, is_seated, is_parked, .. } = self.outside.clients[number];
         let room = self.outside.clients[number].room.clone();
         let act = match choice {
             ..14 => Act::HangUp { is_clean: self.rng.random() },
             14..20 if role == Role::Mac && is_seated => Act::Rotate(self.rotation(&room)),
+            14..20 if is_parked => Act::Send { padding: 0 },
             14..20 => Act::Sit(self.credentials_to_sit(&room, role)),
             20..24 => Act::Heartbeat,
             24..32 => return self.read(number),
@@ -156,6 +178,7 @@ impl<'a> World<'a> {
             33..36 if self.may_lose_data => return self.snapshot = self.store.snapshot(),
             36..39 if self.may_lose_data => return self.roll_back(),
             39..42 if role == Role::Mac && is_seated => return self.drain_across_a_rotation(number),
+            42..52 if role == Role::Mac && is_seated => return self.lose_the_first_rotation(number),
             _ => {
                 let burst = (0..self.rng.random_range(1..4))
                     .map(|_| Act::Send { padding: self.rng.random_range(0..self.padding) });
@@ -175,24 +198,34 @@ impl<'a> World<'a> {
     }
 
     fn connect(&mut self) {
-        let (node, role) = (self.rng.random_range(0..NODES), Role::BOTH[self.rng.random_range(0..2)]);
+        let role = Role::BOTH[self.rng.random_range(0..2)];
         let room = self.rooms[self.rng.random_range(0..self.rooms.len())].clone();
         let is_pinned = !self.may_lose_data && self.stored(&room).room.is_some();
-        let number = self.outside.clients.len();
-        let mut client = Client::new(
-            number,
-            node,
-            room.clone(),
-            role,
-            (is_pinned || role == Role::Ios) && self.rng.random_bool(0.1),
-        );
-        client.to_do.push_back(Act::Sit(self.credentials_to_sit(&room, role)));
-        if let Some(board) = &mut self.boards[node] {
-            self.outside.trace(format_args!("socket {number} opens on node {} as {role} of {room}", node + 1));
-            let socket = SocketId(number as u64);
-            board.admit(room, Visitor { socket, role: Some(role), account: None, may_register: true, max_sessions: 1 });
-            self.outside.clients.push(client);
+        let is_impostor = (is_pinned || role == Role::Ios) && self.rng.random_bool(0.1);
+        let macs = self.outside.clients.iter().filter(|it| it.room == room && it.role == Role::Mac).count();
+        let comes_back = self.macs_come_back && role == Role::Mac && macs < MOST_CONNECTIONS;
+        let credentials = self.credentials_to_sit(&room, role);
+        if let Some(client) = self.open(room, role, is_impostor, credentials) {
+            client.comes_back = comes_back;
         }
+    }
+
+    /// Opens a socket on any node, unless that one is dead, and has it ask for its seat.
+    pub fn open(
+        &mut self,
+        room: RoomId,
+        role: Role,
+        is_impostor: bool,
+        credentials: Credentials,
+    ) -> Option<&mut Client> {
+        let (node, number) = (self.rng.random_range(0..NODES), self.outside.clients.len());
+        let (socket, account) = (SocketId(number as u64), self.account.filter(|_| role == Role::Mac));
+        let visitor = Visitor { socket, role: Some(role), account, may_register: true, max_sessions: 1 };
+        self.boards[node].as_mut()?.admit(room.clone(), visitor);
+        self.outside.trace(format_args!("socket {number} opens on node {} as {role} of {room}", node + 1));
+        let client = self.outside.clients.push_mut(Client::new(number, node, room, role, is_impostor));
+        client.to_do.push_back(Act::Sit(credentials));
+        Some(client)
     }
 
     fn read(&mut self, number: usize) {
@@ -268,19 +301,18 @@ impl<'a> World<'a> {
         {
             let (node, socket) = (*node, SocketId(number as u64));
             let client = &mut self.outside.clients[number];
+            client.spoke_at = Some(self.outside.now);
             let (message, text) = match act {
+                Act::Sit(_) if client.is_parked => continue,
                 Act::Sit(credentials) | Act::Rotate(credentials) => (client.request(credentials), Vec::new()),
                 Act::Send { padding } => (Inbound::Relay, client.payload(padding)),
                 Act::Heartbeat => (Inbound::Heartbeat, Vec::new()),
-                Act::HangUp { is_clean } => {
-                    (client.is_open, client.hung_up) = (false, true);
-                    client.hung_up_on = client.last_peer.filter(|_| is_clean && client.sent == 0);
-                    self.outside.trace(format_args!("socket {number} hangs up"));
-                    return self.on(node, |board, outside| match is_clean {
-                        true => board.hang_up(socket, outside),
-                        false => board.depart(socket, LeaveReason::ClientLeft, outside),
-                    });
+                Act::Pong(tag) => {
+                    client.answer_ping(tag, self.outside.now);
+                    self.on(node, |board, outside| board.pong(socket, tag, outside));
+                    continue;
                 }
+                Act::HangUp { is_clean } => return self.hang_up(number, is_clean),
             };
             self.on(node, |board, outside| {
                 let handled = board.receive(socket, Ok(message), &text, outside);
@@ -288,6 +320,24 @@ impl<'a> World<'a> {
                 outside.clients[number].sent += u64::from(handled.forwarded.is_some());
             });
         }
+    }
+
+    fn hang_up(&mut self, number: usize, is_clean: bool) {
+        let client = &mut self.outside.clients[number];
+        let (node, socket, was_told_all) = (client.node, SocketId(number as u64), client.backlog < self.padding);
+        (client.is_open, client.hung_up) = (false, true);
+        client.hung_up_on = client.last_peer.filter(|_| client.sent == 0 || (client.sent == 1 && client.received > 0));
+        self.outside.trace(format_args!("socket {number} hangs up"));
+        self.on(node, |board, outside| {
+            if is_clean {
+                board.hear_close_frame(socket, outside);
+            }
+            if was_told_all {
+                board.hang_up(socket, outside)
+            } else {
+                board.depart(socket, LeaveReason::ClientLeft, outside)
+            }
+        });
     }
 
     fn handle(&mut self, event: Event) {
@@ -309,8 +359,16 @@ impl<'a> World<'a> {
                 let Inbound::Register(register) = client.request(credentials) else { unreachable!("it is a Mac") };
                 client.sends_while_closing = false;
                 let (node, socket) = (client.node, SocketId(number as u64));
-                self.on(node, |board, outside| board.receive_last_words(socket, *register, outside))
+                self.on(node, |board, outside| {
+                    board.receive_last_words(socket, *register, outside);
+                    board.hear_close_frame(socket, outside);
+                })
             }
+            Event::Ping { number, tag } => {
+                let client = &mut self.outside.clients[number];
+                client.to_do.extend((!client.is_gone).then_some(Act::Pong(tag)));
+            }
+            Event::ComeBack { number } => self.come_back(number),
             Event::CatchUp { node } => self.on(node, |board, outside| board.catch_up(outside)),
             Event::LeaseExpired { node } => {
                 self.live.retain(|live| *live != self.ids[node]);
@@ -336,9 +394,12 @@ impl<'a> World<'a> {
         {
             (*node, *socket) = (seat.node, seat.socket);
         }
-        let deadline = call.deadline.map_or(Timestamp::MAX, |deadline| self.store_time(deadline));
-        let wary = call.wary && self.sabotage != Sabotage::NoBarrier;
-        let caller = Caller { node: self.ids[node], known: call.known.as_deref(), deadline, wary };
+        if let Request::Leave { is_read_to_end, .. } = &mut call.request {
+            *is_read_to_end |= self.sabotage == Sabotage::NoDoubt;
+        }
+        call.wary &= self.sabotage != Sabotage::NoBarrier;
+        let lost_at = self.data_lost_at.map(|at| self.store_time(at)).unwrap_or_default();
+        let caller = call.caller(self.ids[node], lost_at, |deadline| self.store_time(deadline));
         let (verdict, state) = call.request.call(&call.room, &caller).run_in(self.store).unwrap();
         let seats = Role::BOTH.map(|role| state.holder(role).map(|seat| (seat.socket.0, seat.since.0 - EPOCH.0)));
         let (time, request) = (self.outside.now - self.began, &call.request);
@@ -347,6 +408,10 @@ impl<'a> World<'a> {
             (request, verdict.outcome)
         {
             self.granted.push(sitting(keys));
+        }
+        if let (Request::Register { by, .. }, Outcome::Standby) = (request, verdict.outcome) {
+            let secret = self.outside.clients[by.socket.0 as usize].credentials.secret;
+            self.auth_failures.push((call.room.clone(), secret, false));
         }
         self.check_credentials(&call.room, request, verdict.outcome, &state);
 
@@ -365,6 +430,13 @@ impl<'a> World<'a> {
         for output in std::mem::take(&mut self.outside.outputs) {
             match output {
                 Output::Publish(to, message) => self.transmit(index_of(to), message),
+                Output::Ping(socket, tag) => {
+                    if let Some(board) = self.boards[node].as_mut().filter(|_| self.sabotage == Sabotage::EarlyPong) {
+                        board.pong(socket, tag, &self.outside);
+                    }
+                    let delay = self.delay() * 10;
+                    self.schedule(delay.min(Duration::from_secs(1)), Event::Ping { number: socket.0 as usize, tag });
+                }
                 Output::CheckStore(applicant) => {
                     let delay = self.delay();
                     self.schedule(delay, Event::StoreChecked { node, applicant });
@@ -400,17 +472,17 @@ impl<'a> World<'a> {
         }
     }
 
-    fn delay(&mut self) -> Duration {
+    pub fn delay(&mut self) -> Duration {
         let longest = if self.rng.random_bool(self.fault_rate) { 1_500_000 } else { 20_000 };
         Duration::from_micros(self.rng.random_range(10..longest))
     }
 
-    fn schedule(&mut self, delay: Duration, event: Event) {
+    pub fn schedule(&mut self, delay: Duration, event: Event) {
         self.event_count += 1;
         self.events.insert((self.outside.now + delay, self.event_count), event);
     }
 
     fn store_time(&self, instant: Instant) -> Timestamp {
-        EPOCH + (instant - self.began)
+        EPOCH + (instant - self.began) * if self.sabotage == Sabotage::NoParking { 10 } else { 1 }
     }
 }

@@ -1,4 +1,4 @@
--- Refuses a Mac, and counts how often its secret and key were refused. A Mac makes a new room for every AUTH_FAILED.
+-- Counts how often a Mac's secret and key were refused. A Mac makes a new room for every AUTH_FAILED.
 -- Each account has its own list of attempts, latest first, so no other account can add to it or push one out.
 -- The owner's has a fixed name, so that it is erased with the room.
 
@@ -8,30 +8,50 @@ local MAX_ATTEMPTS = 16
 -- The gateway's delay is at its longest from this many in a minute.
 local MAX_TIMES = 9
 
-local function refuse_mac(reason)
-  local rule = room.owner == args.account and OF_OWNER or OF_OTHERS
-  local attempt = { id = args.attempt, node = args.node, socket = args.socket, turn = args.turn, count = 0, times = {} }
-  local attempts = { attempt }
+-- The list, with the attempt `id` at its front.
+local function load_attempts(rule, id)
+  local attempts = { { id = id, count = 0, times = {} } }
   for _, earlier in ipairs(unpacked(redis.call('GET', rule.key)) or {}) do
     local is_remembered = now - earlier.times[1] < rule.memory
-    if is_remembered and earlier.id == args.attempt then
-      attempt, attempts[1] = earlier, earlier
+    if is_remembered and earlier.id == id then
+      attempts[1] = earlier
     elseif is_remembered and #attempts < MAX_ATTEMPTS then
       attempts[#attempts + 1] = earlier
     end
   end
+  return attempts
+end
 
+local function store_attempts(rule, attempts)
+  redis.call('SET', rule.key, cmsgpack.pack(attempts), 'PX', millis(rule.memory))
+end
+
+local function has_had_auth_failed(id)
+  return load_attempts(OF_OWNER, id)[1].count > 0
+end
+
+-- From now on, the owner's attempt `id` gets no AUTH_FAILED.
+local function rule_out_auth_failed(id)
+  local attempts = load_attempts(OF_OWNER, id)
+  attempts[1].count, attempts[1].times[1] = math.max(attempts[1].count, 1), now
+  store_attempts(OF_OWNER, attempts)
+end
+
+local function count_refusal()
+  local rule = room.owner == args.account and OF_OWNER or OF_OTHERS
+  local attempts = load_attempts(rule, args.attempt)
+  local attempt = attempts[1]
   -- If the reply to the first call was lost, its resend must still bring the AUTH_FAILED.
-  local is_first_call = is_callers(attempt) and attempt.turn == args.turn
-  if attempt.count == 0 or not is_first_call then
+  local is_resend = is_callers(attempt) and attempt.turn == args.turn
+  if attempt.count == 0 then attempt.node, attempt.socket, attempt.turn = args.node, args.socket, args.turn end
+  if not is_resend then
     local times = { now }
     for _, time in ipairs(attempt.times) do
       if now - time < MINUTE and #times < MAX_TIMES then times[#times + 1] = time end
     end
     attempt.count, attempt.times = attempt.count + 1, times
-    redis.call('SET', rule.key, cmsgpack.pack(attempts), 'PX', millis(rule.memory))
+    store_attempts(rule, attempts)
   end
-  reply.repeated = not is_first_call and attempt.count > rule.auth_failures
+  reply.repeated = not is_resend and attempt.count > rule.auth_failures
   reply.times_refused = #attempt.times
-  return refuse('mac', reason)
 end

@@ -18,7 +18,7 @@ end
 local function restore_parts(known)
   if known.born < room.born then restore('born', known.born) end
   if known.owner and not room.owner then restore('owner', known.owner) end
-  for _, part in ipairs({ 'secret', 'token', 'mac', 'ios' }) do
+  for _, part in ipairs({ 'secret', 'token', 'mac', 'ios', 'parking' }) do
     if known[part] and (not room[part] or is_later(known[part], room[part])) then restore(part, known[part]) end
   end
   if known.token and known.token.used and known.token.digest == room.token.digest and not room.token.used then

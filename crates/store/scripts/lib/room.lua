@@ -26,10 +26,15 @@ local function is_callers(seat)
   return seat ~= nil and seat.node == args.node and seat.socket == args.socket
 end
 
+local function parked()
+  return room and room.parking and room.parking.entries or {}
+end
+
 local recipients = {}
 local function add_recipients()
   if room and occupied(room.mac) then recipients[room.mac.node] = true end
   if room and occupied(room.ios) then recipients[room.ios.node] = true end
+  for _, entry in ipairs(parked()) do recipients[entry.node] = true end
 end
 add_recipients()
 
@@ -91,7 +96,7 @@ local function note_refusal(role, reason)
   redis.call('SET', KEYS[2], cmsgpack.pack(refusal), 'PX', millis(REFUSAL_MEMORY))
 end
 
--- Leaves the room as it was.
+-- Disturbs neither seat.
 local function refuse(role, reason)
   note_refusal(role, reason)
   return finish(reason)

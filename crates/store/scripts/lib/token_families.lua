@@ -38,7 +38,7 @@ local function logout_keys(all)
   return kept
 end
 
--- A key that a socket may still hold goes last, because nodes of the first release would put it back.
+-- A key that a socket may still hold goes last, because dropping it keeps nodes from putting back any lost key.
 local function first_to_drop(all)
   local first, first_rank
   for digest, found in pairs(all) do

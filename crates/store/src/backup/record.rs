@@ -151,6 +151,6 @@ impl RoomRecord {
     pub(super) fn to_room(&self) -> Room {
         let Self { owner, public_key: pin, secret, token, pinned: born, seen, .. } = self.clone();
         let version = born.max(secret.at).max(token.as_ref().map(|token| token.at).unwrap_or_default());
-        Room { version, born, seen, pin, owner, secret, token, mac: None, ios: None }
+        Room { version, born, seen, pin, owner, secret, token, mac: None, ios: None, parking: None }
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use self::embedded::{DataFile, Embedded};
 pub use self::embedded::{Sandbox, Snapshot};
 use self::redis::Redis;
-use crate::StoreError;
+use crate::{StoreError, Timestamp};
 
 /// The longest that a script call waits, connecting included.
 pub const CALL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -96,6 +96,14 @@ impl Engine {
     /// Whether the store is a local file, which no other node can share.
     pub fn is_embedded(&self) -> bool {
         matches!(self.0, Kind::Embedded(_))
+    }
+
+    /// When the embedded store's file was made. Whatever it holds from before then was copied, as from a backup.
+    pub fn file_created(&self) -> Option<Timestamp> {
+        match &self.0 {
+            Kind::Embedded(engine) => engine.file_created,
+            Kind::Redis(_) => None,
+        }
     }
 
     /// Runs a script at most once, and returns the one string that it returns. Waits at most [`CALL_TIMEOUT`].

@@ -2,17 +2,19 @@
 //!
 //! 1. The store answers [`Outcome::Unsure`](tofu_relay_store::rooms::Outcome::Unsure) instead of refusing.
 //! 2. A barrier goes to the Mac's node, which acknowledges it once that socket is read dry and its rotation is stored.
+//!    If a first pairing may be under way, the Mac must also answer a ping, which shows that nothing is in the network.
 //! 3. [`Outside::check_store`] confirms that the store has lost nothing lately.
 //! 4. The request is made again, and this time it can be refused.
 //!
-//! Silence or a "no" closes the socket with 1013. Meanwhile the room's other calls go ahead, so that wrong secrets
-//! cannot hold its Mac up.
+//! Silence or a "no" closes the socket with 1013, unless the store makes good a lost first rotation.
+//! Meanwhile the room's other calls go ahead, so that wrong secrets cannot hold its Mac up.
 
 use super::{Env, Room};
 use crate::switchboard::Outside;
 use crate::switchboard::message::{BarrierId, Body, Message};
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Close, Role};
+use tofu_relay_store::rooms::Request;
 use tofu_relay_store::{NodeId, SocketId};
 
 /// How long the Mac's node has to acknowledge.
@@ -22,14 +24,20 @@ pub(super) const BARRIER_TIMEOUT: Duration = Duration::from_millis(2500);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Check {
     NotBegun,
-    AwaitingBarrier { until: Instant },
-    AwaitingStore { has_passed_barrier: bool },
+    AwaitingBarrier {
+        until: Instant,
+    },
+    AwaitingStore {
+        has_passed_barrier: bool,
+    },
     Done,
+    /// The barrier was not acknowledged in time.
+    Unanswered,
 }
 
 impl Check {
     pub fn is_under_way(self) -> bool {
-        !matches!(self, Self::NotBegun | Self::Done)
+        !matches!(self, Self::NotBegun | Self::Done | Self::Unanswered)
     }
 }
 
@@ -42,10 +50,16 @@ impl Room {
     /// Runs at every tick, since the Mac's node keeps no record of a barrier that it cannot acknowledge yet.
     pub(super) fn send_barrier<O: Outside>(&mut self, at: usize, env: &mut Env<O>) {
         let Some(Check::AwaitingBarrier { until }) = self.check(at) else { return };
-        let id = self.barrier_id(at);
+        let (id, now) = (self.barrier_id(at), env.out.now());
+        let waiting = self.members[at].waiting.as_deref().filter(|waiting| waiting.needs_pong);
+        let may_be_believed = waiting.is_some_and(|waiting| matches!(waiting.request, Request::Register { .. }));
+        let pong_within = waiting.map(|_| now + BARRIER_TIMEOUT - until);
         match self.mac_to_ask(env) {
-            _ if env.out.now() >= until => self.dismiss(at, Close::Undecided, env.out),
-            Some((node, mac)) => env.out.send(node, &Message { from: env.node, body: Body::Barrier { mac, id } }),
+            _ if now >= until && may_be_believed => self.set_check(at, Check::Unanswered),
+            _ if now >= until => self.dismiss(at, Close::Undecided, env.out),
+            Some((node, mac)) => {
+                env.out.send(node, &Message { from: env.node, body: Body::Barrier { mac, id, pong_within } });
+            }
             None => {
                 self.set_check(at, Check::AwaitingStore { has_passed_barrier: false });
                 env.out.check_store(id.socket);
@@ -54,8 +68,15 @@ impl Room {
     }
 
     /// Whether the socket may hold a rotation that the store lacks.
-    pub fn holds_up_barriers(&self, mac: SocketId, out: &impl Outside) -> bool {
-        self.position(mac).is_some_and(|at| self.members[at].rotation.pending().is_some() || !out.is_read_dry(mac))
+    pub fn holds_up_barrier(&mut self, mac: SocketId, pong_within: Option<Duration>, out: &mut impl Outside) -> bool {
+        let Some(at) = self.position(mac) else { return false };
+        let is_unproven = match pong_within {
+            None => false,
+            // Its leave tells the store whether anything was left unread.
+            Some(_) if self.members[at].departure.is_some() => self.members[at].seating.is_some(),
+            Some(span) => !self.has_answered_within(at, span, out),
+        };
+        is_unproven || self.members[at].rotation.pending().is_some() || !out.is_read_dry(mac)
     }
 
     pub fn pass_barrier(&mut self, id: BarrierId, out: &mut impl Outside) {

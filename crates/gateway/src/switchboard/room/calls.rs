@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Close, ErrorCode, LeaveReason, Role};
 use tofu_relay_store::rooms::{Applicant, Outcome, Request};
-use tofu_relay_store::{RoomState, Timestamp};
+use tofu_relay_store::{Parked, RoomState, Timestamp};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// How long after it has failed a call without a deadline is expected to run, if it runs at all.
@@ -94,7 +94,13 @@ impl Room {
             request,
             known: self.restores_state().then(|| self.known.clone()),
             deadline: waiting.map(|waiting| waiting.deadline),
-            wary: waiting.is_some_and(|waiting| waiting.check == Check::NotBegun),
+            wary: waiting.is_some_and(|waiting| waiting.check != Check::Done),
+            mac_is_silent: waiting.is_some_and(|waiting| waiting.check == Check::Unanswered),
+            seated_mac: self
+                .members
+                .iter()
+                .find(|member| member.is_seated_mac() && member.is_latest_mac(&self.known, env.node))
+                .map(|member| member.socket),
         };
         if let Some(rotation) = self.members.iter().find_map(|member| member.rotation.pending()) {
             return Some((call(rotation.clone(), None), Urgency::Now));
@@ -112,6 +118,7 @@ impl Room {
         let next = match (Role::BOTH.into_iter().find_map(|role| self.leave_for(role, env)), first) {
             (Some(leave), _) => call(leave, None),
             (None, Some(waiting)) => call(waiting.request.clone(), Some(waiting)),
+            (None, None) if let Some(unpark) = self.unpark_request(env) => call(unpark, None),
             (None, None) if self.calls.wants_reread => call(Request::Sync, None),
             (None, None) => return None,
         };
@@ -120,7 +127,11 @@ impl Room {
 
     /// Empties a seat whose socket has gone, whether from this node or with a dead one.
     fn leave_for<O: Outside>(&self, role: Role, env: &Env<O>) -> Option<Request> {
-        let seat = self.known.holder(role)?;
+        let seat = self.known.seat(role)?;
+        let leaver = self.members.iter().find(|member| member.owes_leave(seat, env.node));
+        if seat.keys.is_none() && leaver.is_none() {
+            return None;
+        }
         let reason = if seat.node != env.node {
             self.absence(seat, env)?
         } else if let Some(at) = self.position(seat.socket) {
@@ -128,9 +139,9 @@ impl Room {
         } else {
             LeaveReason::ClientLeft
         };
-        let leaver = self.members.iter().find(|member| member.is_named_in(seat, env.node));
-        let hang_up = leaver.and_then(|member| member.meetings.hang_up());
-        Some(Request::Leave { role, node: seat.node, socket: seat.socket, reason, hang_up })
+        let hang_up = leaver.and_then(|member| member.meeting.as_ref()?.hang_up());
+        let is_read_to_end = leaver.is_some_and(|member| member.is_read_to_end);
+        Some(Request::Leave { role, node: seat.node, socket: seat.socket, reason, hang_up, is_read_to_end })
     }
 
     pub fn start_call<O: Outside>(&mut self, call: StoreCall, env: &mut Env<O>) {
@@ -176,6 +187,9 @@ impl Room {
                 }
                 let role = if matches!(call.request, Request::Join { .. }) { Role::Ios } else { Role::Mac };
                 let sat_down = seated_since(&state, role);
+                let is_callers =
+                    |entry: &&Parked| entry.node == env.node && by.is_some_and(|by| by.socket == entry.socket);
+                let parked = state.parked().iter().find(is_callers).filter(|_| decision.verdict.parked).cloned();
                 if self.known.version() == call.known_version {
                     self.known = Arc::new(state);
                 } else {
@@ -184,7 +198,7 @@ impl Room {
                 if let Some(by) = by {
                     self.audit(by, &call.request, &decision, env.out);
                     let is_forgotten = sat_down > seated_since(&self.known, role);
-                    self.conclude(by, *decision, is_forgotten, env);
+                    self.conclude(by, *decision, parked, is_forgotten, env);
                 }
             }
         }
@@ -198,6 +212,9 @@ impl Room {
 
     fn audit(&self, by: Applicant, request: &Request, decision: &Decision, out: &mut impl Outside) {
         let mut note = |note| out.note(&self.id, by.socket, by.account, note);
+        if decision.verdict.recovered {
+            note(Note::Recovered);
+        }
         match request {
             Request::Register { keys, .. } if decision.verdict.pinned => note(Note::Pinned(&keys.public_key)),
             Request::Register { .. } if decision.verdict.displaced => note(Note::Displaced(Role::Mac)),
@@ -208,7 +225,14 @@ impl Room {
     }
 
     /// Acts on the verdict on a register, a rotation or a join.
-    fn conclude<O: Outside>(&mut self, by: Applicant, decision: Decision, is_forgotten: bool, env: &mut Env<O>) {
+    fn conclude<O: Outside>(
+        &mut self,
+        by: Applicant,
+        decision: Decision,
+        parked: Option<Parked>,
+        is_forgotten: bool,
+        env: &mut Env<O>,
+    ) {
         let Some(at) = self.position(by.socket) else { return };
         let outcome = decision.verdict.outcome;
         self.finish_rotation(at, by);
@@ -217,18 +241,23 @@ impl Room {
             // The store lost something meanwhile, perhaps this seat. The same request, sent again, puts it back.
             return;
         }
-        let waiting = self.members[at].waiting.as_deref();
+        let waiting = self.members[at].waiting.as_deref_mut();
         let Some(waiting) = waiting.filter(|waiting| waiting.request.applicant() == Some(by)) else { return };
-        if outcome == Outcome::Unsure {
+        if outcome == Outcome::Unsure && waiting.check != Check::Unanswered {
+            waiting.needs_pong = decision.verdict.awaits_first_rotation;
             return self.begin_check(at, env);
         }
         let is_join = matches!(waiting.request, Request::Join { .. });
         self.members[at].waiting = None;
 
         let out = &mut *env.out;
+        if let Some(entry) = parked {
+            self.park(at, entry, out);
+        }
         match Refusal::by_store(decision, is_join) {
             Some(refusal) if is_join => self.refuse(at, refusal, out),
             Some(refusal) => self.refuse_register(at, refusal, out),
+            None if outcome == Outcome::Standby => self.confirm_registration(at, out),
             None if matches!(outcome, Outcome::Seated | Outcome::Replaced) => {
                 if !is_join && self.members[at].seating.is_none() {
                     // It had the seat, though this node heard of its successor first.

@@ -1,22 +1,37 @@
 //! A Mac's latest meeting with a phone: whom it met, and whether it hung up on that phone.
 
 use std::time::{Duration, Instant};
-use tofu_relay_protocol::{Digest, KeyText, PeerKeys};
+use tofu_relay_protocol::{Digest, KeyText, PeerKeys, Role};
 use tofu_relay_store::Seat;
 use tofu_relay_store::rooms::HangUp;
 
 /// A Mac challenges a phone or hangs up on it at once. This allows for a slow round trip.
 const STRAIGHT_AFTER: Duration = Duration::from_secs(2);
 
-#[derive(Default)]
-pub(super) struct Meetings {
-    /// Only a Mac has one.
-    latest: Option<Box<Meeting>>,
-    pub has_sent_since: bool,
+/// How far the two ends have come since the Mac last met a phone.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Exchange {
+    #[default]
+    Nothing,
+    Challenged,
+    Answered,
+    Talking,
+}
+
+impl Exchange {
+    #[inline]
+    pub fn count_payload(&mut self, from: Role) {
+        *self = match (*self, from) {
+            (Self::Nothing, Role::Mac) => Self::Challenged,
+            (_, Role::Mac) => Self::Talking,
+            (Self::Challenged, Role::Ios) => Self::Answered,
+            (unchanged, Role::Ios) => unchanged,
+        };
+    }
 }
 
 /// One `peer_joined` that a Mac was sent.
-struct Meeting {
+pub(super) struct Meeting {
     /// A digest, because every paired room holds one.
     socket_and_keys: Digest,
     public_key: KeyText,
@@ -26,56 +41,69 @@ struct Meeting {
     was_hung_up_on: bool,
 }
 
-impl Meetings {
-    /// Returns whether the Mac last met another socket, or other keys.
-    pub fn meet(&mut self, phone: &Seat, keys: &PeerKeys, now: Instant) -> bool {
+impl Meeting {
+    /// `last` is the same socket's meeting before this one, and `exchange` what came of it.
+    pub fn new(phone: &Seat, keys: &PeerKeys, last: Option<&Self>, exchange: Exchange, now: Instant) -> Self {
         let packed = rmp_serde::to_vec_named(&(phone.node, phone.socket, keys)).expect("plain data packs into a Vec");
-        let (last, socket_and_keys) = (self.latest.take(), Digest::of(&packed));
-        let has_sent = std::mem::take(&mut self.has_sent_since);
-        self.latest = Some(Box::new(Meeting {
-            socket_and_keys,
+        let last = last.filter(|last| last.public_key == keys.public_key);
+        Self {
+            socket_and_keys: Digest::of(&packed),
             public_key: keys.public_key.clone(),
             at: now,
-            follows_payload: last
-                .as_ref()
-                .is_some_and(|last| last.public_key == keys.public_key && (has_sent || last.follows_payload)),
+            follows_payload: last.is_some_and(|last| exchange != Exchange::Nothing || last.follows_payload),
             was_hung_up_on: false,
-        }));
-        last.is_some_and(|last| last.socket_and_keys != socket_and_keys)
-    }
-
-    pub fn hear_close_frame(&mut self, now: Instant) {
-        if let Self { latest: Some(meeting), has_sent_since: false } = self {
-            meeting.was_hung_up_on = now <= meeting.at + STRAIGHT_AFTER;
         }
     }
 
+    /// Whether both are with the same socket and the same keys.
+    pub fn repeats(&self, last: &Self) -> bool {
+        self.socket_and_keys == last.socket_and_keys
+    }
+
+    /// The Mac has ended its socket. It does so on a phone that it does not know, or that fails its challenge.
+    pub fn end(&mut self, exchange: Exchange, now: Instant) {
+        self.was_hung_up_on =
+            matches!(exchange, Exchange::Nothing | Exchange::Answered) && now <= self.at + STRAIGHT_AFTER;
+    }
+
     pub fn hang_up(&self) -> Option<HangUp> {
-        let meeting = self.latest.as_ref().filter(|meeting| meeting.was_hung_up_on)?;
-        Some(HangUp::new(meeting.public_key.clone(), meeting.follows_payload))
+        self.was_hung_up_on.then(|| HangUp::new(self.public_key.clone(), self.follows_payload))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use Role::{Ios, Mac};
     use tofu_relay_store::{NodeId, SocketId, Timestamp};
 
-    fn meet(mac: &mut Meetings, phone: &str, now: Instant) {
+    fn meet(phone: &str, last: Option<&Meeting>, exchange: Exchange, now: Instant) -> Meeting {
         let keys = PeerKeys { public_key: phone.parse().unwrap(), session_nonce: None, ephemeral_key: None };
-        let (at, node, socket) = (Timestamp(1), NodeId(1), SocketId(1));
-        let seat = Seat { at, node, socket, since: at, turn: 1, keys: None, left: None, earlier: Vec::new() };
-        mac.meet(&seat, &keys, now);
+        let (at, node, socket, earlier) = (Timestamp(1), NodeId(1), SocketId(1), Vec::new());
+        let seat =
+            Seat { at, node, socket, since: at, turn: 1, keys: None, left: None, earlier, doubt: None, vouched: None };
+        Meeting::new(&seat, &keys, last, exchange, now)
     }
 
     #[test]
-    fn a_late_close_is_no_hang_up() {
+    fn a_mac_hangs_up_within_two_seconds_and_before_its_challenge_or_just_after_the_answer() {
         let now = Instant::now();
-        for (millis, is_hang_up) in [(2000, true), (2001, false)] {
-            let mut mac = Meetings::default();
-            meet(&mut mac, "phone", now);
-            mac.hear_close_frame(now + Duration::from_millis(millis));
-            assert_eq!(mac.hang_up().is_some(), is_hang_up);
+        for (millis, senders, is_hang_up) in [
+            (2000, &[][..], true),
+            (2001, &[], false),
+            (0, &[Ios], true),
+            (0, &[Mac], false),
+            (0, &[Ios, Mac], false),
+            (0, &[Mac, Ios], true),
+            (0, &[Mac, Ios, Ios], true),
+            (2001, &[Mac, Ios], false),
+            (0, &[Mac, Mac, Ios], false),
+            (0, &[Mac, Ios, Mac], false),
+        ] {
+            let (mut meeting, mut exchange) = (meet("phone", None, Exchange::Nothing, now), Exchange::Nothing);
+            senders.iter().for_each(|from| exchange.count_payload(*from));
+            meeting.end(exchange, now + Duration::from_millis(millis));
+            assert_eq!(meeting.hang_up().is_some(), is_hang_up, "{millis} ms, {senders:?}");
         }
     }
 
@@ -83,12 +111,10 @@ mod tests {
     fn only_a_payload_to_the_same_phone_starts_the_count_again() {
         let now = Instant::now();
         for (challenged, follows_payload) in [("phone", true), ("another phone", false)] {
-            let mut mac = Meetings::default();
-            meet(&mut mac, challenged, now);
-            mac.has_sent_since = true;
-            meet(&mut mac, "phone", now);
-            mac.hear_close_frame(now);
-            assert_eq!(mac.hang_up(), Some(HangUp::new("phone".parse().unwrap(), follows_payload)));
+            let first = meet(challenged, None, Exchange::Nothing, now);
+            let mut second = meet("phone", Some(&first), Exchange::Challenged, now);
+            second.end(Exchange::Nothing, now);
+            assert_eq!(second.hang_up(), Some(HangUp::new("phone".parse().unwrap(), follows_payload)));
         }
     }
 }

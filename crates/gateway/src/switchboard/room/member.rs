@@ -1,7 +1,8 @@
 //! One socket's place in a room.
 
 use super::barrier::Check;
-use super::meeting::Meetings;
+use super::meeting::Meeting;
+use super::pings::Pings;
 use super::refusals::DelayedRefusal;
 use super::rotation::Rotation;
 use crate::switchboard::Visitor;
@@ -9,7 +10,7 @@ use crate::switchboard::envelope::Pair;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Digest, LeaveReason, Role};
 use tofu_relay_store::rooms::{Applicant, Request};
-use tofu_relay_store::{AccountId, NodeId, RoomState, Seat, SocketId, Timestamp};
+use tofu_relay_store::{AccountId, Doubt, NodeId, Parked, RoomState, Seat, SocketId, Timestamp};
 
 const REFUSALS_BEFORE_CLOSE: usize = 20;
 const REFUSAL_MEMORY: Duration = Duration::from_secs(60);
@@ -21,13 +22,19 @@ pub(super) struct Member {
     pub may_register: bool,
     pub max_sessions: u32,
     pub seating: Option<Seating>,
+    /// The entry under which it was parked. It never gets a seat after that.
+    pub parked: Option<Box<Parked>>,
     /// While this is set, the socket is not read: its messages take effect in order.
     pub waiting: Option<Box<Waiting>>,
     /// Likewise.
     pub delayed_refusal: Option<Box<DelayedRefusal>>,
     pub rotation: Rotation,
     pub departure: Option<Departure>,
-    pub meetings: Meetings,
+    /// Its close frame has been read.
+    pub is_read_to_end: bool,
+    /// Only a Mac has these two.
+    pub meeting: Option<Box<Meeting>>,
+    pub pings: Option<Box<Pings>>,
     pub paused: bool,
     /// The number of its latest request to the store.
     pub sequence: u32,
@@ -55,6 +62,8 @@ pub(super) struct Waiting {
     pub request: Request,
     pub deadline: Instant,
     pub check: Check,
+    /// Its barrier must wait for the Mac's pong.
+    pub needs_pong: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -72,11 +81,14 @@ impl Member {
             may_register,
             max_sessions,
             seating: None,
+            parked: None,
             waiting: None,
             delayed_refusal: None,
             rotation: Rotation::default(),
             departure: None,
-            meetings: Meetings::default(),
+            is_read_to_end: false,
+            meeting: None,
+            pings: None,
             paused: false,
             sequence: 0,
             refused_at: Vec::new(),
@@ -104,6 +116,24 @@ impl Member {
     /// A seat goes on naming its holder after it is emptied, until another sits down.
     pub fn is_latest_mac(&self, known: &RoomState, node: NodeId) -> bool {
         known.seat(Role::Mac).is_some_and(|seat| self.is_named_in(seat, node))
+    }
+
+    /// Whether the store has yet to hear that it left, or that it left nothing unread.
+    pub fn owes_leave(&self, seat: &Seat, node: NodeId) -> bool {
+        self.is_named_in(seat, node)
+            && (seat.keys.is_some() || (self.is_read_to_end && seat.doubt == Some(Doubt::Unread)))
+    }
+
+    pub fn is_seated_mac(&self) -> bool {
+        self.seating.as_ref().is_some_and(|seating| seating.role == Role::Mac)
+    }
+
+    pub fn is_stopping_output(&self) -> bool {
+        self.pings.as_deref().is_some_and(Pings::is_stopping_output)
+    }
+
+    pub fn is_silent(&self) -> bool {
+        self.pings.as_deref().is_some_and(Pings::is_silent)
     }
 
     #[inline]

@@ -1,7 +1,7 @@
 //! What a client's message does.
 
 use super::barrier::Check;
-use super::member::{Peer, Waiting};
+use super::member::{Peer, Seating, Waiting};
 use super::refusals::Refusal;
 use super::rotation::offer;
 use super::{Env, Room};
@@ -25,7 +25,7 @@ impl Room {
     #[inline]
     pub fn forward(&mut self, from: SocketId, is_batch: bool, text: &[u8], out: &mut impl Outside) -> Option<Handled> {
         let at = self.position(from)?;
-        let peer = self.members[at].peer()?;
+        let &Seating { role, peer: Some(peer), .. } = self.members[at].seating.as_ref()? else { return None };
         if is_batch && text.len() > MAX_DELIVERED_BATCH_BYTES {
             for part in split_batch(text, MAX_DELIVERED_BATCH_BYTES).ok()? {
                 self.pass_on(peer, &part, out);
@@ -34,7 +34,8 @@ impl Room {
             self.pass_on(peer, text, out);
         }
         let pause = self.is_congested(peer, out);
-        (self.members[at].paused, self.members[at].meetings.has_sent_since) = (pause, true);
+        self.members[at].paused = pause;
+        self.exchange.count_payload(role);
         let path = if matches!(peer, Peer::Local(_)) { Path::Local } else { Path::Remote };
         Some(Handled { forwarded: Some(path), pause })
     }
@@ -61,18 +62,21 @@ impl Room {
         let Some(at) = self.position(from) else { return false };
         let out = &mut *env.out;
         match message {
+            Ok(Inbound::Heartbeat) if self.is_kept_current() || self.calls.has_fresh_state(out.now()) => {
+                self.answer_heartbeat(at, env);
+            }
+            Ok(Inbound::Heartbeat) => self.wait_for(at, Request::Sync, HEARTBEAT_TIMEOUT, out),
+            _ if self.members[at].parked.is_some() => {}
             Ok(Inbound::Relay | Inbound::RelayBatch) if self.members[at].seating.is_some() => {
-                self.members[at].meetings.has_sent_since = true;
+                if self.members[at].is_seated_mac() {
+                    self.exchange.count_payload(Role::Mac);
+                }
                 self.tell(at, &ServerMessage::error(ErrorCode::NoPeer, "The other seat is empty"), out);
             }
             Ok(Inbound::Relay | Inbound::RelayBatch) => {
                 let text = "Register or join the room first";
                 self.refuse(at, Refusal::new("not_in_room", ErrorCode::NotInRoom, text, None), out);
             }
-            Ok(Inbound::Heartbeat) if self.has_seated_member() || self.calls.has_fresh_state(out.now()) => {
-                self.answer_heartbeat(at, env);
-            }
-            Ok(Inbound::Heartbeat) => self.wait_for(at, Request::Sync, HEARTBEAT_TIMEOUT, out),
             Ok(Inbound::Register(register)) => self.register(at, *register, out),
             Ok(Inbound::Join(join)) => self.join(at, *join, out),
             Err(invalid) => self.refuse_as_invalid(at, invalid.to_string(), out),
@@ -130,8 +134,12 @@ impl Room {
     }
 
     fn wait_for(&mut self, at: usize, request: Request, timeout: Duration, out: &impl Outside) {
-        self.members[at].waiting =
-            Some(Box::new(Waiting { request, deadline: out.now() + timeout, check: Check::NotBegun }));
+        self.members[at].waiting = Some(Box::new(Waiting {
+            request,
+            deadline: out.now() + timeout,
+            check: Check::NotBegun,
+            needs_pong: false,
+        }));
         self.members[at].paused = true;
     }
 

@@ -8,6 +8,8 @@ mod calls;
 mod meeting;
 mod member;
 mod messages;
+mod parking;
+mod pings;
 mod refusals;
 mod remote;
 mod rotation;
@@ -18,6 +20,7 @@ mod tests;
 use super::send_budget::Charge;
 use super::{Note, Outside, Roster, Visitor};
 use calls::Calls;
+use meeting::Exchange;
 use member::{Departure, Member};
 use remote::Remote;
 use std::sync::Arc;
@@ -35,11 +38,12 @@ pub(super) struct Env<'a, O> {
 
 pub(super) struct Room {
     pub id: RoomId,
-    /// The latest state heard. It is kept current only while a member has a seat.
+    /// The latest state heard. It is kept current only while a member is seated or parked.
     known: Arc<RoomState>,
     members: Vec<Member>,
     remote: Option<Box<Remote>>,
-    /// Segments came for a pair that this node had not heard of yet, and were dropped.
+    exchange: Exchange,
+    /// Segments came for a pair that this node had not made yet, and were dropped.
     missed_segments: bool,
     calls: Calls,
     pub queued: Queued,
@@ -63,6 +67,7 @@ impl Room {
             known: Arc::default(),
             members: Vec::with_capacity(2),
             remote: None,
+            exchange: Exchange::default(),
             missed_segments: false,
             calls: Calls::default(),
             queued: Queued::default(),
@@ -82,9 +87,17 @@ impl Room {
         self.probe_link();
     }
 
-    pub fn hear_close_frame(&mut self, socket: SocketId, out: &impl Outside) {
-        if let Some(at) = self.position(socket).filter(|at| self.members[*at].departure.is_none()) {
-            self.members[at].meetings.hear_close_frame(out.now());
+    pub fn hear_hang_up(&mut self, socket: SocketId, out: &impl Outside) {
+        if let Some(at) = self.position(socket).filter(|at| self.members[*at].departure.is_none())
+            && let Some(meeting) = &mut self.members[at].meeting
+        {
+            meeting.end(self.exchange, out.now());
+        }
+    }
+
+    pub fn hear_close_frame(&mut self, socket: SocketId) {
+        if let Some(at) = self.position(socket) {
+            self.members[at].is_read_to_end = true;
         }
     }
 
@@ -96,8 +109,14 @@ impl Room {
 
     /// Whether a timer is running.
     pub fn needs_tick(&self, roster: &Roster) -> bool {
+        let has_timer = |member: &Member| {
+            member.awaits_answer()
+                || member.departure.is_some()
+                || member.is_stopping_output()
+                || self.is_watched(member)
+        };
         self.calls.needs_tick()
-            || self.members.iter().any(|member| member.awaits_answer() || member.departure.is_some())
+            || self.members.iter().any(has_timer)
             || self
                 .remote
                 .as_ref()
@@ -118,13 +137,14 @@ impl Room {
         self.members.iter().position(|member| member.socket == socket)
     }
 
-    fn has_seated_member(&self) -> bool {
-        self.members.iter().any(|member| member.seating.is_some())
+    /// Whether other nodes tell this one of every change.
+    fn is_kept_current(&self) -> bool {
+        self.members.iter().any(|member| member.seating.is_some() || member.parked.is_some())
     }
 
     /// Whether this node puts back what the store loses. A Mac that has left may still need the room for a rotation.
     fn restores_state(&self) -> bool {
-        self.members.iter().any(|member| member.seating.is_some() || member.departure.is_some())
+        self.is_kept_current() || self.members.iter().any(|member| member.departure.is_some())
     }
 
     fn dismiss(&mut self, at: usize, close: Close, out: &mut impl Outside) {

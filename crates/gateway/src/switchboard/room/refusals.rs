@@ -42,7 +42,13 @@ impl Refusal {
     pub fn by_store(Decision { verdict, mac_email, ios_email, .. }: Decision, is_join: bool) -> Option<Self> {
         let join_refused = Some(Close::JoinRefused);
         let (reason, code, text, close) = match verdict.outcome {
-            Outcome::Seated | Outcome::Replaced | Outcome::Late | Outcome::Unsure | Outcome::Done | Outcome::InUse => {
+            Outcome::Seated
+            | Outcome::Standby
+            | Outcome::Replaced
+            | Outcome::Late
+            | Outcome::Unsure
+            | Outcome::Done
+            | Outcome::InUse => {
                 return None;
             }
             Outcome::KeyMismatch if is_join => return Some(Self::UNWANTED_PHONE),
@@ -95,6 +101,9 @@ impl Room {
     fn send_refusal(&mut self, at: usize, Refusal { error, close, .. }: Refusal, out: &mut impl Outside) {
         if let Some(error) = error {
             self.tell(at, &error, out);
+        }
+        if self.members[at].parked.is_some() {
+            return self.confirm_registration(at, out);
         }
         let is_one_too_many = self.members[at].count_refusal(out.now());
         if let Some(close) = close.or(is_one_too_many.then_some(Close::TooManyRefusals)) {

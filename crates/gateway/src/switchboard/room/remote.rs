@@ -6,7 +6,7 @@ use crate::switchboard::link::{Health, Link};
 use crate::switchboard::send_budget::{Charge, SMALL_BYTES, SendBudgets};
 use crate::switchboard::{Note, Outside};
 use std::time::Instant;
-use tofu_relay_protocol::Close;
+use tofu_relay_protocol::{Close, Role};
 use tofu_relay_store::{NodeId, Seat, SocketId};
 
 pub(super) struct Remote {
@@ -35,13 +35,17 @@ impl Room {
         let Some(remote) = self.remote.as_mut().filter(|remote| remote.socket == to && remote.pair == pair) else {
             // The sender may know a state that this node has not heard yet. Catch up first; it will resend.
             let is_ahead = pair.mac.max(pair.ios) > self.known.version();
+            self.missed_segments |= is_ahead || self.members.iter().any(super::Member::is_stopping_output);
             if is_ahead {
-                self.missed_segments = true;
                 self.reread();
             }
             return is_ahead;
         };
-        let goes_back = remote.link.receive(control, data, out.now(), |frames| out.deliver(to, frames));
+        let goes_back = remote.link.receive(control, data, out.now(), |frames| {
+            // If this end is the phone, nobody here asks.
+            self.exchange.count_payload(Role::Ios);
+            out.deliver(to, frames);
+        });
         let Some(at) = self.position(to) else { return false };
         if goes_back {
             self.note(at, Note::Resent, out);

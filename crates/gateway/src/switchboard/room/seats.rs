@@ -1,7 +1,8 @@
 //! Derives `room_registered`, `peer_joined`, `peer_disconnected` and the closing of a lost seat from the room's state.
 //! Nothing here depends on how that state was learnt, so a lost notice only delays.
 
-use super::member::{Peer, Seating};
+use super::meeting::{Exchange, Meeting};
+use super::member::{Member, Peer, Seating};
 use super::refusals::Refusal;
 use super::remote::Remote;
 use super::{Env, Room};
@@ -10,7 +11,7 @@ use crate::switchboard::{Note, Outside, Path};
 use std::time::Duration;
 use tofu_relay_protocol::{Close, LeaveReason, Role, ServerMessage};
 use tofu_relay_store::rooms::Request;
-use tofu_relay_store::{Seat, SocketId};
+use tofu_relay_store::{NodeId, Seat, SocketId, Timestamp};
 
 /// A peer on this node is told of a departure once the store has it, or after this long if the store is slow.
 const LEAVE_TIMEOUT: Duration = Duration::from_millis(300);
@@ -21,20 +22,22 @@ impl Room {
         for at in 0..self.members.len() {
             self.seat_if_named(at, env);
             self.close_if_unseated(at, env);
+            self.close_if_unparked(at, env.out);
         }
         for at in 0..self.members.len() {
             self.update_peer(at, env);
+        }
+        for at in 0..self.members.len() {
             let member = &self.members[at];
-            let is_congested = member.peer().is_some_and(|peer| self.is_congested(peer, env.out));
-            if member.paused && !member.awaits_answer() && !is_congested {
+            if member.paused && !member.awaits_answer() && self.has_room_to_send(member, env.out) {
                 env.out.resume(member.socket);
                 self.members[at].paused = false;
             }
         }
         self.members.retain_mut(|member| {
-            let seat = member.seating.as_ref().and_then(|seating| self.known.holder(seating.role));
-            let holds_seat = seat.is_some_and(|seat| member.is_named_in(seat, env.node));
-            if member.departure.is_none() || member.rotation.pending().is_some() || holds_seat {
+            let seat = member.role.and_then(|role| self.known.seat(role));
+            let owes_leave = seat.is_some_and(|seat| member.owes_leave(seat, env.node));
+            if member.departure.is_none() || member.rotation.pending().is_some() || owes_leave {
                 return true;
             }
             member.seating = None;
@@ -46,6 +49,13 @@ impl Room {
         });
     }
 
+    /// A phone's payloads also wait until its Mac has been introduced to it.
+    fn has_room_to_send(&self, member: &Member, out: &impl Outside) -> bool {
+        let Some(peer) = member.peer() else { return true };
+        let is_early = matches!(peer, Peer::Local(socket) if self.position(socket).is_some_and(|at| self.members[at].is_stopping_output()));
+        !is_early && !self.is_congested(peer, out)
+    }
+
     pub fn tick<O: Outside>(&mut self, env: &mut Env<O>) {
         let now = env.out.now();
         self.calls.tick(now);
@@ -53,6 +63,12 @@ impl Room {
         for at in 0..self.members.len() {
             self.send_refusal_if_due(at, env.out);
             self.send_barrier(at, env);
+            self.tick_output_stop(at, env.out);
+            if self.is_watched(&self.members[at]) {
+                self.watch_holder(at, env.out);
+            } else {
+                self.stop_watching(at);
+            }
             match self.members[at].waiting.take_if(|waiting| waiting.deadline <= now) {
                 Some(waiting) if waiting.request == Request::Sync => self.answer_heartbeat(at, env),
                 Some(_) => self.dismiss(at, Close::Undecided, env.out),
@@ -143,15 +159,26 @@ impl Room {
             self.end_pair(at);
             self.note(at, Note::Unpaired, out);
             self.tell(at, &ServerMessage::PeerDisconnected { reason }, out);
+            if self.members[at].is_seated_mac() {
+                self.await_output_stop(at, out);
+            }
         }
     }
 
     /// The only source of `peer_joined`. A Mac ends a phone's session only when it hears that the phone left, so it
-    /// must hear that before it meets another.
+    /// must hear that, and have time to stop its output, before it meets another.
     fn introduce<O: Outside>(&mut self, at: usize, pair: Pair, other: &Seat, env: &mut Env<O>) {
         let Some(keys) = &other.keys else { return };
-        if self.members[at].role == Some(Role::Mac) && self.members[at].meetings.meet(other, keys, env.out.now()) {
-            self.unpair(at, LeaveReason::ClientLeft, env.out);
+        if self.members[at].is_seated_mac() {
+            let last = self.members[at].meeting.as_deref();
+            let meeting = Meeting::new(other, keys, last, self.exchange, env.out.now());
+            if !last.is_some_and(|last| meeting.repeats(last)) {
+                self.unpair(at, LeaveReason::ClientLeft, env.out);
+            }
+            if self.members[at].is_stopping_output() {
+                return;
+            }
+            (self.members[at].meeting, self.exchange) = (Some(Box::new(meeting)), Exchange::Nothing);
         }
         self.end_pair(at);
         let member = &mut self.members[at];
@@ -181,13 +208,17 @@ impl Room {
     /// Why a seat's holder is not really there, though the store still shows it.
     pub(super) fn absence<O: Outside>(&self, seat: &Seat, env: &Env<O>) -> Option<LeaveReason> {
         if seat.node != env.node {
-            let is_lost = env.roster.has_lost_by(seat, |since| env.out.to_roster_time(&self.id, since));
-            return is_lost.then_some(LeaveReason::NodeLost);
+            return self.has_lost(seat.node, seat.since, env).then_some(LeaveReason::NodeLost);
         }
         match self.position(seat.socket).map(|at| &self.members[at]).filter(|member| member.seating.is_some()) {
             Some(member) => member.departure.map(|departure| departure.reason),
             None => Some(LeaveReason::ClientLeft),
         }
+    }
+
+    /// Whether a node that was in the room at the version `since` has died.
+    pub(super) fn has_lost<O: Outside>(&self, node: NodeId, since: Timestamp, env: &Env<O>) -> bool {
+        env.roster.has_lost_by(node, || env.out.to_roster_time(&self.id, since))
     }
 
     fn is_just_leaving<O: Outside>(&self, seat: &Seat, env: &Env<O>) -> bool {

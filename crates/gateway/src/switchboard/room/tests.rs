@@ -5,7 +5,7 @@ use crate::switchboard::envelope::Segment;
 use crate::switchboard::message::Message;
 use crate::switchboard::{Answer, Decision, Note, Outside, Roster, StoreCall, Switchboard, TICK, Visitor};
 use std::mem;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Close, Inbound, PeerKeys, Register, Role, RoomId, SecretHash};
 use tofu_relay_store::engine::Sandbox;
 use tofu_relay_store::rooms::{Caller, Request};
@@ -69,6 +69,10 @@ impl Outside for Driver {
     fn backlog(&self, _: SocketId) -> usize {
         0
     }
+    fn silence(&self, _: SocketId) -> Duration {
+        Duration::ZERO
+    }
+    fn ping(&mut self, _: SocketId, _: u64) {}
     fn forward(&mut self, _: SocketId, _: &[u8]) {}
     fn deliver(&mut self, _: SocketId, _: &[u8]) {}
     fn resume(&mut self, _: SocketId) {}

@@ -4,6 +4,7 @@ use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
 
 use redb::backends::{FileBackend, InMemoryBackend};
 use redb::{
@@ -11,7 +12,7 @@ use redb::{
 };
 
 use super::rows::{self, Failure, Rows, Visitor};
-use crate::StoreError;
+use crate::{StoreError, Timestamp};
 
 const FILE_NAME: &str = "store.redb";
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
@@ -30,6 +31,12 @@ impl DataFile {
     pub fn exists_in(dir: &Path) -> Result<bool, StoreError> {
         let unreadable = |error| StoreError::Setup(format!("cannot read the data folder {dir:?}: {error}"));
         dir.join(FILE_NAME).try_exists().map_err(unreadable)
+    }
+
+    /// `None` where the file system does not keep it.
+    pub fn created(&self) -> Option<Timestamp> {
+        let created = fs::metadata(self.dir.join(FILE_NAME)).and_then(|file| file.created()).ok()?;
+        Some(Timestamp::default() + created.duration_since(UNIX_EPOCH).ok()?)
     }
 
     pub fn open(dir: &Path) -> Result<Self, StoreError> {

@@ -20,12 +20,13 @@ pub use self::file::DataFile;
 pub use self::sandbox::{Sandbox, Snapshot};
 use self::worker::{Call, Job, Listeners, Page, Reply, Worker};
 use super::{CALL_TIMEOUT, Listener, MAX_PUBLISH_BACKLOG, Script, bad_cursor, timed_out};
-use crate::StoreError;
+use crate::{StoreError, Timestamp};
 
 /// The most calls that wait in the thread's queue. Further callers wait for a permit, within their timeout.
 const MAX_QUEUED_CALLS: usize = 1024;
 
 pub struct Embedded {
+    pub file_created: Option<Timestamp>,
     /// Bounded by the two semaphores: each job carries its permit.
     jobs: mpsc::Sender<Job>,
     call_permits: Arc<Semaphore>,
@@ -36,7 +37,7 @@ pub struct Embedded {
 
 impl Embedded {
     pub fn start(file: DataFile) -> Result<Self, StoreError> {
-        let listeners = Listeners::default();
+        let (listeners, file_created) = (Listeners::default(), file.created());
         let worker = Worker::new(file, listeners.clone());
         let (jobs, queue) = mpsc::channel();
         let thread = thread::Builder::new()
@@ -44,6 +45,7 @@ impl Embedded {
             .spawn(move || worker.run(&queue))
             .map_err(|error| StoreError::Setup(format!("cannot start the store's thread: {error}")))?;
         Ok(Self {
+            file_created,
             jobs,
             call_permits: Arc::new(Semaphore::new(MAX_QUEUED_CALLS)),
             message_bytes: Arc::new(Semaphore::new(MAX_PUBLISH_BACKLOG)),
