@@ -79,7 +79,7 @@ impl Abuser {
         };
         let upgrade = async |_| {
             if let Ok(mut socket) = node.connect(Some(STRANGER)).await {
-                let _ = send(&mut socket, upgrade_request("GUESSED", &made_up(), "").as_bytes()).await;
+                let _ = send(&mut socket, upgrade_request("GUESSED&role=mac", &made_up(), "").as_bytes()).await;
                 let _ = socket.read_u8().await;
             }
         };

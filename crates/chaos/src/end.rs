@@ -15,27 +15,23 @@ use tofu_relay_protocol::{ClientMessage, ErrorCode, Role, ServerMessage};
 use tokio::time::{MissedTickBehavior, sleep, timeout};
 
 const PACE: Duration = Duration::from_millis(100);
-const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
+pub const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
 /// The real phone gives up on a socket that has been silent for this long. It is raised for both ends here, so that
 /// every close in a long outage is the relay's doing.
 const SILENCE_LIMIT: Duration = Duration::from_secs(45);
 const HEARTBEAT_EVERY_TICKS: u64 = 30;
-const ROTATION_CHANCE: f64 = 0.002;
+const TOKEN_OFFER_CHANCE: f64 = 0.002;
 const WAITING_PHONE_CHANCE: f64 = 0.75;
 const TOKEN_JOIN_CHANCE: f64 = 0.5;
 const LARGE_PAYLOAD_CHANCE: f64 = 0.002;
 const LARGE_PAYLOAD_BYTES: usize = 58_000;
-/// A phone that joins sooner than this after a rotation races it, on any relay.
-const ROTATION_HEAD_START: Duration = Duration::from_secs(3);
+/// How long the real Mac may go on with its output after `peer_disconnected`.
+const TIME_TO_STOP: Duration = Duration::from_millis(300);
 
 pub async fn live(room: Arc<Shared>, role: Role) {
     // Replaced sockets are kept open for a while, as a Mac that changed networks leaves them.
     let mut abandoned = None;
     loop {
-        let rotated_at = room.state.lock().rotated_at;
-        if let (Role::Ios, Some(at)) = (role, rotated_at) {
-            tokio::time::sleep_until((at + ROTATION_HEAD_START).into()).await;
-        }
         let node = rand::random_range(0..room.endpoints.len());
         match Socket::connect(&room.endpoints[node], &room.id, Some(role)).await.map(Socket::split) {
             Ok((mut sender, mut receiver)) => {
@@ -88,6 +84,8 @@ struct End<'a> {
     /// The token that a phone joins by, until it is answered.
     token: Mutex<Option<usize>>,
     session: Mutex<Session>,
+    /// When the Mac had rotated, if it had not registered again by the time that this socket opened.
+    rotated_at: Option<Instant>,
 }
 
 impl<'a> End<'a> {
@@ -96,7 +94,8 @@ impl<'a> End<'a> {
         room.state.lock().notices.connected(role, &nonce);
         let (is_registered, token, session) = Default::default();
         let waits_for_mac = role == Role::Ios && rand::random_bool(WAITING_PHONE_CHANCE);
-        Self { room, role, nonce, opened_at: Instant::now(), waits_for_mac, is_registered, token, session }
+        let rotated_at = room.state.lock().rotated_at;
+        Self { room, role, nonce, opened_at: Instant::now(), waits_for_mac, is_registered, token, session, rotated_at }
     }
 
     fn application(&self, state: &mut State) -> ClientMessage {
@@ -145,12 +144,11 @@ impl<'a> End<'a> {
             return None;
         }
         let is_mac = self.role == Role::Mac;
-        if is_mac
-            && state.phone_is_paired
-            && !self.room.switches.no_rotating.load(Relaxed)
-            && rand::random_bool(ROTATION_CHANCE)
-        {
-            (state.secret, state.rotated_at) = (state.secret + 1, Some(Instant::now()));
+        // As the real one, the Mac rotates at its first pairing only. Later it sends the same message to offer a token.
+        let is_first_pairing = state.secret == 0 && state.phone_is_new && session.last_received.is_some();
+        if is_mac && state.phone_is_paired && (is_first_pairing || rand::random_bool(TOKEN_OFFER_CHANCE)) {
+            state.secret += u64::from(is_first_pairing);
+            state.rotated_at = Some(Instant::now());
             counts.rotations += 1;
             let rotation = self.application(&mut state);
             // Nothing answers a rotation.
@@ -168,6 +166,7 @@ impl<'a> End<'a> {
 
     /// Returns why the socket ended, or `None` if this end gives it up.
     async fn listen(&self, receiver: &mut Receiver, predecessor: &mut Option<Abandoned>) -> Option<Error> {
+        let mut parted_at: Option<Instant> = None;
         loop {
             while self.role == Role::Ios && self.room.state.lock().phone_is_paused {
                 sleep(PACE).await;
@@ -185,6 +184,7 @@ impl<'a> End<'a> {
                 }
                 ServerMessage::RoomRegistered { .. } => {
                     self.is_registered.store(true, Relaxed);
+                    state.rotated_at = None;
                     state.tokens.show();
                     if let Some(predecessor) = predecessor.take() {
                         tokio::spawn(predecessor.expect_close(self.room.clone()));
@@ -194,6 +194,10 @@ impl<'a> End<'a> {
                     let peer = keys.session_nonce.map(|nonce| nonce.as_str().to_owned());
                     let is_swap = self.role == Role::Mac && session.peer_nonce.is_some() && session.peer_nonce != peer;
                     counts.unannounced_phones += u64::from(is_swap);
+                    counts.hasty_phones += u64::from(parted_at.take().is_some_and(|at| at.elapsed() < TIME_TO_STOP));
+                    if self.role == Role::Ios {
+                        state.phone_is_new = self.token.lock().is_some();
+                    }
                     state.notices.introduced(self.role, peer.clone());
                     state.phone_is_paired |= self.role == Role::Ios;
                     state.phone_is_replaced &= self.role == Role::Mac;
@@ -203,7 +207,9 @@ impl<'a> End<'a> {
                         counts.token_joins += 1;
                     }
                 }
-                ServerMessage::PeerDisconnected { .. } => *session = Session::default(),
+                ServerMessage::PeerDisconnected { .. } => {
+                    (*session, parted_at) = (Session::default(), (self.role == Role::Mac).then(Instant::now));
+                }
                 ServerMessage::Error { code: ErrorCode::AuthFailed | ErrorCode::StillRefused, message, .. } => {
                     self.count_refusal(&message, &mut state, &mut counts);
                     return None;
@@ -227,6 +233,9 @@ impl<'a> End<'a> {
         match self.token.lock().map(|token| state.tokens.judge_refusal(token, message)) {
             Some(Refusal::Replaced) => return,
             Some(Refusal::SpentUnseen) => return counts.tokens_spent_unseen += 1,
+            _ if self.role == Role::Ios && self.rotated_at.is_some_and(|at| self.room.switches.may_have_lost(at)) => {
+                return counts.phones_before_their_macs += 1;
+            }
             Some(Refusal::Wrong) => counts.good_tokens_refused += 1,
             None => counts.false_auth_failed += 1,
         }

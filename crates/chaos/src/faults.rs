@@ -10,12 +10,15 @@ use rand::RngExt;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use tofu_relay_testkit::Port;
 use tokio::runtime::Builder;
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
+/// A node that is frozen for less than what is surely left of its lease is waited for.
+const SHORT_FREEZE: Duration = Duration::from_secs(6);
 /// Longer than a lease, and than a reader may stall.
 const LONG_ENOUGH_TO_BE_GIVEN_UP: Duration = Duration::from_secs(16);
 /// A renewal within a second times out in two, and a call made just before that takes two more. Payloads flow sooner,
@@ -24,6 +27,8 @@ const HALF_OPEN_CALLS_END: Duration = Duration::from_secs(5);
 /// Under, and well over, the cluster's node timeout of 3 s.
 const SHORT_BUS_CUT_MILLIS: Range<u64> = 800..2000;
 const LONG_BUS_CUT_MILLIS: Range<u64> = 5000..12_000;
+/// Without faults, a pairing of a new room begins this often.
+const LONGEST_PAIRING: Duration = Duration::from_secs(6);
 /// Time for an abuser to fill the budgets.
 const SHORTEST_ABUSE: Duration = Duration::from_secs(8);
 /// What a node keeps back from its sockets by default.
@@ -58,6 +63,7 @@ pub enum Fault {
     AnonymousFlood,
     ReadersPaused,
     ClientsReconnect,
+    RotationsLost,
     Garbage,
 }
 use Fault::*;
@@ -65,7 +71,7 @@ use Fault::*;
 pub fn possible_on(topology: Topology) -> Vec<Fault> {
     let of_nodes = [NodeKilled, NodeFrozen, NodeDrained, NodeFull, HostileSockets, AbusiveAccount];
     let of_linux: &[Fault] = if cfg!(target_os = "linux") { &[OutOfDescriptors, AnonymousFlood] } else { &[] };
-    let anywhere = [SubscribersCut, StoreFull, ReadersPaused, ClientsReconnect, Garbage];
+    let anywhere = [SubscribersCut, StoreFull, ReadersPaused, ClientsReconnect, RotationsLost, Garbage];
     let special: &[Fault] = match topology {
         Topology::Single => {
             &[StoreRestarted, StoreStalled, ConnectionsHalfOpen, StoreReadOnly, StoreEmptied, StoreRolledBack]
@@ -104,6 +110,12 @@ impl Fault {
             NodeFull | OutOfDescriptors | HostileSockets => self.crowd_a_node(cluster, rooms, length, rng).await,
             AbusiveAccount | AnonymousFlood => self.abuse_a_node(cluster, rooms, length, rng).await,
             ReadersPaused | ClientsReconnect | Garbage => self.hit_clients(rooms, length, rng).await,
+            RotationsLost => {
+                rooms.switches.is_losing_rotations.store(true, Relaxed);
+                sleep(length + LONGEST_PAIRING).await;
+                rooms.switches.is_losing_rotations.store(false, Relaxed);
+                sleep(SETTLING_TIME).await;
+            }
             _ => self.hit_the_store(cluster, length, rng).await,
         }
         sleep(SETTLING_TIME).await;
@@ -184,12 +196,15 @@ impl Fault {
         match self {
             NodeFrozen => {
                 let length = if rng.random_bool(0.5) { LONG_ENOUGH_TO_BE_GIVEN_UP } else { length };
-                node.pause();
-                sleep(length * 3 / 4).await;
-                // They bring the secrets and tokens of rotations that the frozen node has not read.
-                ClientsReconnect.hit_clients(rooms, length, rng).await;
-                sleep(length / 4).await;
-                node.resume();
+                let freeze = async {
+                    node.pause();
+                    sleep(length * 3 / 4).await;
+                    // They bring the secrets and tokens of rotations that the frozen node has not read.
+                    ClientsReconnect.hit_clients(rooms, length, rng).await;
+                    sleep(length / 4).await;
+                    node.resume();
+                };
+                if length < SHORT_FREEZE { freeze.await } else { rooms.switches.lose_a_node(freeze).await }
             }
             NodeDrained => {
                 node.terminate();
@@ -197,11 +212,8 @@ impl Fault {
                 node.restart();
             }
             _ => {
-                rooms.stop_rotating().await;
-                node.kill();
-                sleep(SETTLING_TIME).await;
-                rooms.resume_rotating();
-                sleep(length).await;
+                rooms.switches.lose_a_node(async { node.kill() }).await;
+                sleep(SETTLING_TIME + length).await;
                 node.restart();
             }
         }

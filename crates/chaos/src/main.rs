@@ -11,6 +11,7 @@ mod end;
 mod faults;
 mod messages;
 mod notices;
+mod pairings;
 mod payloads;
 mod rooms;
 mod second_phone;
@@ -82,8 +83,9 @@ async fn main() -> Result<()> {
     let (nodes, transport) = (cluster.nodes.len(), if options.tls { "TLS" } else { "plaintext" });
     println!("seed {seed}, {} rooms on {nodes} nodes, {:?} Redis, {transport}", options.rooms, options.topology);
     let mut rng = SmallRng::seed_from_u64(seed);
-    let rooms = Rooms::start(options.rooms, async || cluster.endpoints().await).await;
+    let mut rooms = Rooms::start(options.rooms, async || cluster.endpoints().await).await;
     rooms.wait_until_all_flow().await?;
+    rooms.start_pairings();
 
     let (began, mut remaining) = (Instant::now(), Vec::new());
     let mut outcome = Ok(());

@@ -2,38 +2,61 @@
 
 use crate::end;
 use crate::notices::Owed;
+use crate::pairings;
 use crate::second_phone;
 use crate::shared::Shared;
 use crate::tally::Tally;
 use anyhow::{Result, bail};
+use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use tofu_relay_client::Endpoint;
 use tofu_relay_protocol::Role;
 use tokio::task::JoinSet;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 const RECOVERY_LIMIT: Duration = Duration::from_secs(60);
-/// Time for rotations that are under way to be stored. One that dies with its node is a loss that the relay admits to.
-const ROTATION_GRACE: Duration = Duration::from_secs(2);
 /// Longer than a lease. Shorter than the 30 s after which a link gives up, which would hide a lost notice.
 const NOTICE_LIMIT: Duration = Duration::from_secs(15);
+/// A node that lives this long after a rotation was sent has stored it.
+const TIME_TO_STORE: Duration = Duration::from_secs(1);
 const POLL: Duration = Duration::from_millis(100);
 const ROOMS_PER_ACCOUNT: usize = 20;
+const ROOMS_PER_PAIRING: usize = 10;
 
 pub struct Rooms {
     pub all: Vec<Arc<Shared>>,
     pub tally: Arc<Tally>,
-    switches: Arc<Switches>,
+    pub switches: Arc<Switches>,
+    pairings: JoinSet<()>,
     _ends: JoinSet<()>,
 }
 
 #[derive(Default)]
 pub struct Switches {
     pub no_sending: AtomicBool,
-    pub no_rotating: AtomicBool,
+    pub is_losing_rotations: AtomicBool,
     pub is_losing_data: AtomicBool,
+    /// When a node was last lost without warning, and when it was back.
+    node_outage: Mutex<Option<(Instant, Option<Instant>)>>,
+}
+
+impl Switches {
+    /// Whether what a Mac sent at that time may have been lost with its node.
+    pub fn may_have_lost(&self, sent_at: Instant) -> bool {
+        let outage = *self.node_outage.lock();
+        outage.is_some_and(|(began, ended)| began < sent_at + TIME_TO_STORE && ended.is_none_or(|at| sent_at < at))
+    }
+
+    /// Runs a fault that kills a node, freezes it or cuts it off.
+    pub async fn lose_a_node<T>(&self, fault: impl Future<Output = T>) -> T {
+        let began = Instant::now();
+        *self.node_outage.lock() = Some((began, None));
+        let outcome = fault.await;
+        *self.node_outage.lock() = Some((began, Some(Instant::now())));
+        outcome
+    }
 }
 
 impl Rooms {
@@ -52,7 +75,18 @@ impl Rooms {
             ends.spawn(second_phone::live(room.clone()));
             all.push(room);
         }
-        Self { all, tally, switches, _ends: ends }
+        Self { all, tally, switches, pairings: JoinSet::new(), _ends: ends }
+    }
+
+    /// New rooms are paired beside the others, by accounts that a node can put back because they have open sockets.
+    pub fn start_pairings(&mut self) {
+        for room in self.all.iter().step_by(ROOMS_PER_PAIRING) {
+            self.pairings.spawn(pairings::keep_pairing(
+                room.endpoints.clone(),
+                self.tally.clone(),
+                self.switches.clone(),
+            ));
+        }
     }
 
     /// Returns once every end has received a payload that was sent after the call.
@@ -89,18 +123,8 @@ impl Rooms {
         self.switches.is_losing_data.store(is_losing, Relaxed);
     }
 
-    /// To be awaited before a node is lost without warning.
-    pub async fn stop_rotating(&self) {
-        self.switches.no_rotating.store(true, Relaxed);
-        sleep(ROTATION_GRACE).await;
-    }
-
-    pub fn resume_rotating(&self) {
-        self.switches.no_rotating.store(false, Relaxed);
-    }
-
     /// Stops sending. Whatever does not arrive then was lost without notice.
-    pub async fn finish(&self) -> Result<()> {
+    pub async fn finish(&mut self) -> Result<()> {
         self.switches.no_sending.store(true, Relaxed);
         let outstanding = |room: &Arc<Shared>| {
             let state = room.state.lock();
@@ -108,6 +132,11 @@ impl Rooms {
         };
         let missing = wait_for_none(RECOVERY_LIMIT, || self.all.iter().map(outstanding).sum()).await;
         self.tally.0.lock().lost_silently += missing as u64;
+        let _ = timeout(RECOVERY_LIMIT, async {
+            while self.pairings.join_next().await.map(|ended| ended.expect("no panic")).is_some() {}
+        })
+        .await;
+        self.tally.0.lock().pairings_stuck += self.pairings.len() as u64;
         Ok(())
     }
 }

@@ -33,7 +33,10 @@ pub struct State {
     pub secret: u64,
     pub tokens: Tokens,
     pub notices: Notices,
+    /// When the Mac last sent its new secret or a token, to which no answer comes. Its next register clears it.
     pub rotated_at: Option<Instant>,
+    /// The phone that is seated has spent a token.
+    pub phone_is_new: bool,
     pub phone_is_paired: bool,
     /// The second phone has taken its seat, and it has not met its Mac since.
     pub phone_is_replaced: bool,

@@ -22,7 +22,18 @@ pub struct Counts {
     pub unannounced_phones: u64,
     pub never_introduced: u64,
     pub never_closed: u64,
+    /// A Mac met a phone before it could have stopped its output to the last one.
+    pub hasty_phones: u64,
     pub rotations: u64,
+    pub pairings: u64,
+    /// The runner cut the Mac's socket in place of sending its rotation.
+    pub rotations_lost: u64,
+    /// The phone's socket ended between its spending the token and the Mac's rotation.
+    pub pairings_interrupted: u64,
+    /// A phone was refused for what its Mac had sent on a socket that was then lost, before that Mac was back.
+    pub phones_before_their_macs: u64,
+    pub pairings_lost: u64,
+    pub pairings_stuck: u64,
     pub token_joins: u64,
     /// A join spent the token, and its socket ended before the phone was told.
     pub tokens_spent_unseen: u64,
@@ -66,7 +77,11 @@ impl Tally {
             ("sent", counts.sent),
             ("delivered", counts.delivered),
             ("undelivered, with notice", with_notice),
-            ("rotations", counts.rotations),
+            ("rotations and offers", counts.rotations),
+            ("first pairings", counts.pairings),
+            ("rotations lost on purpose", counts.rotations_lost),
+            ("pairings interrupted", counts.pairings_interrupted),
+            ("phones before their Macs", counts.phones_before_their_macs),
             ("joins by token", counts.token_joins),
             ("tokens spent unseen", counts.tokens_spent_unseen),
             ("spent tokens refused", counts.spent_tokens_refused),
@@ -81,6 +96,9 @@ impl Tally {
             ("false 401", counts.false_401),
             ("false AUTH_FAILED", counts.false_auth_failed),
             ("phone swapped unannounced", counts.unannounced_phones),
+            ("phone swapped too soon", counts.hasty_phones),
+            ("pairing lost", counts.pairings_lost),
+            ("pairing stuck", counts.pairings_stuck),
             ("never introduced", counts.never_introduced),
             ("replaced, never closed", counts.never_closed),
             ("good token refused", counts.good_tokens_refused),

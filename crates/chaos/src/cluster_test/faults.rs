@@ -50,16 +50,17 @@ impl Fault {
             }
             Kill(name) => {
                 let gateway = compose.container(name).await?;
-                rooms.stop_rotating().await;
-                gateway.kill().await?;
+                rooms.switches.lose_a_node(gateway.kill()).await?;
                 rooms.wait_until_all_flow().await?;
                 gateway.start().await?;
             }
             CutOff(name) => {
                 let gateway = compose.container(name).await?;
-                rooms.stop_rotating().await;
-                gateway.disconnect().await?;
-                rooms.wait_until_all_flow().await?;
+                let cut_off = async {
+                    gateway.disconnect().await?;
+                    rooms.wait_until_all_flow().await
+                };
+                rooms.switches.lose_a_node(cut_off).await?;
                 gateway.reconnect().await?;
             }
             MacsReconnect => {
@@ -74,7 +75,6 @@ impl Fault {
                 redis.start().await?;
             }
         }
-        rooms.resume_rotating();
         rooms.wait_until_all_flow().await
     }
 

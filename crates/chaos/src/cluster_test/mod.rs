@@ -70,7 +70,7 @@ async fn test(compose: &Compose, count: usize) -> Result<()> {
     let token = compose.admin_token().await?;
     let balancer = Balancer { relay: compose.relay_port.addr(), admin: compose.admin_port.addr(), token };
     let offline = OfflineRooms::pin(balancer.new_account().await).await?;
-    let rooms = Rooms::start(count, async || vec![balancer.new_account().await]).await;
+    let mut rooms = Rooms::start(count, async || vec![balancer.new_account().await]).await;
     rooms.wait_until_all_flow().await?;
     let share = balancer.share_on_one_node(&rooms).await?;
     println!("{count} rooms flow through HAProxy; {share}% of the pairs landed on one node");
