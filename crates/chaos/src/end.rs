@@ -2,8 +2,9 @@
 
 use crate::messages::{application, with_token};
 use crate::payloads::Session;
+use crate::rooms::Sent;
 use crate::second_phone;
-use crate::shared::{Order, Shared, State};
+use crate::shared::{Order, Rotation, Shared, State};
 use crate::tally::Counts;
 use crate::tokens::Refusal;
 use parking_lot::Mutex;
@@ -14,6 +15,7 @@ use tofu_relay_client::{Error, Receiver, Sender, Socket};
 use tofu_relay_protocol::{ClientMessage, ErrorCode, Role, ServerMessage};
 use tokio::time::{MissedTickBehavior, sleep, timeout};
 
+pub const UNKNOWN_CREDENTIAL: &str = "Invalid room secret or pairing token";
 const PACE: Duration = Duration::from_millis(100);
 pub const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
 /// The real phone gives up on a socket that has been silent for this long. It is raised for both ends here, so that
@@ -35,7 +37,7 @@ pub async fn live(room: Arc<Shared>, role: Role) {
         let node = rand::random_range(0..room.endpoints.len());
         match Socket::connect(&room.endpoints[node], &room.id, Some(role)).await.map(Socket::split) {
             Ok((mut sender, mut receiver)) => {
-                let end = End::new(&room, role);
+                let end = End::new(&room, role, node);
                 let ending = tokio::select! {
                     ending = end.listen(&mut receiver, &mut abandoned) => ending,
                     () = end.speak(&mut sender) => None,
@@ -76,6 +78,7 @@ impl Abandoned {
 struct End<'a> {
     room: &'a Arc<Shared>,
     role: Role,
+    node: usize,
     nonce: String,
     opened_at: Instant,
     /// As the real phone does. Its payloads could make the Mac's node reread the room, which hides a lost notice.
@@ -84,18 +87,29 @@ struct End<'a> {
     /// The token that a phone joins by, until it is answered.
     token: Mutex<Option<usize>>,
     session: Mutex<Session>,
-    /// When the Mac had rotated, if it had not registered again by the time that this socket opened.
-    rotated_at: Option<Instant>,
+    /// The Mac's last rotation, if it had not registered again by the time that this socket opened.
+    unconfirmed: Option<Rotation>,
 }
 
 impl<'a> End<'a> {
-    fn new(room: &'a Arc<Shared>, role: Role) -> Self {
+    fn new(room: &'a Arc<Shared>, role: Role, node: usize) -> Self {
         let nonce = format!("{:x}", rand::random::<u64>());
         room.state.lock().notices.connected(role, &nonce);
         let (is_registered, token, session) = Default::default();
         let waits_for_mac = role == Role::Ios && rand::random_bool(WAITING_PHONE_CHANCE);
-        let rotated_at = room.state.lock().rotated_at;
-        Self { room, role, nonce, opened_at: Instant::now(), waits_for_mac, is_registered, token, session, rotated_at }
+        let unconfirmed = room.state.lock().unconfirmed;
+        Self {
+            room,
+            role,
+            node,
+            nonce,
+            opened_at: Instant::now(),
+            waits_for_mac,
+            is_registered,
+            token,
+            session,
+            unconfirmed,
+        }
     }
 
     fn application(&self, state: &mut State) -> ClientMessage {
@@ -148,9 +162,10 @@ impl<'a> End<'a> {
         let is_first_pairing = state.secret == 0 && state.phone_is_new && session.last_received.is_some();
         if is_mac && state.phone_is_paired && (is_first_pairing || rand::random_bool(TOKEN_OFFER_CHANCE)) {
             state.secret += u64::from(is_first_pairing);
-            state.rotated_at = Some(Instant::now());
             counts.rotations += 1;
             let rotation = self.application(&mut state);
+            let (sent, token) = (Sent { node: self.node, at: Instant::now() }, state.tokens.current());
+            state.unconfirmed = Some(Rotation { sent, has_new_secret: is_first_pairing, token });
             // Nothing answers a rotation.
             state.tokens.show();
             return Some(rotation);
@@ -184,7 +199,7 @@ impl<'a> End<'a> {
                 }
                 ServerMessage::RoomRegistered { .. } => {
                     self.is_registered.store(true, Relaxed);
-                    state.rotated_at = None;
+                    state.unconfirmed = None;
                     state.tokens.show();
                     if let Some(predecessor) = predecessor.take() {
                         tokio::spawn(predecessor.expect_close(self.room.clone()));
@@ -230,16 +245,19 @@ impl<'a> End<'a> {
     }
 
     fn count_refusal(&self, message: &str, state: &mut State, counts: &mut Counts) {
-        match self.token.lock().map(|token| state.tokens.judge_refusal(token, message)) {
+        let token = *self.token.lock();
+        let is_before_its_mac = self.unconfirmed.is_some_and(|rotation| {
+            let was_in_it = token.map_or(rotation.has_new_secret, |token| token == rotation.token);
+            was_in_it && message == UNKNOWN_CREDENTIAL && self.room.switches.may_have_lost(rotation.sent)
+        });
+        match token.map(|token| state.tokens.judge_refusal(token, message)) {
             Some(Refusal::Replaced) => return,
             Some(Refusal::SpentUnseen) => return counts.tokens_spent_unseen += 1,
-            _ if self.role == Role::Ios && self.rotated_at.is_some_and(|at| self.room.switches.may_have_lost(at)) => {
-                return counts.phones_before_their_macs += 1;
-            }
+            _ if is_before_its_mac => return counts.phones_before_their_macs += 1,
             Some(Refusal::Wrong) => counts.good_tokens_refused += 1,
             None => counts.false_auth_failed += 1,
         }
-        let rotated = state.rotated_at.map(|at| at.elapsed());
+        let rotated = state.unconfirmed.map(|rotation| rotation.sent.at.elapsed());
         println!("the {} of {} got {message:?}; its last rotation was {rotated:?} ago", self.role, self.room.id);
     }
 }

@@ -204,7 +204,7 @@ impl Fault {
                     sleep(length / 4).await;
                     node.resume();
                 };
-                if length < SHORT_FREEZE { freeze.await } else { rooms.switches.lose_a_node(freeze).await }
+                if length < SHORT_FREEZE { freeze.await } else { rooms.switches.lose_a_node(number, freeze).await }
             }
             NodeDrained => {
                 node.terminate();
@@ -212,7 +212,7 @@ impl Fault {
                 node.restart();
             }
             _ => {
-                rooms.switches.lose_a_node(async { node.kill() }).await;
+                rooms.switches.lose_a_node(number, async { node.kill() }).await;
                 sleep(SETTLING_TIME + length).await;
                 node.restart();
             }

@@ -1,11 +1,10 @@
 //! First pairings, one after another, each by a Mac of two connections. Only the one that pairs learns the new secret.
 
-use crate::end::RECONNECT_PAUSE;
+use crate::end::{RECONNECT_PAUSE, UNKNOWN_CREDENTIAL};
 use crate::messages::{application, with_token};
-use crate::rooms::Switches;
+use crate::rooms::{Sent, Switches};
 use crate::tally::Tally;
 use parking_lot::Mutex;
-use rand::seq::IndexedRandom;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,6 +18,8 @@ const OLD_SECRET: u64 = 0;
 const NEW_SECRET: u64 = 1;
 const TOKEN: usize = 0;
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(30);
+/// Twenty refusals in a minute would close the socket.
+const ROOM_RETRY_PAUSE: Duration = Duration::from_secs(4);
 /// Time for the connection with the old secret to be closed, to come back, and to be answered.
 const AFTERMATH: Duration = Duration::from_secs(2);
 
@@ -50,7 +51,7 @@ struct Pairing<'a> {
 enum Rotation {
     #[default]
     NotMade,
-    Sent(Instant),
+    Sent(Sent),
     /// Its socket was cut on purpose, or the other connection has replaced it.
     MayBeLost,
     /// The Mac has registered with the new secret.
@@ -71,11 +72,12 @@ impl From<Error> for Ending {
 }
 
 impl Pairing<'_> {
-    async fn connect(&self, role: Role) -> Socket {
+    /// Also returns the node's index.
+    async fn connect(&self, role: Role) -> (Socket, usize) {
         loop {
-            let endpoint = self.endpoints.choose(&mut rand::rng()).expect("a node");
-            match Socket::connect(endpoint, &self.id, Some(role)).await {
-                Ok(socket) => return socket,
+            let node = rand::random_range(0..self.endpoints.len());
+            match Socket::connect(&self.endpoints[node], &self.id, Some(role)).await {
+                Ok(socket) => return (socket, node),
                 Err(error) => self.tally.0.lock().false_401 += u64::from(error.status() == Some(401)),
             }
             sleep(RECONNECT_PAUSE).await;
@@ -87,8 +89,8 @@ impl Pairing<'_> {
         let (mut secret, mut _half_open) = (OLD_SECRET, None);
         loop {
             sleep(pause).await;
-            let mut socket = self.connect(Role::Mac).await;
-            let Err(ending) = self.serve(&mut socket, &mut secret).await;
+            let (mut socket, node) = self.connect(Role::Mac).await;
+            let Err(ending) = self.serve(&mut socket, node, &mut secret).await;
             let mut state = self.state.lock();
             let is_cut = !matches!(&ending, Ending::Closed(error) if error.close_code() != Some(4001));
             if is_cut && secret == NEW_SECRET && *state != Rotation::Confirmed {
@@ -104,7 +106,7 @@ impl Pairing<'_> {
         }
     }
 
-    async fn serve(&self, socket: &mut Socket, secret: &mut u64) -> Result<Infallible, Ending> {
+    async fn serve(&self, socket: &mut Socket, node: usize, secret: &mut u64) -> Result<Infallible, Ending> {
         let register = |secret| application(&self.id, Role::Mac, secret, "mac");
         let is_pairing = || *self.state.lock() == Rotation::NotMade;
         socket.send(&if is_pairing() { with_token(register(*secret), TOKEN) } else { register(*secret) }).await?;
@@ -135,7 +137,7 @@ impl Pairing<'_> {
                     }
                 }
                 ServerMessage::Relay { .. } if is_pairing() => {
-                    (*secret, *self.state.lock()) = (NEW_SECRET, Rotation::Sent(Instant::now()));
+                    (*secret, *self.state.lock()) = (NEW_SECRET, Rotation::Sent(Sent { node, at: Instant::now() }));
                     if self.switches.is_losing_rotations.load(Relaxed) {
                         self.tally.0.lock().rotations_lost += 1;
                         return Err(Ending::LostWithRotation);
@@ -154,21 +156,24 @@ impl Pairing<'_> {
     /// A person takes longer to scan the code than two connections take to settle.
     async fn phone(&self) {
         self.was_parked.notified().await;
-        let mut has_tried = false;
+        let mut was_cut_off = false;
         while *self.state.lock() == Rotation::NotMade {
             match self.join(with_token(application(&self.id, Role::Ios, OLD_SECRET, "phone"), TOKEN)).await {
-                Some(Err(message)) if has_tried && message == "Pairing token already used" => {
+                Some(Err(message)) if was_cut_off && message == "Pairing token already used" => {
                     return self.tally.0.lock().pairings_interrupted += 1;
                 }
                 Some(Err(message)) => return self.count_lost("phone with the token", &message),
-                _ => has_tried = true,
+                _ => was_cut_off = true,
             }
         }
         loop {
             let before = *self.state.lock();
             match self.join(application(&self.id, Role::Ios, NEW_SECRET, "phone")).await {
                 Some(Ok(())) => break,
-                Some(Err(_)) if self.may_be_lost(before) || self.may_be_lost(*self.state.lock()) => {
+                Some(Err(message))
+                    if message == UNKNOWN_CREDENTIAL
+                        && (self.may_be_lost(before) || self.may_be_lost(*self.state.lock())) =>
+                {
                     self.tally.0.lock().phones_before_their_macs += 1;
                 }
                 Some(Err(message)) => return self.count_lost("phone with the new secret", &message),
@@ -179,12 +184,12 @@ impl Pairing<'_> {
         self.tally.0.lock().pairings += 1;
     }
 
-    /// Returns once the Mac has rotated or welcomed it, or with the text of a refusal. `None` means to try again.
+    /// Returns once the Mac has rotated or welcomed it, or with the text of a refusal. `None` if its session ended.
     async fn join(&self, join: ClientMessage) -> Option<Result<(), String>> {
         sleep(RECONNECT_PAUSE).await;
-        let mut socket = self.connect(Role::Ios).await;
+        let (mut socket, _) = self.connect(Role::Ios).await;
         socket.send(&join).await.ok()?;
-        let is_by_token = matches!(join, ClientMessage::JoinRoom(join) if join.secret_hash.is_none());
+        let is_by_token = matches!(&join, ClientMessage::JoinRoom(join) if join.secret_hash.is_none());
         loop {
             match socket.next().await.ok()? {
                 ServerMessage::Relay { payload: text } if text == "new secret" => {
@@ -197,14 +202,17 @@ impl Pairing<'_> {
                     return None;
                 }
                 ServerMessage::Error { code: ErrorCode::AuthFailed, message, .. } => return Some(Err(message)),
-                ServerMessage::Error { code: ErrorCode::RoomNotFound, .. } => return None,
+                ServerMessage::Error { code: ErrorCode::RoomNotFound, .. } => {
+                    sleep(ROOM_RETRY_PAUSE).await;
+                    socket.send(&join).await.ok()?;
+                }
                 _ => {}
             }
         }
     }
 
     fn may_be_lost(&self, rotation: Rotation) -> bool {
-        rotation == Rotation::MayBeLost || matches!(rotation, Rotation::Sent(at) if self.switches.may_have_lost(at))
+        rotation == Rotation::MayBeLost || matches!(rotation, Rotation::Sent(sent) if self.switches.may_have_lost(sent))
     }
 
     fn count_lost(&self, who: &str, message: &str) {

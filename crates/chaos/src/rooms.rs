@@ -38,23 +38,39 @@ pub struct Switches {
     pub no_sending: AtomicBool,
     pub is_losing_rotations: AtomicBool,
     pub is_losing_data: AtomicBool,
-    /// When a node was last lost without warning, and when it was back.
-    node_outage: Mutex<Option<(Instant, Option<Instant>)>>,
+    last_outage: Mutex<Option<Outage>>,
+}
+
+/// A node that was lost without warning.
+#[derive(Clone, Copy)]
+struct Outage {
+    /// Its index among the endpoints.
+    node: usize,
+    began: Instant,
+    ended: Option<Instant>,
+}
+
+/// Where and when a Mac sent a rotation, which gets no answer.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Sent {
+    pub node: usize,
+    pub at: Instant,
 }
 
 impl Switches {
-    /// Whether what a Mac sent at that time may have been lost with its node.
-    pub fn may_have_lost(&self, sent_at: Instant) -> bool {
-        let outage = *self.node_outage.lock();
-        outage.is_some_and(|(began, ended)| began < sent_at + TIME_TO_STORE && ended.is_none_or(|at| sent_at < at))
+    /// Whether the rotation may have been lost with its node.
+    pub fn may_have_lost(&self, sent: Sent) -> bool {
+        self.last_outage.lock().is_some_and(|Outage { node, began, ended }| {
+            node == sent.node && began < sent.at + TIME_TO_STORE && ended.is_none_or(|ended| sent.at < ended)
+        })
     }
 
     /// Runs a fault that kills a node, freezes it or cuts it off.
-    pub async fn lose_a_node<T>(&self, fault: impl Future<Output = T>) -> T {
-        let began = Instant::now();
-        *self.node_outage.lock() = Some((began, None));
+    pub async fn lose_a_node<T>(&self, node: usize, fault: impl Future<Output = T>) -> T {
+        let outage = Outage { node, began: Instant::now(), ended: None };
+        *self.last_outage.lock() = Some(outage);
         let outcome = fault.await;
-        *self.node_outage.lock() = Some((began, Some(Instant::now())));
+        *self.last_outage.lock() = Some(Outage { ended: Some(Instant::now()), ..outage });
         outcome
     }
 }

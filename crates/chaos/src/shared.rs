@@ -1,7 +1,7 @@
 //! What a room's ends share with each other, and with the faults.
 
 use crate::notices::Notices;
-use crate::rooms::Switches;
+use crate::rooms::{Sent, Switches};
 use crate::tally::Tally;
 use crate::tokens::Tokens;
 use parking_lot::Mutex;
@@ -33,13 +33,20 @@ pub struct State {
     pub secret: u64,
     pub tokens: Tokens,
     pub notices: Notices,
-    /// When the Mac last sent its new secret or a token, to which no answer comes. Its next register clears it.
-    pub rotated_at: Option<Instant>,
+    /// The Mac's last rotation, until it registers again.
+    pub unconfirmed: Option<Rotation>,
     /// The phone that is seated has spent a token.
     pub phone_is_new: bool,
     pub phone_is_paired: bool,
     /// The second phone has taken its seat, and it has not met its Mac since.
     pub phone_is_replaced: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct Rotation {
+    pub sent: Sent,
+    pub has_new_secret: bool,
+    pub token: usize,
 }
 
 #[derive(Clone, Copy)]

@@ -56,6 +56,10 @@ impl Tokens {
         self.current = token;
     }
 
+    pub fn current(&self) -> usize {
+        self.current
+    }
+
     pub fn show(&mut self) {
         self.all[self.current].is_shown = true;
     }

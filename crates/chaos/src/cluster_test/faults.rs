@@ -9,6 +9,8 @@ use std::time::Duration;
 use tofu_relay_protocol::Role;
 use tokio::time::sleep;
 
+/// The only endpoint. Clients cannot tell which gateway is behind it.
+const BALANCER: usize = 0;
 /// Longer than any call to the store may take, so that the gateways have to retry.
 const REDIS_OUTAGE: Duration = Duration::from_secs(5);
 /// Time for every Mac to act on its order.
@@ -50,7 +52,7 @@ impl Fault {
             }
             Kill(name) => {
                 let gateway = compose.container(name).await?;
-                rooms.switches.lose_a_node(gateway.kill()).await?;
+                rooms.switches.lose_a_node(BALANCER, gateway.kill()).await?;
                 rooms.wait_until_all_flow().await?;
                 gateway.start().await?;
             }
@@ -60,7 +62,7 @@ impl Fault {
                     gateway.disconnect().await?;
                     rooms.wait_until_all_flow().await
                 };
-                rooms.switches.lose_a_node(cut_off).await?;
+                rooms.switches.lose_a_node(BALANCER, cut_off).await?;
                 gateway.reconnect().await?;
             }
             MacsReconnect => {
