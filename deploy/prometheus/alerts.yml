@@ -52,7 +52,7 @@ groups:
           summary: "Refusals for {{ $labels.reason }} have risen"
 
       - alert: TofuRelayMacReplacementLoop
-        # A replaced Mac reconnects in half a second, so one loop causes up to two replacements a second. A Mac that
+        # The relay parks a connection that keeps taking the seat, so this finds slower loops, or many of them. A Mac that
         # changes networks also replaces its own socket, so the threshold allows one replacement an hour for each room.
         expr: sum(rate(tofu_relay_replacements_total{role="mac"}[2m])) > 0.5 + sum(tofu_relay_rooms) / 3600
         for: 5m

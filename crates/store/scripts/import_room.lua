@@ -52,5 +52,6 @@ else
   room = theirs
 end
 
+for _, attempt in ipairs(args.dry_run and {} or args.refused) do rule_out_auth_failed(attempt) end
 if result.effect ~= 'unchanged' and not args.dry_run then store_and_notify() end
 return cmsgpack.pack(result)

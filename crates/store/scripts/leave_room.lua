@@ -8,9 +8,9 @@ if occupied(seat) then
   if args.role == 'mac' then
     room.seen = now
     if args.hang_up then count_hang_up(args.hang_up) end
-    if awaits_first_rotation() then seat.doubt = seat.doubt or 'unread' end
+    seat.unread = awaits_first_rotation() or nil
   end
 end
 -- A socket that the relay closed leaves a second time, once its own close frame has come.
-if seat.doubt == 'unread' and args.is_read_to_end then seat.doubt, seat.at, changed = nil, version, true end
+if seat.unread and args.is_read_to_end then seat.unread, seat.at, changed = nil, version, true end
 return finish('done')

@@ -60,11 +60,11 @@ elseif not args.token and room.token and not room.token.used then
   room.token = { at = version }
 end
 
--- Of a Mac with two connections, this may be the one that did not pair. Then it shows nothing about the other's secret.
-local inherits_doubt = old and may_have_lost_rotation(true) and is_known_attempt()
+-- Of a Mac with two connections, this may be the one that did not pair. Then the other gets some time to come back.
+local doubt_until = not reply.pinned and may_have_lost_rotation(true) and is_known_attempt() and now + 2 * MINUTE or nil
 room.owner, room.seen = args.account, now
 seat_caller('mac')
 vouch_for(args.socket)
 room.mac.earlier_hang_ups, room.mac.takeovers = old and old.hang_ups, takeovers
-room.mac.doubt = inherits_doubt and 'inherited' or nil
+room.mac.doubt_until = doubt_until
 return finish('seated')

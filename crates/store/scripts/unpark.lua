@@ -8,5 +8,7 @@ if entry then
   end
   store_parked(others)
   rule_out_auth_failed(entry.attempt)
+  -- Taking the seat from it starts no run of takeovers, so if it comes back, it wins again.
+  if args.holder_is_silent and room.mac then room.mac.silent = true end
 end
 return finish('done')

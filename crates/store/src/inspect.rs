@@ -41,6 +41,16 @@ pub fn room_refusal(id: &RoomId) -> Call<Option<RoomRefusal>> {
     record(keys::room_refusal(id))
 }
 
+/// A secret and a key that have had their `AUTH_FAILED`.
+#[derive(Deserialize)]
+pub(crate) struct Attempt {
+    pub id: String,
+}
+
+pub(crate) fn owner_attempts(id: &RoomId) -> Call<Option<Vec<Attempt>>> {
+    record(keys::room_owner_attempts(id))
+}
+
 /// When each kind of trouble was last seen in the room, by its reason.
 pub fn room_warnings(id: &RoomId) -> Call<Option<BTreeMap<String, Timestamp>>> {
     record(keys::room_warnings(id))

@@ -48,5 +48,5 @@ pub use call::Call;
 pub use credentials::{ApiKey, RefreshToken, SignInCode};
 pub use error::StoreError;
 pub use ids::{AccountId, LineId, NodeId, SocketId, Timestamp};
-pub use room_state::{Doubt, EarlierHolder, Parked, Parking, Room, RoomState, Seat, Secret, Token};
+pub use room_state::{EarlierHolder, Parked, Parking, Room, RoomState, Seat, Secret, Token};
 pub use store::{FORMAT, Store};

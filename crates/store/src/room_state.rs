@@ -82,22 +82,15 @@ pub struct Seat {
     /// Those who sat down in the seconds before, whose calls may still be resent.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub earlier: Vec<EarlierHolder>,
-    /// Why the store may lack the Mac's first rotation.
+    /// The Mac's first rotation was due, and its socket ended without its close frame having been read.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unread: bool,
+    /// Until then, another connection of the Mac may still bring a first rotation that was lost.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub doubt: Option<Doubt>,
+    pub doubt_until: Option<Timestamp>,
     /// When the Mac's node showed that the seat had outlived a loss of data.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub vouched: Option<Timestamp>,
-}
-
-/// Why a secret that was never rotated may be behind the Mac's.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Doubt {
-    /// A phone had spent a pairing token, and the socket ended without its close frame having been read.
-    Unread,
-    /// The seat was in doubt, and then went to a connection that may not be the one which paired.
-    Inherited,
 }
 
 /// The room's parked sockets.
@@ -198,7 +191,8 @@ impl Room {
         let token_unspent_again = tokens.is_some_and(|(new, old)| new.digest == old.digest && old.used && !new.used);
         self.born <= old.born
             && (self.owner.is_some() || old.owner.is_none())
-            && self.secret.at >= old.secret.at
+            && (self.secret.at >= old.secret.at
+                || (old.secret.at == old.born && self.secret.digest == old.secret.digest))
             && token_at(self) >= token_at(old)
             && parking_at(self) >= parking_at(old)
             && Role::BOTH.into_iter().all(|role| seat(self, role) >= seat(old, role))

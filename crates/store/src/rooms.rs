@@ -65,6 +65,8 @@ pub enum Request {
         node: NodeId,
         /// The entry stays if a socket has been parked under it since.
         since: Timestamp,
+        /// The entry is a standby's, which must take over.
+        holder_is_silent: bool,
     },
     /// Rereads the room, and keeps its pin from expiring while the caller has its Mac.
     Sync,
@@ -269,14 +271,14 @@ impl Request {
                 vec![keys::room(id), keys::room_refusal(id)],
                 args!(role, holder_node: node, holder_socket: socket, reason, hang_up, is_read_to_end),
             ),
-            Self::Unpark { node, since } => (
+            Self::Unpark { node, since, holder_is_silent } => (
                 script!(
                     "unpark",
                     flags = "allow-oom",
                     libs = ["room", "restore", "first_rotation", "attempts", "parking"]
                 ),
                 long_lived_keys(id),
-                args!(parked_node: node, since),
+                args!(parked_node: node, since, holder_is_silent),
             ),
             Self::Sync => (
                 script!("sync_room", flags = "allow-oom", libs = ["room", "restore", "first_rotation"]),
@@ -309,7 +311,7 @@ pub fn note_warning(id: &RoomId, reason: &'static str) -> Call<()> {
 }
 
 /// All of a room's keys that live longer than a minute.
-fn long_lived_keys(id: &RoomId) -> Vec<String> {
+pub(crate) fn long_lived_keys(id: &RoomId) -> Vec<String> {
     vec![keys::room(id), keys::room_refusal(id), keys::room_warnings(id), keys::room_owner_attempts(id)]
 }
 

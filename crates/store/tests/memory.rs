@@ -113,8 +113,12 @@ impl Fixture {
     }
 
     fn unpark_all(&mut self) {
+        self.unpark(false);
+    }
+
+    fn unpark(&mut self, holder_is_silent: bool) {
         for Parked { node, since, .. } in self.state().parked().to_vec() {
-            self.run(&Request::Unpark { node, since });
+            self.run(&Request::Unpark { node, since, holder_is_silent });
         }
     }
 
@@ -208,6 +212,14 @@ fn the_fourth_takeover_in_step_is_parked() {
 }
 
 #[test]
+fn a_holder_that_was_silent_and_comes_back_wins_again() {
+    let mut fixture = Fixture::pinned();
+    fixture.take_over(&[500; 4]);
+    fixture.unpark(true);
+    assert_eq!(fixture.take_over(&[5000, 500, 500, 500, 500]), [false, false, false, false, true]);
+}
+
+#[test]
 fn a_parked_secret_is_remembered_for_a_week_after_its_socket_has_gone() {
     for (away, is_forgotten) in [(WEEK - MINUTE, false), (WEEK, true)] {
         let mut fixture = Fixture::pinned();
@@ -236,7 +248,7 @@ fn refused_sockets_push_no_standby_off_the_list_and_strangers_are_never_on_it() 
 
 #[test]
 fn a_lost_rotation_stays_in_doubt_only_if_the_mac_that_sits_next_may_be_another_connection() {
-    for has_two_connections in [false, true] {
+    for (has_two_connections, minutes, is_believed) in [(false, 0, false), (true, 1, true), (true, 2, false)] {
         let mut fixture = Fixture::pinned();
         fixture.take_over(if has_two_connections { &[500; 4] } else { &[] });
         fixture.wait(MINUTE);
@@ -245,7 +257,8 @@ fn a_lost_rotation_stays_in_doubt_only_if_the_mac_that_sits_next_may_be_another_
         fixture.leave_unread();
         fixture.unpark_all();
         fixture.sit(None);
-        assert_eq!(fixture.refuse(fixture.owner, "new").recovered, has_two_connections);
+        fixture.wait(minutes * MINUTE);
+        assert_eq!(fixture.refuse(fixture.owner, "new").recovered, is_believed);
     }
 }
 

@@ -48,3 +48,20 @@ async fn spending_an_older_token_does_not_cost_the_newer_one() {
         assert_eq!(run(join(5, b"newer"), None).await.0, Outcome::Seated, "{room}");
     }
 }
+
+#[tokio::test]
+async fn a_room_that_was_pinned_again_while_it_was_lost_still_counts_as_never_rotated() {
+    let redis = RedisServer::start();
+    let (store, room) = (Store::open(Engine::redis(&redis.url()).await.unwrap()).await.unwrap(), "R".parse().unwrap());
+    let run = async |request: Request, known: Option<&RoomState>| {
+        store.run(&request.call(&room, &Caller { node: NodeId(1), known, ..Caller::OUTSIDER })).await.unwrap().1
+    };
+    let first = run(offer(1, b"token"), None).await;
+    redis.command(&["FLUSHALL"]);
+    let second = run(offer(2, b"token"), None).await;
+    for known in [&first, &second] {
+        let merged = run(Request::Sync, Some(known)).await;
+        assert!(merged.covers(&first) && merged.covers(&second));
+        assert!(merged.room.is_some_and(|room| room.secret.at == room.born));
+    }
+}

@@ -36,6 +36,18 @@ impl Relay {
         Self { nodes: vec![node], _folder: Some(folder) }
     }
 
+    /// A new relay on the embedded store, which has imported an export of this one.
+    pub fn restored_from_a_backup(&self, flags: &[&str]) -> Self {
+        let (folder, backups) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let (backup, admin) = (backups.path().join("backup").display().to_string(), self.a().admin_addr().to_string());
+        let export = ["export", &backup, "--admin-listen", &admin, "--admin-token", ADMIN_TOKEN];
+        for args in [&export[..], &["import", &backup, "--data-dir", folder.path().to_str().unwrap()]] {
+            let output = std::process::Command::new(PROGRAM).args(args).env_clear().output().unwrap();
+            assert!(output.status.success(), "{output:?}");
+        }
+        Self::in_folder(folder, flags)
+    }
+
     pub fn of(node: RelayNode) -> Self {
         Self { nodes: vec![node], _folder: None }
     }

@@ -1,12 +1,11 @@
 //! The real Mac sends its one rotation once. If the store may have missed it, the room's owner is believed.
 
-use crate::deployment::{PROGRAM, Relay};
+use crate::deployment::Relay;
 use crate::ends::{End, Room, hash, introduced, random_text, talk, token};
 use serde_json::{Value, json};
 use std::fs;
-use std::process::Command;
 use tofu_relay_protocol::Role;
-use tofu_relay_testkit::{ADMIN_TOKEN, PATIENCE, RedisServer, RelayNode, eventually};
+use tofu_relay_testkit::{PATIENCE, RedisServer, RelayNode, eventually};
 
 /// A Mac and a phone that has just spent its pairing token.
 async fn first_pairing(relay: &Relay, room: &Room) -> (End, End) {
@@ -49,11 +48,6 @@ async fn is_made_good(relay: &Relay, room: &mut Room) {
     refuses_a_wrong_secret(room, relay.b()).await;
 }
 
-fn run(args: &[&str]) {
-    let output = Command::new(PROGRAM).args(args).env_clear().output().unwrap();
-    assert!(output.status.success(), "{output:?}");
-}
-
 #[tokio::test]
 async fn after_an_import_only_the_owner_with_the_pinned_key_is_believed_and_only_until_it_has_sat() {
     let old = Relay::embedded(&["--auth", "open"]);
@@ -70,11 +64,7 @@ async fn after_an_import_only_the_owner_with_the_pinned_key_is_believed_and_only
     rotated.rotate(&mut mac).await;
     old.wait_for_audit("rotation", &rotated, 1).await;
 
-    let (folder, backups) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
-    let backup = backups.path().join("backup").display().to_string();
-    run(&["export", &backup, "--admin-listen", &old.a().admin_addr().to_string(), "--admin-token", ADMIN_TOKEN]);
-    run(&["import", &backup, "--data-dir", folder.path().to_str().unwrap()]);
-    let relay = Relay::in_folder(folder, &["--auth", "open"]);
+    let relay = old.restored_from_a_backup(&["--auth", "open"]);
 
     seated_since.mac(relay.a()).await;
     let (others, guests) = (behind.with_key(stranger.key.as_deref()), behind.with_key(None));

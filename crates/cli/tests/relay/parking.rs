@@ -10,6 +10,7 @@ use tofu_relay_testkit::{ADMIN_TOKEN, RelayNode, eventually, http};
 use tokio::time::{sleep, timeout};
 
 const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
+const LONGER_THAN_SILENCE_MAY_LAST: Duration = Duration::from_secs(8);
 
 /// A seated Mac without a phone would get `NO_PEER`.
 async fn is_parked(mac: &mut End) -> bool {
@@ -81,6 +82,8 @@ async fn a_standbys_secret_gets_no_auth_failed_after_a_rotation() {
     let stale = room.clone();
     let (mut holder, mut standby) = holder_and_standby(&relay, &room).await;
     room.rotate(&mut holder).await;
+    // It cannot take over, so it has no cause to end its socket while the holder is silent.
+    assert!(timeout(LONGER_THAN_SILENCE_MAY_LAST, standby.try_next()).await.is_err());
     holder.socket.close().await.unwrap();
     standby.closed(1001).await;
 
@@ -92,7 +95,6 @@ async fn a_standbys_secret_gets_no_auth_failed_after_a_rotation() {
 
 #[tokio::test]
 async fn a_standby_takes_over_from_a_holder_that_answers_no_ping() {
-    const LONGER_THAN_SILENCE_MAY_LAST: Duration = Duration::from_secs(8);
     let (_redis, relay) = Relay::two_nodes(&[]);
     let room = relay.room().await;
     let (mut holder, mut standby) = holder_and_standby(&relay, &room).await;
@@ -147,6 +149,35 @@ async fn a_parked_secret_outlives_the_stores_data() {
     eventually("the key works again", || async { room.status_of_upgrade(relay.a(), Role::Mac).await == 101 }).await;
     is_refused_and_parked(&room, relay.a(), json!({ "secret_hash": hash("old") })).await;
     assert!(is_parked(&mut parked).await);
+}
+
+#[tokio::test]
+async fn a_parked_secret_is_in_a_backup() {
+    let old = Relay::embedded(&[]);
+    let mut room = old.room().await;
+    let stale = room.clone();
+    let (mut holder, _standby) = holder_and_standby(&old, &room).await;
+    room.rotate(&mut holder).await;
+    old.wait_for_audit("rotation", &room, 1).await;
+    room.register(old.a(), json!({ "secret_hash": hash("refused") })).await.refused("AUTH_FAILED").await;
+
+    let relay = old.restored_from_a_backup(&[]);
+    is_refused_and_parked(&stale, relay.a(), json!({})).await;
+    is_refused_and_parked(&room, relay.a(), json!({ "secret_hash": hash("refused") })).await;
+}
+
+#[tokio::test]
+async fn a_socket_that_is_pushed_off_the_list_still_waits_for_its_refusal() {
+    let relay = Relay::embedded(&[]);
+    let room = relay.room().await;
+    let _mac = room.mac(relay.a()).await;
+    let old = json!({ "secret_hash": hash("old") });
+    parked_with("old", &room, relay.a()).await;
+    join_all((0..7).map(|_| is_refused_and_parked(&room, relay.a(), old.clone()))).await;
+    let mut delayed = room.register(relay.a(), old).await;
+    let secrets = ["1", "2", "3", "4", "5", "6", "7", "8"];
+    let _others = join_all(secrets.map(|secret| parked_with(secret, &room, relay.a()))).await;
+    delayed.refused("STILL_REFUSED").await;
 }
 
 #[tokio::test]

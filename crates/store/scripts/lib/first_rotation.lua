@@ -17,7 +17,7 @@ end
 local function may_have_lost_rotation(is_silent)
   local seat = room.mac
   -- Only an imported room has no seat.
-  return is_unrotated() and (not seat or seat.doubt ~= nil or predates_loss(seat)
+  return is_unrotated() and (not seat or seat.unread or now < (seat.doubt_until or 0) or predates_loss(seat)
     or (is_silent and occupied(seat) and awaits_first_rotation()))
 end
 

@@ -16,7 +16,12 @@ local function restore(part, value)
 end
 
 local function restore_parts(known)
+  local was_never_rotated = known.secret.at == known.born and room.secret.at == room.born
   if known.born < room.born then restore('born', known.born) end
+  -- The Mac may have pinned the room again while it was lost. That must not look like a rotation.
+  if was_never_rotated and known.secret.digest == room.secret.digest then
+    room.secret.at, known.secret.at = room.born, room.born
+  end
   if known.owner and not room.owner then restore('owner', known.owner) end
   for _, part in ipairs({ 'secret', 'token', 'mac', 'ios', 'parking' }) do
     if known[part] and (not room[part] or is_later(known[part], room[part])) then restore(part, known[part]) end

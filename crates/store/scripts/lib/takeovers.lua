@@ -7,7 +7,7 @@ local LONGEST_RUN = 10 * SECOND
 
 -- The run of takeovers that the caller would continue, if it sat down now. `count` is of those that came in step.
 local function next_takeover(seat)
-  if not occupied(seat) then return nil end
+  if not occupied(seat) or seat.silent then return nil end
   local run, gap = seat.takeovers, now - seat.since
   if not run or gap > LONGEST_GAP then return { began = now, count = 1 } end
   return { began = run.began, count = gap >= SHORTEST_GAP and run.count + 1 or 1 }

@@ -90,7 +90,10 @@ async fn room(store: &Store, id: RoomId) -> Result<Option<DetailedRecord>, Store
         Some(owner) => store.run(&slots::stamp(owner, &id)).await?,
         None => None,
     };
-    Ok(Some(Record::Room(RoomRecord::new(id, room, last_used)).into()))
+    let parked = room.parking.iter().flat_map(|parking| &parking.entries).map(|entry| entry.attempt.clone());
+    let attempts = store.run(&inspect::owner_attempts(&id)).await?.into_iter().flatten().map(|attempt| attempt.id);
+    let refused = parked.chain(attempts).collect();
+    Ok(Some(Record::Room(RoomRecord::new(id, room, last_used, refused)).into()))
 }
 
 async fn account(store: &Store, id: AccountId) -> Result<Option<DetailedRecord>, StoreError> {

@@ -174,8 +174,8 @@ async fn merge_room(store: &Store, record: &RoomRecord, batch: &DetailedBatch) -
     {
         return Ok(Effect::StaysDeleted);
     }
-    let args = args!(room: record.to_room(), overwrite, dry_run, node: NodeId::NOBODY, known_version: 0);
-    let merge = Call::new(script!("import_room", libs = ["room"]), vec![keys::room(id)], args);
+    let args = args!(room: record.to_room(), refused: record.refused, overwrite, dry_run, node: NodeId::NOBODY, known_version: 0);
+    let merge = Call::new(script!("import_room", libs = ["room", "attempts"]), rooms::long_lived_keys(id), args);
     let Merged { effect, former_owner } = store.run(&merge).await?;
     if dry_run || matches!(effect, Effect::Expired | Effect::Conflict(_)) {
         return Ok(effect);

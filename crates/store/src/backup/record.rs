@@ -4,12 +4,16 @@ use crate::accounts::{self, Account, Grant, Usage};
 use crate::lines::Credential;
 use crate::{AccountId, Room, Secret, Timestamp, Token};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 use std::fmt;
 use std::time::Duration;
 use tofu_relay_protocol::{KeyText, RoomId};
 
 /// How far the clock of a backup's store may have been ahead.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(24 * 3600);
+/// A room remembers 16 attempts, and lists 16 as parked.
+const MAX_REFUSED: usize = 32;
+const ATTEMPT_ID_DIGITS: usize = 24;
 
 /// One entry of a backup. It holds digests, and never a credential.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -67,6 +71,9 @@ pub struct RoomRecord {
     pub seen: Timestamp,
     /// Its version on its owner's list, which decides whether it counts toward the room quota.
     pub last_used: Option<Timestamp>,
+    /// The [`attempt_id`](crate::rooms::attempt_id)s that were parked or refused, and must get no `AUTH_FAILED`.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub refused: BTreeSet<String>,
 }
 
 impl Record {
@@ -84,6 +91,10 @@ impl Record {
                 let expires = room.token.as_ref().map(|token| (token.digest.is_some(), token.expires));
                 if expires == Some((true, None)) {
                     return Err("the token has no expiry".into());
+                } else if room.refused.len() > MAX_REFUSED
+                    || room.refused.iter().any(|id| id.len() != ATTEMPT_ID_DIGITS)
+                {
+                    return Err("the list of refused secrets is malformed".into());
                 }
                 (
                     room.to_room().version.max(room.seen),
@@ -142,9 +153,9 @@ impl AccountRecord {
 }
 
 impl RoomRecord {
-    pub(super) fn new(id: RoomId, room: Room, last_used: Option<Timestamp>) -> Self {
+    pub(super) fn new(id: RoomId, room: Room, last_used: Option<Timestamp>, refused: BTreeSet<String>) -> Self {
         let Room { owner, pin: public_key, secret, token, born: pinned, seen, .. } = room;
-        Self { id, owner, public_key, secret, token, pinned, seen, last_used }
+        Self { id, owner, public_key, secret, token, pinned, seen, last_used, refused }
     }
 
     /// With empty seats.

@@ -80,8 +80,19 @@ mod tests {
     fn meet(phone: &str, last: Option<&Meeting>, exchange: Exchange, now: Instant) -> Meeting {
         let keys = PeerKeys { public_key: phone.parse().unwrap(), session_nonce: None, ephemeral_key: None };
         let (at, node, socket, earlier) = (Timestamp(1), NodeId(1), SocketId(1), Vec::new());
-        let seat =
-            Seat { at, node, socket, since: at, turn: 1, keys: None, left: None, earlier, doubt: None, vouched: None };
+        let seat = Seat {
+            at,
+            node,
+            socket,
+            since: at,
+            turn: 1,
+            keys: None,
+            left: None,
+            earlier,
+            unread: false,
+            doubt_until: None,
+            vouched: None,
+        };
         Meeting::new(&seat, &keys, last, exchange, now)
     }
 

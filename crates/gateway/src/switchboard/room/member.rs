@@ -10,7 +10,7 @@ use crate::switchboard::envelope::Pair;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Digest, LeaveReason, Role};
 use tofu_relay_store::rooms::{Applicant, Request};
-use tofu_relay_store::{AccountId, Doubt, NodeId, Parked, RoomState, Seat, SocketId, Timestamp};
+use tofu_relay_store::{AccountId, NodeId, Parked, RoomState, Seat, SocketId, Timestamp};
 
 const REFUSALS_BEFORE_CLOSE: usize = 20;
 const REFUSAL_MEMORY: Duration = Duration::from_secs(60);
@@ -120,8 +120,7 @@ impl Member {
 
     /// Whether the store has yet to hear that it left, or that it left nothing unread.
     pub fn owes_leave(&self, seat: &Seat, node: NodeId) -> bool {
-        self.is_named_in(seat, node)
-            && (seat.keys.is_some() || (self.is_read_to_end && seat.doubt == Some(Doubt::Unread)))
+        self.is_named_in(seat, node) && (seat.keys.is_some() || (self.is_read_to_end && seat.unread))
     }
 
     pub fn is_seated_mac(&self) -> bool {

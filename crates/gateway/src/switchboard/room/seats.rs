@@ -22,8 +22,8 @@ impl Room {
         for at in 0..self.members.len() {
             self.seat_if_named(at, env);
             self.close_if_unseated(at, env);
-            self.close_if_unparked(at, env.out);
         }
+        self.close_unparked(env.out);
         for at in 0..self.members.len() {
             self.update_peer(at, env);
         }
