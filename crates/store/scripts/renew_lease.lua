@@ -61,7 +61,9 @@ if args.confirmed and not has_last_renewal then
   local was_emptied = fleet.born > args.confirmed
   if was_emptied or mine or now - args.confirmed < TOMBSTONE_LIFE then
     reply.lost = true
-    extend_grace_period(was_emptied and 'emptied' or 'turned_back')
+    -- The store has an import that came after the renewal which it lacks, so that import came after the loss too.
+    local is_made_good = (fleet.imported or 0) > args.confirmed
+    extend_grace_period(is_made_good and 'made_good' or was_emptied and 'emptied' or 'turned_back')
   else
     reply.dead = not args.revive
   end

@@ -2,7 +2,7 @@
 
 use tofu_relay_store::engine::Sandbox;
 use tofu_relay_store::fleet::{self, Lease, NodeReport, Renewal};
-use tofu_relay_store::{NodeId, Timestamp};
+use tofu_relay_store::{NodeId, Timestamp, backup};
 
 const A: NodeId = NodeId(1);
 const B: NodeId = NodeId(2);
@@ -75,4 +75,17 @@ fn a_renewal_that_follows_another_closely_writes_nothing_but_still_finds_a_loss(
     assert_eq!([100, 499].map(|millis| after(store, millis).renewed), [at(0); 2]);
     assert!(after(store, 500).renewed > at(0));
     assert!(after(&mut Sandbox::new(), 100).lost);
+}
+
+#[test]
+fn a_node_that_finds_a_loss_only_after_the_import_starts_no_new_grace_period() {
+    let since = |second| Renewal { confirmed: Some(at(second)), ..Renewal::default() };
+    let emptied = &mut Sandbox::new();
+    assert!(renew(emptied, A, 1, since(0)).doubt_until > at(3600));
+    emptied.set_time(at(2).0);
+    backup::lift_doubt().run_in(emptied).unwrap();
+
+    let late = renew(emptied, B, 3, since(0));
+    assert!(late.lost && late.doubt_until <= late.now);
+    assert!(renew(emptied, A, 5, since(4)).doubt_until > at(600), "after a rollback that followed the import");
 }
