@@ -18,11 +18,11 @@ local is_owner = room and args.account and room.owner == args.account
 
 -- A secret that was parked or refused is that of a connection which does not learn of rotations.
 local function is_known_attempt()
-  return is_parked(args.attempt) or has_had_auth_failed(args.attempt)
+  return was_parked(args.attempt) or has_had_auth_failed(args.attempt)
 end
 
 local function refuse_mac(reason)
-  if room.owner == args.account and is_parked(args.attempt) then rule_out_auth_failed(args.attempt) end
+  if room.owner == args.account and was_parked(args.attempt) then rule_out_auth_failed(args.attempt) end
   count_refusal()
   if is_owner and reply.repeated then park() end
   return refuse('mac', reason)
@@ -36,7 +36,8 @@ elseif room.secret.digest ~= args.secret then
   if not (looks_genuine and is_owner and may_have_lost_rotation(args.mac_is_silent)) then
     return looks_genuine and args.wary and unsure() or refuse_mac('secret_mismatch')
   end
-  room.secret, reply.recovered = { digest = args.secret, at = version }, true
+  rotate_secret(args.secret)
+  reply.recovered = true
 elseif room.owner and not is_owner then
   return refuse_mac('account_mismatch')
 elseif room.pin ~= args.keys.public_key then

@@ -12,7 +12,7 @@ elseif room.mac.turn >= args.turn then
 end
 
 -- A Mac also sends this to offer a pairing token, which must not count as its first rotation.
-if room.secret.digest ~= args.secret then room.secret = { digest = args.secret, at = version } end
+if room.secret.digest ~= args.secret then rotate_secret(args.secret) end
 if is_new_token(args.token) then store_token(args.token) end
 room.mac.turn, room.mac.at, room.seen = args.turn, version, now
 changed = true

@@ -46,6 +46,9 @@ pub struct Secret {
     pub at: Timestamp,
     /// Of the hash that clients send, so it opens nothing itself.
     pub digest: Digest,
+    /// The digest that a rotation replaced with this one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replaced: Option<Digest>,
 }
 
 /// The room's latest single-use pairing token.
@@ -101,6 +104,9 @@ pub struct Parking {
     /// The latest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub entries: Vec<Parked>,
+    /// The attempt of the latest standby. It stays when that has gone, so that nodes can put it back after a loss.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_standby: Option<String>,
 }
 
 /// All of one node's sockets that were parked for the same reason, with the same secret and key.
@@ -170,6 +176,14 @@ impl RoomState {
     }
 }
 
+impl Secret {
+    fn is_later_than(&self, other: &Self) -> bool {
+        let is_old_pin =
+            |secret: &Self, other: &Self| secret.replaced.is_none() && other.replaced == Some(secret.digest);
+        is_old_pin(other, self) || (self.at > other.at && !is_old_pin(self, other))
+    }
+}
+
 impl Room {
     /// The seat, even if its holder has left.
     pub fn seat(&self, role: Role) -> Option<&Seat> {
@@ -191,7 +205,7 @@ impl Room {
         let token_unspent_again = tokens.is_some_and(|(new, old)| new.digest == old.digest && old.used && !new.used);
         self.born <= old.born
             && (self.owner.is_some() || old.owner.is_none())
-            && (self.secret.at >= old.secret.at
+            && (!old.secret.is_later_than(&self.secret)
                 || (old.secret.at == old.born && self.secret.digest == old.secret.digest))
             && token_at(self) >= token_at(old)
             && parking_at(self) >= parking_at(old)

@@ -65,3 +65,24 @@ async fn a_room_that_was_pinned_again_while_it_was_lost_still_counts_as_never_ro
         assert!(merged.room.is_some_and(|room| room.secret.at == room.born));
     }
 }
+
+#[tokio::test]
+async fn a_connection_that_missed_the_rotation_cannot_undo_it_by_pinning_the_lost_room_again() {
+    let redis = RedisServer::start();
+    let (store, room) = (Store::open(Engine::redis(&redis.url()).await.unwrap()).await.unwrap(), "R".parse().unwrap());
+    let run = async |request: Request, known: Option<&RoomState>| {
+        store.run(&request.call(&room, &Caller { node: NodeId(1), known, ..Caller::OUTSIDER })).await.unwrap().1
+    };
+    let unrotated = run(offer(1, b"token"), None).await;
+    let ((by, keys), secret) = (applicant(1), Digest::of(b"new"));
+    let by = Applicant { turn: 2, ..by };
+    let rotated = run(Request::Rotate { by, public_key: keys.public_key, secret, token: None }, None).await;
+    redis.command(&["FLUSHALL"]);
+    let pinned_again = run(offer(2, b"token"), None).await;
+
+    for known in [&rotated, &pinned_again, &unrotated] {
+        let merged = run(Request::Sync, Some(known)).await;
+        assert!(merged.covers(&rotated) && merged.covers(&pinned_again) && merged.covers(&unrotated));
+        assert_eq!(merged.room.unwrap().secret.digest, secret);
+    }
+}

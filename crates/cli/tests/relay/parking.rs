@@ -152,6 +152,23 @@ async fn a_parked_secret_outlives_the_stores_data() {
 }
 
 #[tokio::test]
+async fn a_standbys_secret_outlives_the_stores_data_while_the_standby_is_away() {
+    let (redis, relay) = Relay::two_nodes(&[]);
+    let mut room = relay.room().await;
+    let stale = room.clone();
+    let (mut holder, mut standby) = holder_and_standby(&relay, &room).await;
+    room.rotate(&mut holder).await;
+    holder.socket.close().await.unwrap();
+    standby.closed(1001).await;
+    let _mac = room.mac(relay.a()).await;
+
+    redis.command(&["FLUSHALL"]);
+    relay.wait_for_audit("restoration", &room, 1).await;
+    eventually("the key works again", || async { room.status_of_upgrade(relay.a(), Role::Mac).await == 101 }).await;
+    is_refused_and_parked(&stale, relay.a(), json!({})).await;
+}
+
+#[tokio::test]
 async fn a_parked_secret_is_in_a_backup() {
     let old = Relay::embedded(&[]);
     let mut room = old.room().await;

@@ -5,6 +5,10 @@ local function is_unrotated()
   return room.secret.at == room.born
 end
 
+local function rotate_secret(digest)
+  room.secret = { digest = digest, at = version, replaced = room.secret.digest }
+end
+
 local function awaits_first_rotation()
   return is_unrotated() and (room.spent_tokens ~= nil or (room.token ~= nil and room.token.used == true))
 end

@@ -10,12 +10,17 @@ local function find_parked(matches)
   end
 end
 
-local function is_parked(attempt)
-  return find_parked(function(entry) return entry.attempt == attempt end) ~= nil
+local function last_standby()
+  return room.parking and room.parking.last_standby
 end
 
-local function store_parked(entries)
-  room.parking, changed = { at = version, entries = entries[1] and entries }, true
+local function was_parked(attempt)
+  return attempt == last_standby() or find_parked(function(entry) return entry.attempt == attempt end) ~= nil
+end
+
+local function store_parked(entries, new_standby)
+  room.parking = { at = version, entries = entries[1] and entries, last_standby = new_standby or last_standby() }
+  changed = true
 end
 
 -- A standby would have the seat, were it not for another connection of its Mac. Any other socket was refused.
@@ -31,6 +36,6 @@ local function park(standby)
       if alike <= MAX_PARKED then entries[#entries + 1] = entry else rule_out_auth_failed(entry.attempt) end
     end
   end
-  store_parked(entries)
+  store_parked(entries, standby and args.attempt)
   reply.parked = true
 end

@@ -11,6 +11,15 @@ local function is_later(a, b)
   return a.at > b.at
 end
 
+-- A connection that missed the rotation may have pinned the room again while it was lost. That is no later secret.
+local function is_old_pin(secret, other)
+  return not secret.replaced and other.replaced == secret.digest
+end
+
+local function is_later_secret(a, b)
+  return is_old_pin(b, a) or (a.at > b.at and not is_old_pin(a, b))
+end
+
 local function restore(part, value)
   room[part], reply.restored = value, true
 end
@@ -23,7 +32,8 @@ local function restore_parts(known)
     room.secret.at, known.secret.at = room.born, room.born
   end
   if known.owner and not room.owner then restore('owner', known.owner) end
-  for _, part in ipairs({ 'secret', 'token', 'mac', 'ios', 'parking' }) do
+  if is_later_secret(known.secret, room.secret) then restore('secret', known.secret) end
+  for _, part in ipairs({ 'token', 'mac', 'ios', 'parking' }) do
     if known[part] and (not room[part] or is_later(known[part], room[part])) then restore(part, known[part]) end
   end
   if known.token and known.token.used and known.token.digest == room.token.digest and not room.token.used then

@@ -155,6 +155,7 @@ impl AccountRecord {
 impl RoomRecord {
     pub(super) fn new(id: RoomId, room: Room, last_used: Option<Timestamp>, refused: BTreeSet<String>) -> Self {
         let Room { owner, pin: public_key, secret, token, born: pinned, seen, .. } = room;
+        let secret = Secret { replaced: None, ..secret };
         Self { id, owner, public_key, secret, token, pinned, seen, last_used, refused }
     }
 
