@@ -32,6 +32,7 @@ if not args.alone and not args.steady then
     fleet.run_id = run_id
   end
 end
+if args.may_lack_rotation then fleet.lost_at = now end
 
 local mine
 for _, node in ipairs(fleet.nodes) do

@@ -41,6 +41,8 @@ pub struct Renewal {
     pub revive: bool,
     /// The node is stopping.
     pub retire: bool,
+    /// A connection broke just after the node had stored a rotation. That counts as the store's going back in time.
+    pub may_lack_rotation: bool,
 }
 
 /// The store's reply to a renewal.
@@ -68,9 +70,10 @@ pub struct Lease {
 /// Keeps the node alive for 8 s, expires the leases that ran out, and detects data loss.
 /// Unless the node is alone or retiring, it writes nothing if the last renewal is under half a second old.
 pub fn renew_lease(report: &NodeReport, renewal: Renewal) -> Call<Lease> {
-    let Renewal { confirmed, steady, alone, revive, retire } = renewal;
-    let (longest_gap, may_only_look) = (LONGEST_GAP.as_micros() as u64, !alone && !retire);
+    let Renewal { confirmed, steady, alone, revive, retire, may_lack_rotation } = renewal;
+    let (longest_gap, may_only_look) = (LONGEST_GAP.as_micros() as u64, !alone && !retire && !may_lack_rotation);
     let args = args!(report, confirmed, steady, alone, revive, retire, may_only_look, longest_gap, format: FORMAT);
+    let args = args.with("may_lack_rotation", &may_lack_rotation);
     Call::new(
         script!("renew_lease", flags = "allow-oom", libs = ["fleet", "grace_period"]),
         vec![keys::fleet(), keys::format()],

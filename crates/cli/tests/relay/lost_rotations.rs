@@ -2,10 +2,11 @@
 
 use crate::deployment::Relay;
 use crate::ends::{End, Room, hash, introduced, random_text, talk, token};
+use crate::store_loss::room_apart_from_the_leases;
 use serde_json::{Value, json};
 use std::fs;
 use tofu_relay_protocol::Role;
-use tofu_relay_testkit::{PATIENCE, RedisServer, RelayNode, eventually};
+use tofu_relay_testkit::{PATIENCE, RedisCluster, RedisServer, RelayNode, eventually, http};
 
 /// A Mac and a phone that has just spent its pairing token.
 async fn first_pairing(relay: &Relay, room: &Room) -> (End, End) {
@@ -111,6 +112,36 @@ async fn a_rollback_puts_in_doubt_only_the_rooms_whose_macs_are_away() {
     eventually("the grace period ends", is_refused).await;
     refuses_a_wrong_secret(&present, relay.b()).await;
     is_made_good(&relay, &mut away).await;
+}
+
+/// Redis keeps every renewal of a lease or a canary key, as all this takes less than the second between two.
+async fn loses_only_the_rotation(relay: &Relay, mut room: Room, redis: &mut RedisServer) {
+    let mut mac = room.mac(relay.a()).await;
+    redis.command(&["SAVE"]);
+    room.rotate(&mut mac).await;
+    mac.socket.close().await.unwrap();
+    let has_left = || async {
+        http::get(relay.a().addr(), "/api/rooms", room.key.as_deref()).await.json["rooms"][0]["mac_connected"] == false
+    };
+    eventually("the Mac's leaving is stored", has_left).await;
+    redis.restart();
+    assert_eq!(answer(&room, relay.b(), json!({})).await, "room_registered");
+    relay.wait_for_audit("recovered", &room, 1).await;
+}
+
+#[tokio::test]
+async fn a_crash_may_lose_a_rotation_and_no_lease() {
+    let mut redis = RedisServer::builder().args(["--appendonly", "no"]).start();
+    let relay = Relay::on(&[&redis.url(), &redis.url()], &[]);
+    loses_only_the_rotation(&relay, relay.room().await, &mut redis).await;
+}
+
+#[tokio::test]
+async fn a_crash_of_one_primary_may_lose_a_rotation_and_no_canary_key() {
+    let mut cluster = RedisCluster::start_with(RedisServer::builder().args(["--appendonly", "no"]));
+    let (relay, room, _) = room_apart_from_the_leases(&cluster).await;
+    let primary = cluster.owner_of(&room.id);
+    loses_only_the_rotation(&relay, room, &mut cluster.servers[primary]).await;
 }
 
 #[tokio::test]

@@ -48,7 +48,7 @@ async fn an_emptied_store_gets_its_live_rooms_back() {
 }
 
 /// Two nodes on a cluster, a room, and a primary that holds the room and its account but no lease.
-async fn room_apart_from_the_leases(cluster: &RedisCluster) -> (Relay, Room, &RedisServer) {
+pub async fn room_apart_from_the_leases(cluster: &RedisCluster) -> (Relay, Room, &RedisServer) {
     let relay = Relay::on(&[&cluster.url(), &cluster.url()], &[]);
     let room = relay.room().await;
     let account = cluster.servers.iter().flat_map(|it| it.query::<Vec<String>>(&["KEYS", "tr:account:*"])).next();

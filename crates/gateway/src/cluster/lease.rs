@@ -9,6 +9,8 @@ use tofu_relay_store::{NodeId, Timestamp};
 const STEADY_AFTER: Duration = Duration::from_secs(5);
 /// For this long after a node regains the store, another may still be storing a rotation or putting a room back.
 const SECRET_GRACE_PERIOD: Duration = Duration::from_secs(10);
+/// By then a lease and a canary key have been written after a rotation, or a silent connection has been given up.
+const ROTATION_COVERED_AFTER: Duration = Duration::from_secs(5);
 /// Rooms are reread this often in any case, which also keeps the pins of connected Macs from expiring.
 const REREAD_INTERVAL: Duration = Duration::from_secs(3600);
 
@@ -28,6 +30,8 @@ pub struct Lease {
     pub key_grace_until: Timestamp,
     /// When a loss of data was last noticed, by the store's clock.
     pub lost_at: Timestamp,
+    /// When this node last stored a rotation.
+    pub rotated_at: Option<Instant>,
     pub nodes: Vec<NodeReport>,
     pub roster: Roster,
     /// The time of the last renewal that the store wrote.
@@ -36,6 +40,7 @@ pub struct Lease {
     reread_at: Instant,
     reread_requested: Option<Timestamp>,
     breaks: u64,
+    may_lack_rotation: bool,
 }
 
 /// What the node must do after a renewal.
@@ -60,6 +65,7 @@ impl Lease {
             secret_grace_until: now,
             key_grace_until: Timestamp::default(),
             lost_at: Timestamp::default(),
+            rotated_at: None,
             nodes: Vec::new(),
             roster: Roster::default(),
             renewed: None,
@@ -67,6 +73,7 @@ impl Lease {
             reread_at: now,
             reread_requested: None,
             breaks: 0,
+            may_lack_rotation: false,
         }
     }
 
@@ -78,6 +85,7 @@ impl Lease {
             alone: self.alone,
             revive,
             retire: false,
+            may_lack_rotation: self.may_lack_rotation,
         }
     }
 
@@ -96,6 +104,9 @@ impl Lease {
         if regained || (is_first && !self.alone && lease.doubt_until > lease.now) {
             self.secret_grace_until = now + SECRET_GRACE_PERIOD;
         }
+        // A crash or a failover can lose a write and keep the renewal before it, which then shows nothing.
+        let is_uncovered = |rotated| self.confirmed.is_some_and(|(_, at)| at < rotated + ROTATION_COVERED_AFTER);
+        self.may_lack_rotation = breaks != self.breaks && self.rotated_at.is_some_and(is_uncovered);
 
         let mut live: Vec<_> = lease.nodes.iter().map(|node| node.id).chain([self.node]).collect();
         if self.alone {
@@ -205,6 +216,20 @@ mod tests {
             );
             assert_eq!(node.lease.secret_grace_until, node.now + SECRET_GRACE_PERIOD);
             assert!(!node.may_judge());
+        }
+    }
+
+    #[test]
+    fn only_a_break_soon_after_a_rotation_is_reported_and_only_once() {
+        for (renewals_between, breaks, is_reported) in [(0, 1, true), (4, 1, true), (5, 1, false), (0, 0, false)] {
+            let mut node = Node::steady();
+            node.lease.rotated_at = Some(node.now);
+            (0..renewals_between).for_each(|_| assert_eq!(node.renew_after(1), NOTHING));
+            node.breaks += breaks;
+            node.renew_after(60);
+            assert_eq!(node.lease.next_renewal(false, node.now).may_lack_rotation, is_reported);
+            node.renew_after(1);
+            assert!(!node.lease.next_renewal(false, node.now).may_lack_rotation);
         }
     }
 

@@ -183,6 +183,10 @@ impl Cluster {
         Timestamp((time.0 + self.store_time(now).0).saturating_sub(self.room_time(room, now).0))
     }
 
+    pub fn note_rotation(&self) {
+        self.state.lock().lease.rotated_at = Some(Instant::now());
+    }
+
     /// When the store was last found to have gone back in time, by the clock that the room's scripts read.
     pub fn lost_at(&self, room: &RoomId) -> Timestamp {
         let (noticed, now) = (self.state.lock().lease.lost_at, Instant::now());

@@ -19,6 +19,10 @@ pub(super) async fn decide(node: &Handles, call: &StoreCall) -> Result<Box<Decis
     let change = index::Change::begin(&node.store);
     let (verdict, state) = node.store.run(&call.request.call(&call.room, &caller)).await?;
     node.notifier.announce_room(&call.room, &verdict, &state);
+    let is_rotated = state.room.as_ref().is_some_and(|room| room.secret.at > room.born);
+    if is_rotated && matches!((&call.request, verdict.outcome), (Request::Rotate { .. }, Outcome::Done)) {
+        cluster.note_rotation();
+    }
     if verdict.restored {
         metrics().restored();
         audit!("restoration", room = %call.room);
