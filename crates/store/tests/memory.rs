@@ -98,11 +98,15 @@ impl Fixture {
         }
     }
 
-    /// Whether each register was parked, each coming so many milliseconds after the last.
     fn take_over(&mut self, gaps: &[u64]) -> Vec<bool> {
+        self.take_over_with("secret", gaps)
+    }
+
+    /// Whether each register was parked, each coming so many milliseconds after the last.
+    fn take_over_with(&mut self, secret: &str, gaps: &[u64]) -> Vec<bool> {
         let mut register_after = |millis: &u64| {
             self.wait(Duration::from_millis(*millis));
-            let request = self.register(self.owner, "secret", None);
+            let request = self.register(self.owner, secret, None);
             self.run(&request).outcome == Outcome::Standby
         };
         gaps.iter().map(&mut register_after).collect()
@@ -220,14 +224,19 @@ fn a_holder_that_was_silent_and_comes_back_wins_again() {
 }
 
 #[test]
-fn a_parked_secret_is_remembered_for_a_week_after_its_socket_has_gone() {
-    for (away, is_forgotten) in [(WEEK - MINUTE, false), (WEEK, true)] {
+fn the_latest_standby_is_never_forgotten_and_an_earlier_one_a_week_after_its_socket_has_gone() {
+    for (is_latest, away, is_forgotten) in
+        [(true, 10 * WEEK, false), (false, WEEK - MINUTE, false), (false, WEEK, true)]
+    {
         let mut fixture = Fixture::pinned();
         assert_eq!(fixture.take_over(&[500; 4]).pop(), Some(true));
         let socket = fixture.state().holder(Role::Mac).unwrap().socket;
         let (by, public_key) = (Applicant { socket, account: Some(fixture.owner), turn: 2 }, keys("mac").public_key);
         fixture.run(&Request::Rotate { by, public_key, secret: digest("new"), token: None });
         fixture.wait(2 * WEEK);
+        if !is_latest {
+            assert_eq!(fixture.take_over_with("new", &[500; 4]).pop(), Some(true));
+        }
         fixture.unpark_all();
         fixture.wait(away);
         assert_eq!(fixture.gets_auth_failed(fixture.owner, "secret"), is_forgotten);
