@@ -98,12 +98,8 @@ impl Fixture {
         }
     }
 
-    fn take_over(&mut self, gaps: &[u64]) -> Vec<bool> {
-        self.take_over_with("secret", gaps)
-    }
-
     /// Whether each register was parked, each coming so many milliseconds after the last.
-    fn take_over_with(&mut self, secret: &str, gaps: &[u64]) -> Vec<bool> {
+    fn take_over(&mut self, secret: &str, gaps: &[u64]) -> Vec<bool> {
         let mut register_after = |millis: &u64| {
             self.wait(Duration::from_millis(*millis));
             let request = self.register(self.owner, secret, None);
@@ -211,16 +207,20 @@ fn the_fourth_takeover_in_step_is_parked() {
         // Three connections.
         (&[250; 42], Some(41)),
     ] {
-        assert_eq!(Fixture::pinned().take_over(gaps).iter().position(|is_parked| *is_parked), parked_at, "{gaps:?}");
+        assert_eq!(
+            Fixture::pinned().take_over("secret", gaps).iter().position(|is_parked| *is_parked),
+            parked_at,
+            "{gaps:?}"
+        );
     }
 }
 
 #[test]
 fn a_holder_that_was_silent_and_comes_back_wins_again() {
     let mut fixture = Fixture::pinned();
-    fixture.take_over(&[500; 4]);
+    fixture.take_over("secret", &[500; 4]);
     fixture.unpark(true);
-    assert_eq!(fixture.take_over(&[5000, 500, 500, 500, 500]), [false, false, false, false, true]);
+    assert_eq!(fixture.take_over("secret", &[5000, 500, 500, 500, 500]), [false, false, false, false, true]);
 }
 
 #[test]
@@ -229,13 +229,13 @@ fn the_latest_standby_is_never_forgotten_and_an_earlier_one_a_week_after_its_soc
         [(true, 10 * WEEK, false), (false, WEEK - MINUTE, false), (false, WEEK, true)]
     {
         let mut fixture = Fixture::pinned();
-        assert_eq!(fixture.take_over(&[500; 4]).pop(), Some(true));
+        assert_eq!(fixture.take_over("secret", &[500; 4]).pop(), Some(true));
         let socket = fixture.state().holder(Role::Mac).unwrap().socket;
         let (by, public_key) = (Applicant { socket, account: Some(fixture.owner), turn: 2 }, keys("mac").public_key);
         fixture.run(&Request::Rotate { by, public_key, secret: digest("new"), token: None });
         fixture.wait(2 * WEEK);
         if !is_latest {
-            assert_eq!(fixture.take_over_with("new", &[500; 4]).pop(), Some(true));
+            assert_eq!(fixture.take_over("new", &[500; 4]).pop(), Some(true));
         }
         fixture.unpark_all();
         fixture.wait(away);
@@ -246,7 +246,7 @@ fn the_latest_standby_is_never_forgotten_and_an_earlier_one_a_week_after_its_soc
 #[test]
 fn refused_sockets_push_no_standby_off_the_list_and_strangers_are_never_on_it() {
     let (mut fixture, stranger) = (Fixture::pinned(), AccountId::random());
-    fixture.take_over(&[500; 4]);
+    fixture.take_over("secret", &[500; 4]);
     for secret in (0..12).map(|n| n.to_string()) {
         assert_eq!([(); 3].map(|()| fixture.refuse(fixture.owner, &secret).parked), [false, true, true]);
         assert_eq!([(); 5].map(|()| fixture.refuse(stranger, &secret).parked), [false; 5]);
@@ -259,7 +259,7 @@ fn refused_sockets_push_no_standby_off_the_list_and_strangers_are_never_on_it() 
 fn a_lost_rotation_stays_in_doubt_only_if_the_mac_that_sits_next_may_be_another_connection() {
     for (has_two_connections, minutes, is_believed) in [(false, 0, false), (true, 1, true), (true, 2, false)] {
         let mut fixture = Fixture::pinned();
-        fixture.take_over(if has_two_connections { &[500; 4] } else { &[] });
+        fixture.take_over("secret", if has_two_connections { &[500; 4] } else { &[] });
         fixture.wait(MINUTE);
         fixture.sit(Some("token"));
         fixture.join("phone", Some("token"));
