@@ -6,6 +6,7 @@
 mod client;
 mod credentials;
 mod late_call;
+mod moves;
 mod node;
 mod promises;
 mod real_mac;

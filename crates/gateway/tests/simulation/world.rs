@@ -1,28 +1,24 @@
-//! The simulated world: its clock, its store, its unreliable network, and what its clients do.
+//! The simulated world: its clock, its store and its unreliable network.
 
 use crate::client::{Act, Client, Credentials, Sitting, sitting};
 use crate::credentials::History;
 use crate::node::{Output, Surroundings};
-use crate::real_mac::MOST_CONNECTIONS;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 use tofu_relay_gateway::switchboard::message::Change;
-use tofu_relay_gateway::switchboard::{
-    Answer, Decision, Roster, StoreCall, Switchboard, TICK, Visitor, envelope, message,
-};
-use tofu_relay_protocol::{Close, Inbound, LeaveReason, Role, RoomId, SecretHash};
+use tofu_relay_gateway::switchboard::{Answer, Decision, Roster, StoreCall, Switchboard, TICK, envelope, message};
+use tofu_relay_protocol::{Inbound, Role, RoomId, SecretHash};
 use tofu_relay_store::engine::{Sandbox, Snapshot};
 use tofu_relay_store::rooms::{Caller, Outcome, Request};
 use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId, Timestamp};
 
 pub const LARGEST_PADDING: usize = 400_000;
-const NODES: usize = 3;
+pub const NODES: usize = 3;
 const MOVES: usize = 80;
 /// Longer than any of the relay's timers.
 const TIME_TO_REST: Duration = Duration::from_secs(45);
-const TIME_TO_NOTICE_A_DEATH: Duration = Duration::from_secs(9);
 const GRACE_PERIOD: Duration = Duration::from_secs(10);
 const EPOCH: Timestamp = Timestamp(1_800_000_000_000_000);
 
@@ -68,18 +64,18 @@ pub struct World<'a> {
     pub auth_failures: Vec<(RoomId, Option<SecretHash>, bool)>,
     /// That of every Mac. `None` is an open relay, whose rooms have no owner.
     pub account: Option<AccountId>,
-    macs_come_back: bool,
-    store: &'a mut Sandbox,
+    pub macs_come_back: bool,
+    pub store: &'a mut Sandbox,
     sabotage: Sabotage,
     began: Instant,
     events: BTreeMap<(Instant, u64), Event>,
     event_count: u64,
     fault_rate: f64,
-    may_lose_data: bool,
-    padding: usize,
+    pub may_lose_data: bool,
+    pub padding: usize,
     ids: [NodeId; NODES],
     live: Vec<NodeId>,
-    snapshot: Snapshot,
+    pub snapshot: Snapshot,
     sent_messages: Vec<Vec<u8>>,
     /// Every sitting down that the store has granted, in order.
     granted: Vec<Sitting>,
@@ -157,104 +153,6 @@ impl<'a> World<'a> {
         Request::Sync.call(room, &Caller::OUTSIDER).run_in(self.store).unwrap().1
     }
 
-    fn make_a_move(&mut self) {
-        let open: Vec<usize> =
-            self.outside.clients.iter().filter(|it| it.is_open && !it.is_gone).map(|it| it.number).collect();
-        let choice = self.rng.random_range(0..100);
-        if open.len() < 2 * self.rooms.len() || choice < 8 {
-            return self.connect();
-        }
-        let number = open[self.rng.random_range(0..open.len())];
-        let Client { role, is_seated, is_parked, .. } = self.outside.clients[number];
-        let room = self.outside.clients[number].room.clone();
-        let act = match choice {
-            ..14 => Act::HangUp { is_clean: self.rng.random() },
-            14..20 if role == Role::Mac && is_seated => Act::Rotate(self.rotation(&room)),
-            14..20 if is_parked => Act::Send { padding: 0 },
-            14..20 => Act::Sit(self.credentials_to_sit(&room, role)),
-            20..24 => Act::Heartbeat,
-            24..32 => return self.read(number),
-            32 if self.boards.iter().flatten().count() == NODES => return self.kill(self.outside.clients[number].node),
-            33..36 if self.may_lose_data => return self.snapshot = self.store.snapshot(),
-            36..39 if self.may_lose_data => return self.roll_back(),
-            39..42 if role == Role::Mac && is_seated => return self.drain_across_a_rotation(number),
-            42..52 if role == Role::Mac && is_seated => return self.lose_the_first_rotation(number),
-            _ => {
-                let burst = (0..self.rng.random_range(1..4))
-                    .map(|_| Act::Send { padding: self.rng.random_range(0..self.padding) });
-                return self.outside.clients[number].to_do.extend(burst);
-            }
-        };
-        self.outside.clients[number].to_do.push_back(act);
-    }
-
-    fn drain_across_a_rotation(&mut self, number: usize) {
-        let (delay, credentials) = (self.delay(), self.rotation(&self.outside.clients[number].room.clone()));
-        self.schedule(delay, Event::RotationWhileClosing { number, credentials });
-        let client = &mut self.outside.clients[number];
-        client.sends_while_closing = true;
-        let (node, room) = (client.node, client.room.clone());
-        self.on(node, |board, outside| board.dismiss(&room, Close::Draining, outside));
-    }
-
-    fn connect(&mut self) {
-        let role = Role::BOTH[self.rng.random_range(0..2)];
-        let room = self.rooms[self.rng.random_range(0..self.rooms.len())].clone();
-        let is_pinned = !self.may_lose_data && self.stored(&room).room.is_some();
-        let is_impostor = (is_pinned || role == Role::Ios) && self.rng.random_bool(0.1);
-        let macs = self.outside.clients.iter().filter(|it| it.room == room && it.role == Role::Mac).count();
-        let comes_back = self.macs_come_back && role == Role::Mac && macs < MOST_CONNECTIONS;
-        let credentials = self.credentials_to_sit(&room, role);
-        if let Some(client) = self.open(room, role, is_impostor, credentials) {
-            client.comes_back = comes_back;
-        }
-    }
-
-    /// Opens a socket on any node, unless that one is dead, and has it ask for its seat.
-    pub fn open(
-        &mut self,
-        room: RoomId,
-        role: Role,
-        is_impostor: bool,
-        credentials: Credentials,
-    ) -> Option<&mut Client> {
-        let (node, number) = (self.rng.random_range(0..NODES), self.outside.clients.len());
-        let (socket, account) = (SocketId(number as u64), self.account.filter(|_| role == Role::Mac));
-        let visitor = Visitor { socket, role: Some(role), account, may_register: true, max_sessions: 1 };
-        self.boards[node].as_mut()?.admit(room.clone(), visitor);
-        self.outside.trace(format_args!("socket {number} opens on node {} as {role} of {room}", node + 1));
-        let client = self.outside.clients.push_mut(Client::new(number, node, room, role, is_impostor));
-        client.to_do.push_back(Act::Sit(credentials));
-        Some(client)
-    }
-
-    fn read(&mut self, number: usize) {
-        let client = &mut self.outside.clients[number];
-        if client.backlog > 0 {
-            (client.backlog, client.backlog_from_peer) = (0, 0);
-            let node = client.node;
-            self.on(node, |board, outside| board.drained(SocketId(number as u64), outside));
-        }
-    }
-
-    fn kill(&mut self, node: usize) {
-        self.outside.trace(format_args!("node {} dies", node + 1));
-        self.boards[node] = None;
-        self.outside.clients.iter_mut().filter(|client| client.node == node).for_each(|client| client.is_open = false);
-        self.schedule(TIME_TO_NOTICE_A_DEATH, Event::LeaseExpired { node });
-    }
-
-    fn roll_back(&mut self) {
-        self.outside.trace(format_args!("the store is rolled back"));
-        self.store.restore(&self.snapshot);
-        self.data_lost_at = Some(self.outside.now);
-        for node in 0..NODES {
-            // Its next renewal or so shows each node the loss.
-            let delay = Duration::from_millis(self.rng.random_range(0..1500));
-            self.schedule(delay, Event::CatchUp { node });
-        }
-    }
-
     fn come_to_rest(&mut self) {
         let mut time_left = TIME_TO_REST;
         while !time_left.is_zero() {
@@ -293,51 +191,6 @@ impl<'a> World<'a> {
     fn send_rosters(&mut self) {
         let roster = Roster { live: self.live.clone(), complete_at: self.store_time(self.outside.now) };
         (0..NODES).for_each(|node| self.on(node, |board, outside| board.set_roster(roster.clone(), outside)));
-    }
-
-    fn let_speak(&mut self, number: usize) {
-        while let Client { is_open: true, is_paused: false, node, to_do, .. } = &mut self.outside.clients[number]
-            && let Some(act) = to_do.pop_front()
-        {
-            let (node, socket) = (*node, SocketId(number as u64));
-            let client = &mut self.outside.clients[number];
-            client.spoke_at = Some(self.outside.now);
-            let (message, text) = match act {
-                Act::Sit(_) if client.is_parked => continue,
-                Act::Sit(credentials) | Act::Rotate(credentials) => (client.request(credentials), Vec::new()),
-                Act::Send { padding } => (Inbound::Relay, client.payload(padding)),
-                Act::Heartbeat => (Inbound::Heartbeat, Vec::new()),
-                Act::Pong(tag) => {
-                    client.answer_ping(tag, self.outside.now);
-                    self.on(node, |board, outside| board.pong(socket, tag, outside));
-                    continue;
-                }
-                Act::HangUp { is_clean } => return self.hang_up(number, is_clean),
-            };
-            self.on(node, |board, outside| {
-                let handled = board.receive(socket, Ok(message), &text, outside);
-                outside.clients[number].is_paused = handled.pause;
-                outside.clients[number].sent += u64::from(handled.forwarded.is_some());
-            });
-        }
-    }
-
-    fn hang_up(&mut self, number: usize, is_clean: bool) {
-        let client = &mut self.outside.clients[number];
-        let (node, socket, was_told_all) = (client.node, SocketId(number as u64), client.backlog < self.padding);
-        (client.is_open, client.hung_up) = (false, true);
-        client.hung_up_on = client.last_peer.filter(|_| client.sent == 0 || (client.sent == 1 && client.received > 0));
-        self.outside.trace(format_args!("socket {number} hangs up"));
-        self.on(node, |board, outside| {
-            if is_clean {
-                board.hear_close_frame(socket, outside);
-            }
-            if was_told_all {
-                board.hang_up(socket, outside)
-            } else {
-                board.depart(socket, LeaveReason::ClientLeft, outside)
-            }
-        });
     }
 
     fn handle(&mut self, event: Event) {
@@ -423,7 +276,7 @@ impl<'a> World<'a> {
     }
 
     /// Gives a node an event, and sends what it makes of it on its way.
-    fn on(&mut self, node: usize, event: impl FnOnce(&mut Switchboard, &mut Surroundings)) {
+    pub fn on(&mut self, node: usize, event: impl FnOnce(&mut Switchboard, &mut Surroundings)) {
         let Some(board) = &mut self.boards[node] else { return };
         event(board, &mut self.outside);
         board.transmit(&mut self.outside);
