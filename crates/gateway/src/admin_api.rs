@@ -43,11 +43,20 @@ pub struct Accounts {
 pub struct Account {
     pub user_id: AccountId,
     pub name: String,
+    /// Its owner chose the name, at a provider.
+    #[serde(default)]
+    pub self_named: bool,
     pub email: Option<String>,
     pub tier: String,
     pub created_at: String,
     pub deleted: bool,
+    /// It was deleted while suspended, so its owner gets no new account.
+    #[serde(default)]
+    pub barred: bool,
     pub suspended_at: Option<String>,
+    /// `--allow` admits none of the identities that have signed in to it.
+    #[serde(default)]
+    pub not_allowed: bool,
     #[serde(default)]
     pub identities: Vec<Identity>,
     pub usage: Usage,

@@ -1,6 +1,7 @@
 //! Starts and stops one gateway.
 
-use crate::accounts::{self, Authenticator, Failures, Meters, NewAccount};
+use crate::access::Access;
+use crate::accounts::{self, Admission, Authenticator, Endings, Failures, Meters, NewAccount};
 use crate::capacity::Capacity;
 use crate::cluster::{Canaries, Cluster};
 use crate::config::Config;
@@ -92,7 +93,8 @@ impl Gateway {
 
         let mut tasks = JoinSet::new();
         shard::spawn_all(&handles, &mut tasks);
-        let upkeep = Upkeep::start(node.cluster.clone(), node.shards.clone(), node.meters.clone()).await?;
+        let (meters, endings) = (node.meters.clone(), handles.endings.clone());
+        let upkeep = Upkeep::start(node.cluster.clone(), node.shards.clone(), meters, endings).await?;
         let incompatible = node.cluster.nodes().into_iter().filter(|other| !other.id.is_compatible());
         let addresses = Vec::from_iter(incompatible.map(|other| other.address));
         if !addresses.is_empty() {
@@ -111,8 +113,11 @@ impl Gateway {
             }
         };
         timeout(SUBSCRIBE_TIMEOUT, ready).await.map_err(|_| StartError::Deaf)?;
+        node.access.sync_journal().await?;
         node.cluster.publish_health();
 
+        tasks.spawn(node.access.clone().keep_mending());
+        tasks.spawn(node.access.clone().keep_saving_snapshots());
         tasks.spawn(index::keep_complete(node.store.0.clone()));
         tasks.spawn(http::serve(node.clone(), public, Side::Public));
         tasks.spawn(http::serve(node.clone(), admin, Side::Admin));
@@ -167,7 +172,8 @@ fn assemble(config: Config, store: Store) -> (Arc<Node>, Arc<Handles>) {
     let store = MeasuredStore(store);
     let capacity = Capacity::new(config.max_sockets, config.max_buffered_bytes);
     let cluster = Arc::new(Cluster::new(store.clone(), capacity.clone(), config.listen, config.tls.clone()));
-    let meters = Arc::new(Meters::new(store.clone(), cluster.clone(), config.tiers.clone()));
+    let endings = Arc::<Endings>::default();
+    let meters = Arc::new(Meters::new(store.clone(), cluster.clone(), endings.clone(), config.tiers.clone()));
     let shards = Arc::new(Shards::new(config.shards));
     let notifier = Arc::new(Notifier::new(store.clone(), shards.clone()));
     let handles = Handles {
@@ -175,19 +181,23 @@ fn assemble(config: Config, store: Store) -> (Arc<Node>, Arc<Handles>) {
         store,
         cluster,
         meters,
+        endings,
         shards,
         notifier,
         capacity,
         repeats: Arc::default(),
     };
-    let Handles { config, store, cluster, meters, shards, notifier, capacity, repeats } = handles.clone();
-    let authenticator = Authenticator::new(store.clone(), cluster.clone(), capacity.clone());
+    let Handles { config, store, cluster, meters, endings, shards, notifier, capacity, repeats } = handles.clone();
+    let admission = Admission::new(endings.clone(), config.tiers.clone(), config.sign_in.clone());
+    let authenticator = Authenticator::new(store.clone(), cluster.clone(), capacity.clone(), admission);
+    let access = Arc::new(Access::new(store.clone(), cluster.clone(), notifier.clone(), endings));
     let (provider_returns, keyless_phones) = (Failures::new(), KeylessPhones::new());
     let node = Node {
         config,
         store,
         cluster,
         authenticator,
+        access,
         meters,
         shards,
         notifier,

@@ -6,11 +6,12 @@
 //! A module imports only from those to its right:
 //!
 //! ```text
-//! gateway → http, upkeep → shard → config → accounts, sign_in → cluster → switchboard, store, capacity, audit → socket → tls, telemetry
+//! gateway → http, upkeep → access → shard → config → accounts → sign_in → cluster → switchboard, store, capacity, audit → socket → tls, telemetry
 //! ```
 
 #![deny(missing_docs)]
 
+mod access;
 mod accounts;
 #[doc(hidden)]
 pub mod admin_api;

@@ -43,6 +43,14 @@ pub(crate) fn find(reason: &str) -> Option<&'static str> {
         }
         "key_revoked" => "Its key was revoked. Sign in again, and then run `termonmac service restart`.",
         "account_suspended" => "Its account is suspended. After `account restore`, the Mac comes back by itself.",
+        "not_allowed" => {
+            "`--allow` does not admit its owner, as the provider described them at their last sign-in.\n\
+             The Mac comes back by itself once the list admits them. If it does already, they must sign in again."
+        }
+        "sign_in_unlinked" => {
+            "Someone with this account's email signed in through a provider for the first time.\n\
+             If it is the account's owner, run `account link` with the id that their page shows."
+        }
         "room_limit" => {
             "Other rooms use up the account's room quota. See `room list --account` and `account set-tier`."
         }

@@ -1,6 +1,6 @@
 //! The task that renews this node's lease, and passes what each renewal shows on to the shards and the usage meters.
 
-use crate::accounts::Meters;
+use crate::accounts::{Endings, Meters};
 use crate::cluster::{Cluster, ROUND_INTERVAL};
 use crate::shard::{Command, Shards};
 use crate::switchboard::PATH_PATIENCE;
@@ -21,14 +21,20 @@ pub struct Upkeep {
     cluster: Arc<Cluster>,
     shards: Arc<Shards>,
     meters: Arc<Meters>,
+    endings: Arc<Endings>,
     giving_up_seats: Option<JoinHandle<()>>,
 }
 
 impl Upkeep {
     /// Enters the node in the store. If others have long been silent, it waits until they are back or dead, so that
     /// nobody is introduced to their seats.
-    pub async fn start(cluster: Arc<Cluster>, shards: Arc<Shards>, meters: Arc<Meters>) -> Result<Self, StoreError> {
-        let mut upkeep = Self { cluster, shards, meters, giving_up_seats: None };
+    pub async fn start(
+        cluster: Arc<Cluster>,
+        shards: Arc<Shards>,
+        meters: Arc<Meters>,
+        endings: Arc<Endings>,
+    ) -> Result<Self, StoreError> {
+        let mut upkeep = Self { cluster, shards, meters, endings, giving_up_seats: None };
         loop {
             upkeep.renew().await?;
             let now = upkeep.cluster.now();
@@ -61,7 +67,7 @@ impl Upkeep {
     }
 
     async fn renew(&mut self) -> Result<(), StoreError> {
-        let Self { cluster, shards, meters, giving_up_seats } = self;
+        let Self { cluster, shards, meters, endings, giving_up_seats } = self;
         let (began, revive) = (Instant::now(), giving_up_seats.as_ref().is_some_and(JoinHandle::is_finished));
         let (roster, duties) = cluster.renew(revive).await?;
         // In this order, whoever waits for the renewal finds the shards with its roster.
@@ -72,9 +78,11 @@ impl Upkeep {
             meters.relist_rooms();
         }
         if duties.recheck_accounts {
+            endings.reread();
             meters.recheck_all();
         }
         if duties.reread_rooms {
+            endings.suspect_all();
             shards.broadcast(|| Command::CatchUp);
         }
         if !duties.give_up_seats {

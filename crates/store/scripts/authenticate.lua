@@ -2,9 +2,8 @@
 
 local status, key = use_key(args.key)
 if status ~= 'valid' then return cmsgpack.pack({ status = status }) end
-if account.suspended then return cmsgpack.pack({ status = 'revoked', suspended = true }) end
 
-local reply = { status = status, account = account, line = key.line }
+local reply = { status = status, account = account, line = key.line, parent = key.parent }
 if args.room and not is_active(last_used(KEYS[3], args.room)) then
   reply.other_slots = count_active(KEYS[3])
 end

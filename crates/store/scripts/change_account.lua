@@ -7,6 +7,7 @@ local old, new = account.grant, args.grant
 if old and new and old.limit == new.limit and old.expires == new.expires then return cmsgpack.pack(account) end
 
 if new then account.grant = new.limit > 0 and new or nil end
-account.name, account.tier = args.name or account.name, args.tier or account.tier
+if args.name then account.name, account.self_named = args.name, false end
+account.tier = args.tier or account.tier
 store_account()
 return cmsgpack.pack(account)

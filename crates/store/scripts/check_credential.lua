@@ -2,6 +2,7 @@
 
 local found = credential(args.digest)
 local status = status_of(found, args.kind)
-local revoked_family = status == 'revoked' and shows_revoked_family(found) or false
-local suspended = status == 'valid' and account.suspended ~= nil
-return cmsgpack.pack({ status = status, revoked_family = revoked_family, suspended = suspended })
+local reply = { status = status, revoked_family = status == 'revoked' and shows_revoked_family(found) or false }
+if status ~= 'unknown' then reply.line, reply.parent = found.line, found.parent end
+if status == 'valid' then reply.account = account end
+return cmsgpack.pack(reply)

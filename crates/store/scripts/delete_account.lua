@@ -1,10 +1,12 @@
 -- Wipes an account, with its labels, usage history and last refusal. A tombstone and the credentials' digests
--- stay, so that its keys get 410 and no node puts it back.
+-- stay, so that its keys get 410 and no node puts it back. Replies with the tombstone.
+-- That of a suspended account keeps the digests by which its owner is `barred` from making a new one.
 
 if account then
-  account = { name = '', tier = account.tier, created = account.created, deleted = true }
+  local barred = account.barred or (account.suspended and args.digests[1] and args.digests)
+  account = { name = '', tier = account.tier, created = account.created, deleted = true, barred = barred }
   store_account()
   set_label(nil, nil)
   redis.call('DEL', KEYS[3], KEYS[4])
 end
-return cmsgpack.pack(account ~= nil)
+return cmsgpack.pack(account)

@@ -59,6 +59,10 @@ local function keep_access()
     if not place_of(identity) and #identities < args.most_identities then identities[#identities + 1] = identity end
   end
   theirs.identities, theirs.suspended = identities[1] and identities, account.suspended or theirs.suspended
+  for id, claims in pairs(account.claims or {}) do
+    theirs.claims = theirs.claims or {}
+    theirs.claims[id] = claims
+  end
 end
 
 local function merge_record()

@@ -10,6 +10,10 @@ if args.key then
   family = key.line
 elseif not place_of(args.identity) then
   return decline('unknown')
+else
+  account.claims = account.claims or {}
+  account.claims[family] = args.claims
+  store_account()
 end
 
 -- A code that is there already is a resend.

@@ -1,5 +1,6 @@
 //! The calls that make accounts, check their keys and count their usage.
 
+use crate::detailed::DetailedAccount;
 use crate::{AccountId, ApiKey, Call, LineId, NodeId, RefreshToken, Timestamp, keys};
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::{Digest, Malformed, RoomId};
@@ -121,7 +122,7 @@ pub enum KeyStatus {
     Unknown,
     /// Past its expiry. Its refresh token may still work.
     Expired,
-    /// Revoked with its token family, or evicted from a full one, or of a suspended account.
+    /// Revoked with its token family, or evicted from a full one. In a [`Settlement`], also of a suspended account.
     Revoked,
     /// Its account was deleted.
     Deleted,
@@ -187,11 +188,12 @@ fn change(id: AccountId, tier: Option<&str>, grant: Option<Grant>) -> Call<Optio
     Call::new(script!("change_account", libs = ["account"]), account_keys(id), args!(tier, grant))
 }
 
-/// Replies false if there never was such an account. Its rooms are the caller's to forget.
-pub fn delete(id: AccountId) -> Call<bool> {
+/// Replies with the tombstone, which bars these digests if the account was suspended. Its rooms are the caller's to forget.
+pub fn delete(id: AccountId, digests: &[Digest]) -> Call<Option<DetailedAccount>> {
     let mut names = account_keys(id);
     names.extend([keys::usage_history(id), keys::account_refusal(id)]);
-    Call::new(script!("delete_account", flags = "allow-oom", libs = ["account", "token_families"]), names, args!())
+    let script = script!("delete_account", flags = "allow-oom", libs = ["account", "token_families"]);
+    Call::new(script, names, args!(digests))
 }
 
 /// The windows before [`Account::usage`], in no order.

@@ -1,12 +1,13 @@
 //! The calls whose replies have fields that the released types cannot gain: suspensions, identities and labels.
 
 use crate::accounts::{self, Account, KeyStatus, Report, account_keys};
-use crate::identity::Identity;
+use crate::identity::{Claims, Identity};
 use crate::lines::{self, Credential};
 use crate::{AccountId, ApiKey, Call, LineId, NodeId, Timestamp};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::ops::Deref;
-use tofu_relay_protocol::RoomId;
+use tofu_relay_protocol::{Digest, RoomId};
 
 /// All of an account's record.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -17,6 +18,15 @@ pub struct DetailedAccount {
     pub suspended: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub identities: Vec<Identity>,
+    /// By the id of each identity that has signed in.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub claims: BTreeMap<LineId, Claims>,
+    /// Its owner chose the name, at a provider.
+    #[serde(default)]
+    pub self_named: bool,
+    /// If it was deleted while suspended: the digests of the identities and addresses that get no new account.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub barred: Vec<Digest>,
 }
 
 impl Deref for DetailedAccount {
@@ -56,11 +66,9 @@ pub fn set_suspended(id: AccountId, suspended: bool) -> Call<Option<DetailedAcco
 #[derive(Deserialize)]
 pub struct DetailedAuthentication {
     pub status: KeyStatus,
-    /// The key counts as revoked only because of this.
-    #[serde(default)]
-    pub suspended: bool,
     pub account: Option<DetailedAccount>,
     pub line: Option<LineId>,
+    pub parent: Option<LineId>,
     pub other_slots: Option<u32>,
 }
 
@@ -114,14 +122,19 @@ pub fn credentials(account: AccountId) -> Call<Vec<DetailedCredential>> {
 pub struct Revocation {
     /// Of the account, or of the token family that was named.
     pub status: KeyStatus,
-    /// The token families that worked until now.
+    /// `None` unless the call did as asked.
+    pub account: Option<DetailedAccount>,
+    /// All the token families that it covers.
+    #[serde(default)]
+    pub revoked: Vec<LineId>,
+    /// Those that worked until now.
     #[serde(default)]
     pub ended: Vec<LineId>,
 }
 
-/// Revokes a token family and, `with_macs`, those that signed in with it or with one of those.
-pub fn revoke(account: AccountId, line: LineId, with_macs: bool) -> Call<Revocation> {
-    lines::revocation(account, args!(line, with_macs)).read_as()
+/// Revokes token families and, `with_macs`, those that signed in with them or with one of those.
+pub fn revoke(account: AccountId, lines: &[LineId], with_macs: bool) -> Call<Revocation> {
+    lines::revocation(account, args!(lines, with_macs)).read_as()
 }
 
 /// Revokes every credential of an account.

@@ -2,13 +2,16 @@
 //!
 //! An account's record lists its identities, and that list is the truth. A key for each identity points to the account.
 //! It has another hash tag, so whoever follows it checks the record, and may replace a pointer that is stale.
+//! The same keys lead from an identity or an address to the tombstone of a suspended account that bars it.
 
 use crate::accounts::account_keys;
-use crate::detailed::{self, DetailedAccount};
+use crate::detailed::{self, DetailedAccount, Revocation};
 use crate::lines::{self, Receipt};
 use crate::{AccountId, Call, SignInCode, Store, StoreError, index, inspect, keys};
+use std::collections::BTreeSet;
+use tofu_relay_protocol::Digest;
 
-pub use crate::identity::Identity;
+pub use crate::identity::{Claims, Identity};
 
 /// For one account.
 pub const MAX_IDENTITIES: usize = 8;
@@ -16,13 +19,13 @@ pub const MAX_IDENTITIES: usize = 8;
 const MAX_NAMESAKES: usize = 32;
 
 impl Identity {
-    fn claim(&self, account: AccountId, stale: Option<AccountId>) -> Call<AccountId> {
-        Call::new(script!("claim_identity"), vec![keys::identity(self.digest())], args!(account, stale))
-    }
-
     async fn is_listed_by(&self, store: &Store, id: AccountId) -> Result<Option<DetailedAccount>, StoreError> {
         Ok(store.run(&detailed::read(id)).await?.filter(|account| account.identities.contains(self)))
     }
+}
+
+fn claim(digest: Digest, account: AccountId, stale: Option<AccountId>) -> Call<AccountId> {
+    Call::new(script!("claim_identity", flags = "allow-oom"), vec![keys::identity(digest)], args!(account, stale))
 }
 
 /// The account that the identity signs in to.
@@ -31,11 +34,45 @@ pub async fn find(store: &Store, identity: &Identity) -> Result<Option<(AccountI
     Ok(identity.is_listed_by(store, id).await?.map(|account| (id, account)))
 }
 
-/// A suspended account that has this email. An address never opens an account, but it may keep a second from being made.
-pub async fn suspended_with_email(store: &Store, email: &str) -> Result<Option<AccountId>, StoreError> {
+/// The accounts that have this email. An address never opens an account, but it keeps a second from being made.
+pub async fn with_email(store: &Store, email: &str) -> Result<Vec<(AccountId, DetailedAccount)>, StoreError> {
+    let mut found = Vec::new();
     for id in index::accounts_called(store, email, None, MAX_NAMESAKES).await? {
-        let account = store.run(&detailed::read(id)).await?.filter(|account| account.suspended.is_some());
-        if account.is_some_and(|account| account.email.iter().any(|own| own.eq_ignore_ascii_case(email))) {
+        let has_it = |account: &DetailedAccount| account.email.iter().any(|own| own.eq_ignore_ascii_case(email));
+        found.extend(store.run(&detailed::read(id)).await?.filter(has_it).map(|account| (id, account)));
+    }
+    Ok(found)
+}
+
+/// What a sign-in could know the account's owner by.
+pub fn digests(account: &DetailedAccount) -> Vec<Digest> {
+    let emails = account.email.iter().chain(account.claims.values().flat_map(|claims| &claims.emails));
+    let all = account.identities.iter().map(Identity::digest).chain(emails.map(|email| email_digest(email)));
+    BTreeSet::from_iter(all).into_iter().collect()
+}
+
+fn email_digest(email: &str) -> Digest {
+    Digest::of(email.to_ascii_lowercase().as_bytes())
+}
+
+/// Has what a deleted account bars point to it. An identity that another account has stays there.
+pub async fn point_barred(store: &Store, id: AccountId, barred: &[Digest]) -> Result<(), StoreError> {
+    for digest in barred {
+        let holder = store.run(&claim(*digest, id, None)).await?;
+        let lists_it = |other: DetailedAccount| other.identities.iter().any(|it| it.digest() == *digest);
+        if holder != id && !store.run(&detailed::read(holder)).await?.is_some_and(lists_it) {
+            store.run(&claim(*digest, id, Some(holder))).await?;
+        }
+    }
+    Ok(())
+}
+
+/// The deleted account that bars this identity, or one of these addresses.
+pub async fn barring(store: &Store, identity: &Identity, emails: &[String]) -> Result<Option<AccountId>, StoreError> {
+    for digest in emails.iter().map(|email| email_digest(email)).chain([identity.digest()]).collect::<Vec<_>>() {
+        if let Some(id) = store.run(&inspect::record(keys::identity(digest))).await?
+            && store.run(&detailed::read(id)).await?.is_some_and(|account| account.barred.contains(&digest))
+        {
             return Ok(Some(id));
         }
     }
@@ -52,7 +89,7 @@ pub async fn enrol(
 ) -> Result<(AccountId, bool), StoreError> {
     let mut stale = None;
     loop {
-        let id = store.run(&identity.claim(AccountId::random(), stale)).await?;
+        let id = store.run(&claim(identity.digest(), AccountId::random(), stale)).await?;
         store.run(&index::list_account(id)).await?;
         let (change, args) = (index::Change::begin(store), args!(identity, name, email, tier));
         let made = store.run(&Call::new(script!("enrol_account", libs = ["account"]), account_keys(id), args)).await?;
@@ -69,7 +106,7 @@ pub async fn enrol(
 pub async fn point(store: &Store, identity: &Identity, id: AccountId) -> Result<AccountId, StoreError> {
     let mut stale = None;
     loop {
-        let holder = store.run(&identity.claim(id, stale)).await?;
+        let holder = store.run(&claim(identity.digest(), id, stale)).await?;
         if holder == id || identity.is_listed_by(store, holder).await?.is_some() {
             return Ok(holder);
         }
@@ -81,25 +118,34 @@ pub async fn point(store: &Store, identity: &Identity, id: AccountId) -> Result<
 pub async fn point_all(store: &Store, id: AccountId, listed: &[Identity]) -> Result<(), StoreError> {
     for identity in listed {
         if point(store, identity, id).await? != id {
-            store.run(&set_listed(id, identity, false)).await?;
+            store.run(&unlink(id, identity)).await?;
         }
     }
     Ok(())
 }
 
-/// Removes the pointer to an account that no longer lists the identity. A stale one does no harm, but is a trace.
-pub fn release(identity: &Identity, id: AccountId) -> Call<()> {
-    let names = vec![keys::identity(identity.digest())];
-    Call::new(script!("release_identity", flags = "allow-oom"), names, args!(account: id))
+/// Removes the pointers to an account that neither lists nor bars these any more. A stale one does no harm, but is a
+/// trace, so a failure is ignored.
+pub async fn release(store: &Store, id: AccountId, digests: &[Digest]) {
+    for digest in digests {
+        let script = script!("release_identity", flags = "allow-oom");
+        let _ = store.run(&Call::<()>::new(script, vec![keys::identity(*digest)], args!(account: id))).await;
+    }
 }
 
-/// Adds the identity to the account's list, if there is space, or removes it. [`point`] must follow an addition.
-pub fn set_listed(id: AccountId, identity: &Identity, linked: bool) -> Call<Option<DetailedAccount>> {
-    let args = args!(identity, linked, most: MAX_IDENTITIES);
+/// Adds the identity to the account's list, if there is space. [`point`] must follow.
+pub fn link(id: AccountId, identity: &Identity) -> Call<Option<DetailedAccount>> {
+    let args = args!(identity, most: MAX_IDENTITIES);
     Call::new(script!("link_identity", flags = "allow-oom", libs = ["account"]), account_keys(id), args)
 }
 
-/// Stores a sign-in code, if the code's account still lists the identity.
-pub fn issue_code(identity: &Identity, code: &SignInCode) -> Call<Receipt> {
-    lines::store_code(code.account(), args!(identity, line: identity.id(), code: code.digest()))
+/// Takes the identity off the account's list, and revokes the keys of the Macs that signed in with it.
+pub fn unlink(id: AccountId, identity: &Identity) -> Call<Revocation> {
+    let script = script!("unlink_identity", flags = "allow-oom", libs = ["account", "token_families"]);
+    Call::new(script, account_keys(id), args!(identity, line: identity.id()))
+}
+
+/// Stores a sign-in code and what the provider has said, if the code's account still lists the identity.
+pub fn issue_code(identity: &Identity, claims: &Claims, code: &SignInCode) -> Call<Receipt> {
+    lines::store_code(code.account(), args!(identity, claims, line: identity.id(), code: code.digest()))
 }

@@ -18,6 +18,38 @@ pub struct Identity {
     pub subject: String,
 }
 
+/// What a provider said of someone at their last sign-in, as far as `--allow` asks.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Claims {
+    /// Only the verified ones. Those that `--allow` admitted come first, and then the primary one.
+    pub emails: Vec<String>,
+    /// If set, only this domain's addresses show that the person belongs to their domain.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub managed_domain: Option<String>,
+    /// Only from GitHub.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub github_login: Option<String>,
+    /// The first of the allowed organisations that has this member, if nothing else admits them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub github_organisation: Option<String>,
+}
+
+impl Claims {
+    /// How many addresses the store keeps.
+    pub const MAX_EMAILS: usize = 8;
+
+    /// The error is a sentence without its capital.
+    pub fn check(&self) -> Result<(), String> {
+        let texts = [&self.managed_domain, &self.github_login, &self.github_organisation];
+        let is_fine = self.emails.len() <= Self::MAX_EMAILS
+            && texts.into_iter().flatten().chain(&self.emails).all(|text| text.len() <= MAX_TEXT_BYTES);
+        let rule =
+            || format!("claims have at most {} addresses, and {MAX_TEXT_BYTES} bytes in a text", Self::MAX_EMAILS);
+        is_fine.then_some(()).ok_or_else(rule)
+    }
+}
+
 impl Identity {
     /// The error is a sentence without its capital.
     pub fn check(&self) -> Result<(), String> {
@@ -37,7 +69,8 @@ impl Identity {
         self.digest().to_hex()[..8].parse().expect("eight hex digits")
     }
 
-    pub(crate) fn digest(&self) -> Digest {
+    /// What the store finds it by.
+    pub fn digest(&self) -> Digest {
         Digest::of(format!("{}\n{}", self.issuer, self.subject).as_bytes())
     }
 }

@@ -15,6 +15,10 @@ pub(crate) fn fleet() -> String {
     "tr:{fleet}:nodes".to_owned()
 }
 
+pub(crate) fn endings() -> String {
+    "tr:{fleet}:endings".to_owned()
+}
+
 pub(crate) fn account_index() -> String {
     "tr:{fleet}:accounts".to_owned()
 }
@@ -83,7 +87,7 @@ pub(crate) fn last_batch(id: AccountId, node: NodeId) -> String {
     format!("tr:account:{{{id}}}:batch:{node}")
 }
 
-/// The id of the account that an identity signs in to.
+/// The id of the account that an identity signs in to, or of the deleted one that bars an identity or an address.
 pub(crate) fn identity(digest: Digest) -> String {
     format!("tr:identity:{{{}}}", digest.to_hex())
 }

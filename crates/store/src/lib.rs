@@ -23,6 +23,7 @@ pub mod backup;
 mod credentials;
 #[doc(hidden)]
 pub mod detailed;
+pub mod endings;
 pub mod engine;
 mod error;
 pub mod fleet;

@@ -2,6 +2,7 @@
 
 use crate::accounts::{Account, KeyPair, KeyStatus, account_keys};
 use crate::call::Args;
+use crate::detailed::DetailedAccount;
 use crate::{AccountId, ApiKey, Call, LineId, RefreshToken, SignInCode, Timestamp};
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::Digest;
@@ -75,13 +76,16 @@ pub struct Receipt {
 
 /// The reply to [`check`].
 #[doc(hidden)]
-#[derive(Debug, Clone, Copy, Deserialize)]
+#[derive(Debug, Clone, Deserialize)]
 pub struct Standing {
     pub status: KeyStatus,
     /// False for a key that was only evicted from a full family.
     pub revoked_family: bool,
-    /// It is valid, but its account is suspended.
-    pub suspended: bool,
+    /// `None` for an unknown credential.
+    pub line: Option<LineId>,
+    pub parent: Option<LineId>,
+    /// `None` unless it is valid.
+    pub account: Option<DetailedAccount>,
 }
 
 /// Judges one credential, and changes nothing. The other calls here read all of an account's credentials.
@@ -133,7 +137,7 @@ pub fn refresh(old: &RefreshToken, key: &ApiKey, refresh_token: &RefreshToken) -
 
 /// Revokes every credential of a token family.
 pub fn revoke(account: AccountId, family: LineId) -> Call<Receipt> {
-    revocation(account, args!(line: family))
+    revocation(account, args!(lines: [family].as_slice()))
 }
 
 /// Revokes the key's whole token family, even if the key has expired.

@@ -16,7 +16,7 @@ use crate::{RedisBuilder, RedisServer};
 pub const RELAY_ACL: &str = "~tr:* &tr:* +eval +evalsha +publish +subscribe +scan \
     +time +get +set +del +exists +incr +pexpire +pttl +hget +hset +hdel +hgetall +hlen \
     +zadd +zscore +zrem +zcard +zcount +zrange +zremrangebyscore \
-    +info +client|reply +select +spublish +ssubscribe +asking +cluster|slots";
+    +info +bgsave +client|reply +select +spublish +ssubscribe +asking +cluster|slots";
 
 const HOSTS: [&str; 2] = ["localhost", "127.0.0.1"];
 

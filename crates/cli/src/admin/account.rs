@@ -42,7 +42,7 @@ pub enum Command {
         #[command(flatten)]
         confirmation: Confirmation,
     },
-    /// End a suspension. The account's Macs come back by themselves
+    /// End a suspension. The account's Macs come back by themselves, and a deleted account's owner may make a new one
     Restore(Who),
     /// Let someone sign in to an existing account through a provider
     Link {
@@ -54,7 +54,7 @@ pub enum Command {
         #[arg(allow_hyphen_values = true)]
         subject: String,
     },
-    /// Undo a link. Macs that are signed in stay so
+    /// Undo a link, and sign out the Macs that signed in with it
     Unlink {
         #[command(flatten)]
         who: Who,
@@ -80,7 +80,7 @@ pub enum Command {
         #[arg(long, value_name = "TIME", default_value = "30d", value_parser = humantime::parse_duration)]
         expires_in: Duration,
     },
-    /// Delete an account, close its sockets and erase its pins
+    /// Delete an account, close its sockets and erase its pins. If it is suspended, its owner gets no new one
     Delete {
         #[command(flatten)]
         who: Who,
@@ -141,7 +141,10 @@ impl Action for Command {
             }
             Self::Unlink { who, identity_id, confirmation } => {
                 let found = who.find(relay)?;
-                confirmation.ask(format!("The identity {identity_id} will no longer sign in to {}.", found.title))?;
+                confirmation.ask(format!(
+                    "The identity {identity_id} will no longer sign in to {}, and its Macs are signed out.",
+                    found.title
+                ))?;
                 Outcome::new(
                     relay.call(Method::DELETE, &format!("{}/identities/{identity_id}", found.path()))?,
                     identities,
@@ -174,7 +177,7 @@ impl Action for Command {
 
 fn details(details: &AccountDetails) -> String {
     let AccountDetails { account, limits, slots_held: in_use, pins, .. } = details;
-    let unknown = if details.tier_is_configured { "" } else { " (not configured, so treated as default)" };
+    let unknown = if details.tier_is_configured { "" } else { " (not configured, so its clients get 503)" };
     fields(&[
         ("Account", describe::title(account)),
         ("Status", describe::status(account)),

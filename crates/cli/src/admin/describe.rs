@@ -15,8 +15,10 @@ pub fn title(account: &Account) -> String {
 
 pub fn status(account: &Account) -> String {
     match &account.suspended_at {
+        _ if account.barred => "deleted while suspended".to_owned(),
         _ if account.deleted => "deleted".to_owned(),
         Some(at) => format!("suspended since {}", cell(at)),
+        None if account.not_allowed => "not in --allow".to_owned(),
         None => "active".to_owned(),
     }
 }

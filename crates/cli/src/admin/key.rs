@@ -4,7 +4,7 @@ use super::client::Relay;
 use super::lookup::{Found, Who};
 use super::{Action, Outcome, describe};
 use crate::output::{Column, Confirmation, cell, table};
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
 use clap::Subcommand;
 use reqwest::Method;
 use serde_json::json;
@@ -32,18 +32,21 @@ pub enum Command {
         /// An empty one removes the label
         label: String,
     },
-    /// Revoke a key with its refresh tokens, and close its sockets
+    /// Revoke a key with its refresh tokens, and sign out the Macs that signed in with it
     Revoke {
         #[command(flatten)]
         who: Who,
         /// From `tofu-relay key list`
         #[arg(required_unless_present = "all")]
         key_id: Option<String>,
-        /// Also revoke the keys of the Macs that signed in with it
+        /// Leave the Macs that signed in with it signed in. Never for a key that has leaked
         #[arg(long)]
+        keep_macs: bool,
+        /// Sign those Macs out, which is the default
+        #[arg(long, conflicts_with = "keep_macs")]
         with_macs: bool,
         /// Revoke every key of the account
-        #[arg(long, conflicts_with_all = ["key_id", "with_macs"])]
+        #[arg(long, conflicts_with_all = ["key_id", "keep_macs", "with_macs"])]
         all: bool,
         #[command(flatten)]
         confirmation: Confirmation,
@@ -84,8 +87,8 @@ impl Action for Command {
                 )?;
                 Outcome::new(reply, |_: &Done| format!("Set the label of the key {key_id} of {}.\n", found.title))
             }
-            Self::Revoke { who, key_id: Some(key_id), with_macs, confirmation, .. } => {
-                revoke(relay, parse_id(&key_id)?, &who.find(relay)?, with_macs, &confirmation)?
+            Self::Revoke { who, key_id: Some(key_id), keep_macs, confirmation, .. } => {
+                revoke(relay, parse_id(&key_id)?, &who.find(relay)?, !keep_macs, &confirmation)?
             }
             Self::Revoke { who, confirmation, .. } => {
                 let found = who.find(relay)?;
@@ -114,26 +117,20 @@ fn revoke(
     confirmation: &Confirmation,
 ) -> Result<Outcome> {
     let (Keys { keys }, title) = (relay.get(&(found.path() + "/keys"))?, &found.title);
-    // It would ignore the parameter.
-    let is_too_old = with_macs && keys.iter().any(|key| key.macs.is_none());
-    ensure!(
-        !is_too_old,
-        "the relay is of an earlier release, which has no --with-macs: revoke each Mac's key by its id"
-    );
     let others = match keys.iter().find(|key| key.key_id == key_id).and_then(|key| key.macs) {
         Some(count @ 1..) if with_macs => format!(" It also revokes {} that signed in with it.", macs(count)),
-        Some(count @ 1..) => format!(" Without --with-macs, it leaves {} that signed in with it.", macs(count)),
+        Some(count @ 1..) => format!(" It leaves {} that signed in with it.", macs(count)),
         _ => String::new(),
     };
     confirmation.ask(format!("This revokes the key {key_id} of {title}, and closes its sockets.{others}"))?;
     let reply = relay.call(Method::DELETE, &format!("{}/keys/{key_id}?with_macs={with_macs}", found.path()))?;
     Ok(Outcome::new(reply, |reply: &KeyRevoked| match reply.macs_signed_in {
-        _ if with_macs => {
+        _ if reply.macs_revoked > 0 => {
             format!("Revoked the key {key_id} of {title}, and {} that signed in with it.\n", macs(reply.macs_revoked))
         }
         Some(count @ 1..) => format!(
             "Revoked the key {key_id} of {title}.\nThat leaves {} that signed in with it. If the key has leaked, run \
-             `tofu-relay key revoke {} {key_id} --with-macs`.\n",
+             `tofu-relay key revoke {} {key_id}`.\n",
             macs(count),
             found.id
         ),

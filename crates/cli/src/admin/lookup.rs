@@ -3,6 +3,7 @@
 use super::client::{Refused, Relay, encode};
 use super::describe;
 use super::paging::Paging;
+use crate::output::cell;
 use anyhow::{Result, bail};
 use clap::Args;
 use reqwest::StatusCode;
@@ -11,7 +12,7 @@ use tofu_relay_store::AccountId;
 
 #[derive(Args)]
 pub struct Who {
-    /// The account's id, or its email or name if no other has the same
+    /// The account's id, or its email or the name that you gave it if no other has the same
     account: String,
 }
 
@@ -47,18 +48,27 @@ pub fn find(relay: &Relay, wanted: &str) -> Result<Found> {
         }
     }
     let filter = format!("name_or_email={}&", encode(wanted));
-    let Accounts { accounts } = serde_json::from_value(Paging::EVERYTHING.fetch(relay, "accounts", &filter)?)?;
-    // A relay of an earlier release ignores the filter, and lists every account.
-    let wanted = wanted.to_lowercase();
-    let is_wanted =
-        |account: &&Account| account.email.iter().chain([&account.name]).any(|text| text.to_lowercase() == wanted);
-    match Vec::from_iter(accounts.iter().filter(|account| !account.deleted).filter(is_wanted))[..] {
+    let Accounts { mut accounts } = serde_json::from_value(Paging::EVERYTHING.fetch(relay, "accounts", &filter)?)?;
+    let is_wanted = |text: &String| text.to_lowercase() == wanted.to_lowercase();
+    let has_email = |account: &Account| account.email.iter().any(is_wanted);
+    accounts.retain(|account| has_email(account) || is_wanted(&account.name));
+    // Anyone can call themselves anything at a provider, so such a name finds nobody. An email comes before a name.
+    let mut found = Vec::from_iter(accounts.iter().filter(|account| has_email(account)));
+    if found.is_empty() {
+        found.extend(accounts.iter().filter(|account| !account.self_named));
+    }
+    let listed = |accounts: &[&Account]| {
+        let with_email = |account: &&Account| format!("{} ({})", account.user_id, cell(&account.email));
+        Vec::from_iter(accounts.iter().map(with_email)).join(", ")
+    };
+    // The text is not repeated, since it may be a key that was pasted in the wrong place.
+    match found[..] {
         [account] => Ok(Found::new(account)),
-        // The text is not repeated, since it may be a key that was pasted in the wrong place.
-        [] => bail!("no account has that id, email or name: see `tofu-relay account list`"),
-        ref several => {
-            let ids = Vec::from_iter(several.iter().map(|account| account.user_id.to_string())).join(", ");
-            bail!("several accounts have that email or name: give one of the ids {ids}")
-        }
+        [] if accounts.is_empty() => bail!("no account has that id, email or name: see `tofu-relay account list`"),
+        [] => bail!(
+            "a name from a provider finds no account, since people choose those themselves: give the id or email of {}",
+            listed(&Vec::from_iter(&accounts))
+        ),
+        _ => bail!("several accounts have that email or name: give one of the ids {}", listed(&found)),
     }
 }

@@ -1,11 +1,11 @@
 //! Settings that work, but most likely not as their operator meant.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use tofu_relay_gateway::{AuthMode, Config, Tiers};
 use tofu_relay_store::{Store, StoreError, accounts};
 
-/// Each costs one store call, at every start of every node. A node also warns when a client of such a tier connects.
+/// Each costs one store call, at every start of every node. A node also says so when a client of such a tier connects.
 const MAX_ACCOUNTS_READ: u32 = 10_000;
 const ACCOUNTS_ON_A_PAGE: u32 = 500;
 
@@ -65,13 +65,13 @@ fn is_public(address: IpAddr) -> bool {
 
 /// Reads one account at a time, so that the store stays free for clients.
 pub async fn of_tiers(store: &Store, tiers: &Tiers) -> Result<Vec<String>, StoreError> {
-    let (mut unknown, mut after) = (BTreeMap::<String, u32>::new(), None);
+    let (mut unknown, mut after) = (BTreeSet::new(), None);
     for _ in 0..MAX_ACCOUNTS_READ / ACCOUNTS_ON_A_PAGE {
         let ids = store.run(&accounts::list(after, ACCOUNTS_ON_A_PAGE)).await?;
         for id in &ids {
             let account = store.run(&accounts::read(*id)).await?;
             if let Some(account) = account.filter(|it| !it.deleted && tiers.find(&it.tier).is_none()) {
-                *unknown.entry(account.tier).or_default() += 1;
+                unknown.insert(account.tier);
             }
         }
         after = ids.last().copied();
@@ -79,13 +79,7 @@ pub async fn of_tiers(store: &Store, tiers: &Tiers) -> Result<Vec<String>, Store
             break;
         }
     }
-    let warning = |(tier, count)| {
-        format!(
-            "the tier {tier:?} is not configured, so its accounts ({count} found) have the limits of the tier default: \
-             add it to --tiers, or use `tofu-relay account set-tier`"
-        )
-    };
-    Ok(unknown.into_iter().map(warning).collect())
+    Ok(unknown.iter().map(|tier| Tiers::missing(tier)).collect())
 }
 
 #[cfg(test)]

@@ -24,13 +24,16 @@ async fn a_linked_account_keeps_its_pins_and_an_identity_has_one_account() {
             relay.run(&["account", "link", "old", "oidc", "ana"]).says(&["the subject ana"]);
         }
         let mac = team.sign_in("oidc").await;
+        let passed_on = mac.sign_in(relay).await;
         assert_eq!(mac.id, old.id);
         pair.mac.register(&mac.at(relay.a())).await.unwrap();
 
         let id = text(&identities(relay, &old).await[0]["identity_id"]);
         relay.run(&["account", "unlink", "old", &id, "--yes"]).says(&["none"]);
         assert_ne!(team.sign_in("oidc").await.id, old.id);
-        assert_eq!(mac.get(relay.a(), "/profile").await.status, 200);
+        for (user, status) in [(&mac, 401), (&passed_on, 401), (&old, 200)] {
+            assert_eq!(user.get(relay.a(), "/profile").await.status, status);
+        }
         relay.audited("identity_linked", &[&old.id, &id]).await;
         relay.audited("identity_unlinked", &[&old.id, &id]).await;
     }

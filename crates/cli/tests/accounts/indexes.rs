@@ -198,7 +198,7 @@ async fn a_sweep_adds_and_removes_entries_without_any_request() {
     let owner = find(&scene.relay, "owner").parse().unwrap();
     scene.pin_without_indexing(["old".into()]);
     scene.redis().command(&["PEXPIRE", "tr:room:{first}", "1"]);
-    scene.store().await.run(&accounts::delete(owner)).await.unwrap();
+    scene.store().await.run(&accounts::delete(owner, &[])).await.unwrap();
     // The entries are stale, and nothing has shown it.
     let found = scene.relay.admin(Method::GET, "/admin/accounts?name_or_email=owner", None).await;
     assert_eq!(found.json["accounts"], json!([]));

@@ -24,9 +24,9 @@ async fn a_member_starts_on_one_node_ends_on_another_and_keeps_one_account() {
     team.provider.script().claims = claims("ana", "renamed@team.example");
     assert_eq!(team.sign_in("oidc").await.id, mac.id);
     team.provider.script().claims = claims("successor", "ana@team.example");
-    assert_ne!(team.sign_in("oidc").await.id, mac.id, "an address alone finds no account");
+    assert_refused(&team.attempt("oidc").await, 403, "has your email address already");
 
-    team.relay.run(&["key", "list", "Ana <b>"]).says(&["sign-in at 127.0.0.1"]);
+    team.relay.run(&["key", "list", "ana@team.example"]).says(&["sign-in at 127.0.0.1"]);
     team.relay.audited("account_created", &[&mac.id, "identity_id"]).await;
     let kept = team.relay.log() + &team.relay.run(&["export"]).says(&[]).stdout;
     assert!(!kept.contains(Imitation::ACCESS_TOKEN) && !kept.contains(Imitation::CLIENT_SECRET));

@@ -17,10 +17,10 @@ async fn a_leaked_key_goes_alone_or_with_its_macs_or_with_all(relay: Relay) {
     second.call(Method::POST, relay.a(), "/auth/revoke").await;
     let (mut stemming, mut unrelated) = (relay.pair(&third).await, relay.pair(&other.sign_in(&relay).await).await);
 
-    relay.run(&["key", "revoke", "user", &id]).fails(&["it leaves 2 Macs"]);
-    relay.run(&["key", "revoke", "user", &id, "--yes"]).says(&["leaves 2 Macs", "--with-macs"]);
+    relay.run(&["key", "revoke", "user", &id]).fails(&["also revokes 2 Macs"]);
+    relay.run(&["key", "revoke", "user", &id, "--keep-macs", "--yes"]).says(&["leaves 2 Macs"]);
     talk(&mut stemming).await;
-    relay.run(&["key", "revoke", "user", &id, "--with-macs", "--yes"]).says(&["and 2 Macs"]);
+    relay.run(&["key", "revoke", "user", &id, "--yes"]).says(&["and 2 Macs"]);
     assert_eq!(close_code(&mut stemming.at_mac).await, Some(4103));
     assert_eq!(first.refresh(relay.b()).await.status, 401);
     talk(&mut unrelated).await;

@@ -51,6 +51,7 @@ impl Team {
     pub fn relay_for(provider: &Imitation, make: fn(&[&str]) -> Relay, flags: &[&str]) -> Relay {
         let mut all = common_flags(provider);
         all.extend([format!("--oidc-issuer={}/", provider.url()), format!("--github-url={}/github", provider.url())]);
+        all.retain(|flag| !flag.starts_with("--allow") || !flags.iter().any(|own| own.starts_with("--allow")));
         make(&Vec::from_iter(all.iter().map(String::as_str).chain(flags.iter().copied())))
     }
 

@@ -1,5 +1,6 @@
 //! Finds whose key this is, without ever blaming a key for a fault of the store.
 
+use super::admission::Admission;
 use super::failures::Failures;
 use crate::capacity::{Capacity, Party};
 use crate::cluster::Cluster;
@@ -35,7 +36,11 @@ pub enum KeyFault {
     Expired(AccountId),
     Revoked(AccountId),
     Suspended(AccountId),
+    /// `--allow` no longer admits its holder.
+    NotAllowed(AccountId),
     AccountDeleted,
+    /// Its account's tier is not configured.
+    TierMissing,
     StoreUnavailable,
 }
 
@@ -43,7 +48,9 @@ impl KeyFault {
     /// Whose credential it is, where that is sure.
     pub fn account(self) -> Option<AccountId> {
         match self {
-            Self::Expired(account) | Self::Revoked(account) | Self::Suspended(account) => Some(account),
+            Self::Expired(account) | Self::Revoked(account) | Self::Suspended(account) | Self::NotAllowed(account) => {
+                Some(account)
+            }
             _ => None,
         }
     }
@@ -51,6 +58,7 @@ impl KeyFault {
 
 pub struct Authenticator {
     pub failures: Failures,
+    pub admission: Admission,
     store: MeasuredStore,
     cluster: Arc<Cluster>,
     capacity: Arc<Capacity>,
@@ -59,8 +67,9 @@ pub struct Authenticator {
 }
 
 impl Authenticator {
-    pub fn new(store: MeasuredStore, cluster: Arc<Cluster>, capacity: Arc<Capacity>) -> Self {
-        Self { failures: Failures::new(), store, cluster, capacity, proven: LruCache::sparse(MOST_PROVEN_KEYS).into() }
+    pub fn new(store: MeasuredStore, cluster: Arc<Cluster>, capacity: Arc<Capacity>, admission: Admission) -> Self {
+        let proven = LruCache::sparse(MOST_PROVEN_KEYS).into();
+        Self { failures: Failures::new(), admission, store, cluster, capacity, proven }
     }
 
     /// Counts as a use of the key.
@@ -72,31 +81,35 @@ impl Authenticator {
     ) -> Result<Identity, KeyFault> {
         let key: ApiKey = bearer.ok_or(KeyFault::Missing)?.parse().map_err(|_| KeyFault::Unknown)?;
         let (id, digest) = (key.account(), key.digest());
-        match self.ask(id, digest, address, &detailed::authenticate(&key, room)).await? {
-            DetailedAuthentication { account: Some(account), line: Some(line), other_slots, .. } => {
-                self.proven.lock().put(digest, ());
-                Ok(Identity { id, account, key: OpenKey { digest, line }, other_rooms: other_slots })
+        let fault = match self.ask(id, digest, address, &detailed::authenticate(&key, room)).await? {
+            DetailedAuthentication { account: Some(account), line: Some(line), parent, other_slots, .. } => {
+                let Err(fault) = self.admission.judge(id, &account, line, parent) else {
+                    self.proven.lock().put(digest, ());
+                    return Ok(Identity { id, account, key: OpenKey { digest, line }, other_rooms: other_slots });
+                };
+                fault
             }
-            DetailedAuthentication { status, suspended, .. } => {
-                self.proven.lock().pop(&digest);
-                Err(if suspended { KeyFault::Suspended(id) } else { self.fault_behind(id, status).await })
-            }
-        }
+            DetailedAuthentication { status, .. } => self.fault_behind(id, status).await,
+        };
+        self.proven.lock().pop(&digest);
+        Err(fault)
     }
 
-    /// Judges a credential of any kind, and does not count as a use of it.
+    /// Judges a credential of any kind, and does not count as a use of it. One that is valid may come with a fault.
     pub async fn check(
         &self,
         id: AccountId,
         kind: Kind,
         digest: Digest,
         address: IpAddr,
-    ) -> Result<Standing, KeyFault> {
+    ) -> Result<(Standing, Option<KeyFault>), KeyFault> {
         let standing = self.ask(id, digest, address, &lines::check(id, kind, digest)).await?;
-        if standing.status != KeyStatus::Valid || standing.suspended {
+        let judge = |(account, family)| self.admission.judge(id, account, family, standing.parent).err();
+        let fault = standing.account.as_ref().zip(standing.line).and_then(judge);
+        if standing.status != KeyStatus::Valid || fault.is_some() {
             self.proven.lock().pop(&digest);
         }
-        Ok(standing)
+        Ok((standing, fault))
     }
 
     /// Makes the call that judges a credential. Anyone can name any account in one, so only a proven key is charged
@@ -145,7 +158,7 @@ mod tests {
         let (capacity, id) = (Capacity::new(1, 1), AccountId::random());
         let cluster = Cluster::new(store.clone(), capacity.clone(), (address, 0).into(), None);
         let (authenticator, pair) =
-            (Authenticator::new(store.clone(), cluster.into(), capacity), KeyPair::generate(id));
+            (Authenticator::new(store.clone(), cluster.into(), capacity, Admission::default()), KeyPair::generate(id));
         store.run(&accounts::create(&pair, "user", None, "default")).await.unwrap();
         assert!(authenticator.identify(Some(pair.key.reveal()), None, address).await.is_ok());
         assert_eq!(authenticator.proven.lock().len(), 1);

@@ -221,7 +221,8 @@ impl UsageMeter {
         }
         state.keys.retain(|_, watch| Arc::strong_count(watch) > 1);
         if let Some(account) = settlement.account {
-            state.tier = tiers.get(&account.tier);
+            // Open sockets keep their limits if the account moves to a tier that this node lacks.
+            state.tier = tiers.find(&account.tier).unwrap_or(state.tier);
             state.account = Some(account);
         }
         self.update_ceiling(&state, now);

@@ -1,5 +1,6 @@
 //! The usage meters of all accounts with sockets on this node, and the task that syncs them with the store.
 
+use super::endings::Endings;
 use super::identity::Identity;
 use super::meter::{AuthenticatedKey, UsageMeter};
 use super::tiers::Tiers;
@@ -7,11 +8,12 @@ use crate::cluster::Cluster;
 use crate::store::MeasuredStore;
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
+use tofu_relay_store::accounts::KeyStatus;
 use tofu_relay_store::detailed::DetailedAccount;
 use tofu_relay_store::{AccountId, StoreError, accounts, detailed, identities};
 use tokio::sync::Notify;
@@ -20,14 +22,12 @@ use tokio::time::{Instant, sleep, sleep_until};
 /// How often the meters are looked through for those that are due.
 const ROUND_INTERVAL: Duration = Duration::from_secs(1);
 const SYNCS_AT_ONCE: usize = 32;
-const MAX_WARNED_TIERS: usize = 64;
 
 pub struct Meters {
     store: MeasuredStore,
     cluster: Arc<Cluster>,
+    endings: Arc<Endings>,
     tiers: Tiers,
-    /// Those that accounts have, and the configuration lacks.
-    warned_tiers: Mutex<HashSet<String>>,
     meters: Mutex<HashMap<AccountId, Arc<UsageMeter>>>,
     /// Shared by all meters, so that an account's numbers keep rising when its meter is dropped and made again.
     batch_numbers: AtomicU64,
@@ -39,13 +39,13 @@ pub struct Meters {
 }
 
 impl Meters {
-    pub fn new(store: MeasuredStore, cluster: Arc<Cluster>, tiers: Tiers) -> Self {
+    pub fn new(store: MeasuredStore, cluster: Arc<Cluster>, endings: Arc<Endings>, tiers: Tiers) -> Self {
         let (meters, notices, noticed, has_notice, round_now) = Default::default();
         Self {
             store,
             cluster,
+            endings,
             tiers,
-            warned_tiers: Mutex::default(),
             meters,
             batch_numbers: AtomicU64::new(1),
             notices,
@@ -61,22 +61,12 @@ impl Meters {
     }
 
     pub fn open(&self, identity: Identity, notices_heard: u64) -> AuthenticatedKey {
-        self.warn_of_unknown_tier(&identity.account.tier);
         let key = self.of(identity.id).open(identity.account, identity.key, &self.tiers, self.cluster.now());
         // A revocation may have been announced after the key was checked, and before there was a meter to hear it.
         if self.notices_heard() != notices_heard {
             key.meter.mark_due();
         }
         key
-    }
-
-    fn warn_of_unknown_tier(&self, tier: &str) {
-        if self.tiers.find(tier).is_none() {
-            let mut warned = self.warned_tiers.lock();
-            if warned.len() < MAX_WARNED_TIERS && warned.insert(tier.to_owned()) {
-                tracing::warn!(tier, "a client's tier is not in --tiers, so it has the limits of the tier default");
-            }
-        }
     }
 
     pub fn of(&self, id: AccountId) -> Arc<UsageMeter> {
@@ -146,13 +136,18 @@ impl Meters {
         }
         let report = meter.report(self.batch_numbers.fetch_add(1, Relaxed));
         let call = detailed::settle(meter.id, self.cluster.id, &report, meter.account().as_ref());
-        let Ok(reply) = self.store.run(&call).await else {
+        let Ok(mut reply) = self.store.run(&call).await else {
             return meter.report_failed(report);
         };
         if let Some(account) = reply.account.as_ref().filter(|_| reply.restored) {
             tracing::warn!(account = %meter.id, "put back an account that the store had lost");
             if let Err(error) = self.index(meter.id, account).await {
                 tracing::error!(account = %meter.id, %error, "the account works, but is missing from lists, exports or sign-in");
+            }
+        }
+        for (key, status) in report.keys.iter().zip(&mut reply.keys) {
+            if *status == KeyStatus::Valid && self.endings.overrule(meter.id, key.line).is_some() {
+                *status = KeyStatus::Revoked;
             }
         }
         if meter.confirm(&report, reply, &self.tiers, self.cluster.now()) {

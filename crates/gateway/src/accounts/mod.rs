@@ -1,11 +1,15 @@
 //! Accounts, as a running node needs them: whose key this is, what the account may do, and what it has used.
 
+mod admission;
+mod endings;
 mod failures;
 mod identity;
 mod meter;
 mod meters;
 mod tiers;
 
+pub use admission::Admission;
+pub use endings::Endings;
 pub use failures::{FAILURE_BURST, Failures};
 pub use identity::{Authenticator, Identity, KeyFault};
 pub use meter::{AuthenticatedKey, MacPresence, UsageMeter};

@@ -54,9 +54,17 @@ impl Tiers {
         self.0.get(name).copied().or((name == Self::DEFAULT).then(Tier::default))
     }
 
-    /// An account whose tier is no longer configured is treated as a default one.
+    /// A tier that is not configured has no room and no session.
     pub fn get(&self, name: &str) -> Tier {
-        self.find(name).or_else(|| self.find(Self::DEFAULT)).unwrap_or_default()
+        self.find(name).unwrap_or(Tier { credits: 0, rooms: 0, sessions: 0 })
+    }
+
+    /// What to tell the operator of a tier that accounts have, and that is not configured.
+    pub fn missing(name: &str) -> String {
+        format!(
+            "the tier {name:?} is not configured, so its accounts get 503: add it to `--tiers`, or move them with \
+             `tofu-relay account set-tier`"
+        )
     }
 
     /// The default first, and the others in order.

@@ -8,4 +8,4 @@ mod rounds;
 
 pub use canaries::Canaries;
 pub use membership::Cluster;
-pub use rounds::ROUND_INTERVAL;
+pub use rounds::{ROUND_INTERVAL, Rounds};

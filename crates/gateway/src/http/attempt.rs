@@ -90,12 +90,13 @@ impl<'a> Attempt<'a> {
         })
     }
 
-    /// For the audit log and the metric. `None` for a fault of the store.
+    /// For the audit log and the metric. `None` for a fault of the relay.
     pub fn reason(&self, fault: KeyFault) -> Option<&'static str> {
         Some(match (fault, self.kind) {
-            (KeyFault::PerhapsLost | KeyFault::StoreUnavailable, _) => return None,
+            (KeyFault::PerhapsLost | KeyFault::StoreUnavailable | KeyFault::TierMissing, _) => return None,
             (KeyFault::AccountDeleted, _) => "account_deleted",
             (KeyFault::Suspended(_), _) => "account_suspended",
+            (KeyFault::NotAllowed(_), _) => "not_allowed",
             (KeyFault::Missing, _) => "key_missing",
             (KeyFault::Unknown, Kind::Key) => "key_unknown",
             (KeyFault::Unknown, Kind::Refresh) => "refresh_token_unknown",

@@ -1,6 +1,7 @@
 //! The parts of a node that its request handlers use.
 
 use super::keyless::KeylessPhones;
+use crate::access::Access;
 use crate::accounts::{Authenticator, Failures, Meters};
 use crate::audit::Repeats;
 use crate::capacity::Capacity;
@@ -15,6 +16,7 @@ pub struct Node {
     pub store: MeasuredStore,
     pub cluster: Arc<Cluster>,
     pub authenticator: Authenticator,
+    pub access: Arc<Access>,
     pub meters: Arc<Meters>,
     pub shards: Arc<Shards>,
     pub notifier: Arc<Notifier>,

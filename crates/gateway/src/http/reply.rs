@@ -101,6 +101,10 @@ impl From<KeyFault> for Refusal {
             KeyFault::Suspended(_) => {
                 Self::new(StatusCode::FORBIDDEN, "ACCOUNT_SUSPENDED", "This account is suspended")
             }
+            KeyFault::NotAllowed(_) => {
+                Self::new(StatusCode::FORBIDDEN, "NOT_ALLOWED", "This relay no longer admits this account's owner")
+            }
+            KeyFault::TierMissing => Self::unavailable("This account's tier is not configured on the relay"),
             KeyFault::AccountDeleted => Self::new(StatusCode::GONE, "ACCOUNT_DELETED", "This account was deleted"),
             KeyFault::PerhapsLost => {
                 Self::unavailable("This key is unknown, but the store may have lost it in a recent fault")

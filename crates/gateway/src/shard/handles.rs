@@ -2,7 +2,7 @@
 
 use super::mailbox::{Command, Shards};
 use super::notifier::Notifier;
-use crate::accounts::Meters;
+use crate::accounts::{Endings, Meters};
 use crate::audit::Repeats;
 use crate::capacity::{Capacity, Party};
 use crate::cluster::Cluster;
@@ -17,6 +17,7 @@ pub struct Handles {
     pub store: MeasuredStore,
     pub cluster: Arc<Cluster>,
     pub meters: Arc<Meters>,
+    pub endings: Arc<Endings>,
     pub shards: Arc<Shards>,
     pub notifier: Arc<Notifier>,
     pub capacity: Arc<Capacity>,

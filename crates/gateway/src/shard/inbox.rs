@@ -26,6 +26,7 @@ impl Handles {
     }
 
     pub(super) fn reread_everything(&self) {
+        self.endings.reread();
         self.meters.recheck_all();
         self.shards.broadcast(|| Command::CatchUp);
     }

@@ -7,6 +7,7 @@ use crate::telemetry::trace_parent;
 use std::sync::Arc;
 use std::time::Duration;
 use tofu_relay_protocol::{LeaveReason, Role, RoomId};
+use tofu_relay_store::endings::{Entry, Event};
 use tofu_relay_store::rooms::{self, Caller, Outcome, Reply, Request, Verdict};
 use tofu_relay_store::{AccountId, Call, NodeId, RoomState, SocketId, StoreError, fleet, index, slots};
 use tokio::sync::{Notify, oneshot};
@@ -45,10 +46,11 @@ impl Notifier {
     }
 
     /// Has every node look at the account again, and close the sockets that may not stay.
-    pub async fn announce_account(&self, account: AccountId, deleted: bool) -> Result<(), StoreError> {
+    pub async fn announce_account(&self, id: AccountId, endings: Vec<Entry>) -> Result<(), StoreError> {
+        let deleted = endings.iter().any(|entry| entry.event == Event::Deleted);
         let nodes = self.run(&fleet::live_nodes()).await?;
         let (done, acknowledged) = oneshot::channel();
-        self.shards.first().post(Command::Broadcast(nodes, Change::Account { id: account, deleted }, done));
+        self.shards.first().post(Command::Broadcast(nodes, Change::Account { id, deleted, endings }, done));
         let _ = timeout(ACK_TIMEOUT, acknowledged).await;
         Ok(())
     }

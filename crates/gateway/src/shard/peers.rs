@@ -14,7 +14,8 @@ impl Shard {
                 span = tracing::info_span!("notice", room = %id);
                 trace.iter().for_each(|trace| continue_trace(&span, trace));
             }
-            Body::Notice(_, Change::Account { id, deleted }) => {
+            Body::Notice(_, Change::Account { id, deleted, endings }) => {
+                node.endings.add(endings);
                 node.meters.recheck(*id, *deleted);
                 // After any other change, the meter asks for a review if it finds that a socket must go.
                 if *deleted {

@@ -1,8 +1,11 @@
-//! `--allow`: who may sign in through a provider. It has no I/O.
+//! `--allow`: who may sign in through a provider, and whose keys work afterwards. It has no I/O.
 
-use super::person::Person;
+use std::mem;
 use std::str::FromStr;
+use tofu_relay_store::LineId;
 use tofu_relay_store::accounts::check_email;
+use tofu_relay_store::detailed::DetailedAccount;
+use tofu_relay_store::identities::{Claims, Identity};
 
 /// Case is ignored in ASCII only, so that no other letter passes for one of these.
 pub struct Allow(Vec<Rule>);
@@ -16,19 +19,35 @@ enum Rule {
 }
 
 impl Allow {
-    pub(crate) fn admits(&self, person: &Person) -> bool {
+    pub(crate) fn admits(&self, person: &Claims) -> bool {
         self.0.iter().any(|rule| match rule {
             Rule::Everyone => true,
             Rule::GitHubUser(name) => person.github_login.iter().any(|login| login.eq_ignore_ascii_case(name)),
-            Rule::GitHubOrganisation(name) => person.github_organisations.contains(name),
+            Rule::GitHubOrganisation(name) => person.github_organisation.as_ref() == Some(name),
             Rule::Address(_) | Rule::Domain(_) => person.emails.iter().any(|email| rule.matches(person, email)),
         })
     }
 
-    /// The address for a new account: one that is allowed, or else the primary one.
-    pub(crate) fn email_of<'a>(&self, person: &'a Person) -> Option<&'a str> {
-        let allowed = person.emails.iter().find(|email| self.0.iter().any(|rule| rule.matches(person, email)));
-        allowed.or(person.emails.first()).map(String::as_str)
+    /// Whether a key is out that signed in with `parent`: that identity is not admitted any more, or none of the
+    /// account's is. Nothing is stored of it, so the key works again once the list admits them.
+    pub(crate) fn shuts_out(&self, account: &DetailedAccount, parent: Option<LineId>) -> bool {
+        let verdict = |identity: &Identity| account.claims.get(&identity.id()).map(|claims| self.admits(claims));
+        let of_account = || account.identities.iter().filter_map(verdict).max();
+        // A store may have a sign-in without its claims. The account's address came from it, but no name at GitHub.
+        let by_address = || {
+            let claims = Claims { emails: vec![account.email.clone()?], ..Claims::default() };
+            Some(self.needs_github() || self.admits(&claims))
+        };
+        let own = account.identities.iter().find(|identity| Some(identity.id()) == parent);
+        own.and_then(|identity| verdict(identity).or_else(by_address)).or_else(of_account) == Some(false)
+    }
+
+    /// Keeps as many addresses as the store does. Those that are allowed come first.
+    pub(crate) fn shorten(&self, person: &mut Claims) {
+        let mut emails = mem::take(&mut person.emails);
+        emails.sort_by_cached_key(|email| !self.0.iter().any(|rule| rule.matches(person, email)));
+        emails.truncate(Claims::MAX_EMAILS);
+        person.emails = emails;
     }
 
     pub(crate) fn organisations(&self) -> impl Iterator<Item = &String> {
@@ -45,7 +64,7 @@ impl Allow {
 }
 
 impl Rule {
-    fn matches(&self, person: &Person, email: &str) -> bool {
+    fn matches(&self, person: &Claims, email: &str) -> bool {
         match self {
             Self::Address(address) => email.eq_ignore_ascii_case(address),
             Self::Domain(domain) => {
@@ -63,12 +82,17 @@ impl Rule {
         };
         // Without a dot, `@name` is most likely meant as a GitHub user.
         let is_domain = |text: &str| text.contains('.') && text.split('.').all(is_word);
+        // An address may hold other signs, but `!ana`, `-ana` and `ana*` are far more likely meant as an exception or a pattern.
+        let is_user = |text: &str| {
+            text.starts_with(|first: char| first.is_alphanumeric() || first == '_')
+                && text.chars().all(|sign| sign.is_alphanumeric() || "._-+'=&".contains(sign))
+        };
         match (text.split_once(':'), text.split_once('@')) {
             _ if text == "everyone" => Some(Self::Everyone),
             (Some(("github", name)), _) if is_word(name) => Some(Self::GitHubUser(name.to_owned())),
             (Some(("github-org", name)), _) if is_word(name) => Some(Self::GitHubOrganisation(name.to_owned())),
             (None, Some(("", domain))) if is_domain(domain) => Some(Self::Domain(domain.to_owned())),
-            (None, Some((user, domain))) if is_domain(domain) && !user.contains(['*', '<', '"']) => {
+            (None, Some((user, domain))) if is_domain(domain) && is_user(user) => {
                 check_email(text).ok().map(|()| Self::Address(text.to_owned()))
             }
             _ => None,
@@ -84,8 +108,11 @@ impl FromStr for Allow {
         const FORMS: &str = "ana@example.com, @example.com, github:USER, github-org:ORGANISATION or everyone";
         let entries = text.split([',', '\n']).map(str::trim).filter(|entry| !entry.is_empty());
         let rule = |(place, entry): (usize, &str)| {
-            Rule::read(&entry.to_ascii_lowercase())
-                .ok_or(format!("has an entry, number {}, that is none of {FORMS}", place + 1))
+            Rule::read(&entry.to_ascii_lowercase()).ok_or(format!(
+                "has an entry, number {}, that is none of {FORMS}. It takes no patterns and no exceptions: to keep one \
+                 person out, suspend their account",
+                place + 1
+            ))
         };
         let rules: Vec<_> = entries.enumerate().map(rule).collect::<Result<_, _>>()?;
         if rules.is_empty() { Err(format!("must list at least one of {FORMS}")) } else { Ok(Self(rules)) }
@@ -96,8 +123,8 @@ impl FromStr for Allow {
 mod tests {
     use super::*;
 
-    fn with_email(email: &str) -> Person {
-        Person::new("https://id.example", "1".into(), Vec::new(), vec![email.into()])
+    fn with_email(email: &str) -> Claims {
+        Claims { emails: vec![email.into()], ..Claims::default() }
     }
 
     #[test]
@@ -112,7 +139,6 @@ mod tests {
             "bo@team.example.org",
             "bo@team.example@evil.example",
             "bo@evil.example@team.example",
-            "@team.example",
             "kim+x@other.example",
             "\u{212a}im@other.example",
         ] {
@@ -122,7 +148,7 @@ mod tests {
 
     #[test]
     fn a_domain_counts_only_if_it_manages_the_account() {
-        let person = |domain: &str| Person { managed_domain: Some(domain.into()), ..with_email("ana@team.example") };
+        let person = |domain: &str| Claims { managed_domain: Some(domain.into()), ..with_email("ana@team.example") };
         let admits = |allow: &str, domain| allow.parse::<Allow>().unwrap().admits(&person(domain));
         assert!(admits("@team.example", "team.example") && !admits("@team.example", "gmail.com"));
         assert!(admits("ana@team.example", "gmail.com"));
@@ -133,6 +159,11 @@ mod tests {
         for entry in ["", ",", "*", "*@a.example", "a.example", "ana", "@ana", "@", "github:", "github:a/b", "org:a"] {
             assert!(entry.parse::<Allow>().is_err(), "{entry}");
         }
+        for sign in ["!", "-", "^", "~", "not ", "#", "'", "\u{201c}", "\u{2013}"] {
+            assert!(format!("@a.example,{sign}ana@a.example").parse::<Allow>().is_err(), "{sign}");
+            assert!(format!("everyone,{sign}@a.example").parse::<Allow>().is_err(), "{sign}");
+        }
+        assert!("o'brien+relay@a.example".parse::<Allow>().is_ok());
         assert!("a@a.example b@a.example".parse::<Allow>().is_err());
         assert!("everyone,@".parse::<Allow>().is_err_and(|error| error.contains("number 2")));
     }

@@ -9,6 +9,7 @@ use hyper::{Request, StatusCode};
 use openidconnect::HttpResponse;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use tofu_relay_store::identities::Claims;
 use url::Url;
 
 /// Of 100 addresses each.
@@ -74,11 +75,12 @@ impl GitHub {
         let token = self.exchange(flow, redirect, code).await?;
         let User { id, login, name } = read("the user", &self.get("/user", &token).await?)?;
         let (issuer, names) = (self.registration.url.as_str(), name.into_iter().chain([login.clone()]).collect());
-        let mut person = Person::new(issuer, id.to_string(), names, self.verified_emails(&token).await?);
-        person.github_login = Some(login);
+        let claims =
+            Claims { emails: self.verified_emails(&token).await?, github_login: Some(login), ..Claims::default() };
+        let mut person = Person::new(issuer, id.to_string(), names, claims);
         for organisation in allow.organisations() {
-            if !allow.admits(&person) && self.is_member(organisation, &token).await? {
-                person.github_organisations.push(organisation.clone());
+            if !allow.admits(&person.claims) && self.is_member(organisation, &token).await? {
+                person.claims.github_organisation = Some(organisation.clone());
             }
         }
         Ok(person)

@@ -21,6 +21,7 @@ use openidconnect::{
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::time::{Duration, Instant};
+use tofu_relay_store::identities;
 use tokio::sync::Mutex;
 use url::Url;
 
@@ -113,8 +114,8 @@ impl Oidc {
                 let names = name.into_iter().chain($claims.preferred_username().map(|name| name.to_string()));
                 let email = $claims.email().filter(|_| $claims.email_verified() == Some(true));
                 let emails = Vec::from_iter(email.map(|email| email.to_string()));
-                let person = Person::new(issuer.as_str(), claims.subject().to_string(), names.collect(), emails);
-                Person { managed_domain: managed_domain.clone(), ..person }
+                let said = identities::Claims { emails, managed_domain: managed_domain.clone(), ..Default::default() };
+                Person::new(issuer.as_str(), claims.subject().to_string(), names.collect(), said)
             }};
         }
         let (person, has_address) = (person!(claims), claims.email().and(claims.email_verified()).is_some());
@@ -124,7 +125,7 @@ impl Oidc {
         let info: Result<CoreUserInfoClaims, _> = request.request_async(http).await;
         match info {
             Ok(info) => Ok(person!(info)),
-            Err(_) if allow.admits(&person) => Ok(person),
+            Err(_) if allow.admits(&person.claims) => Ok(person),
             Err(UserInfoError::Request(outage)) => Err(outage.into()),
             Err(error) => Err(Fault::Unavailable(format!("its user info cannot be read ({:.200})", error.to_string()))),
         }

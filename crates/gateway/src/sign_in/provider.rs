@@ -73,11 +73,12 @@ impl Provider {
         code: &str,
         allow: &Allow,
     ) -> Result<Person, Fault> {
-        let person = match &self.kind {
+        let mut person = match &self.kind {
             Kind::Oidc(oidc) => self.watch(oidc.identify(flow, redirect, code, allow)).await?,
             Kind::GitHub(github) => self.watch(github.identify(flow, redirect, code, allow)).await?,
         };
-        person.identity.check().map_err(Fault::Unproven)?;
+        allow.shorten(&mut person.claims);
+        person.identity.check().and(person.claims.check()).map_err(Fault::Unproven)?;
         *self.trouble.lock() = None;
         Ok(person)
     }

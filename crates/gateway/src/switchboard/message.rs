@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 use tofu_relay_protocol::RoomId;
+use tofu_relay_store::endings::Entry;
 use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId};
 
 /// A node ignores a first byte that it does not know.
@@ -63,6 +64,9 @@ pub enum Change {
         id: AccountId,
         /// The change was its deletion.
         deleted: bool,
+        /// What the change adds to the journal of ended access.
+        #[serde(default)]
+        endings: Vec<Entry>,
     },
     /// Stands for notices that were dropped: any room or account may have changed.
     Anything,

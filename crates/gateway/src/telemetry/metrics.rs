@@ -20,7 +20,7 @@ const ROLES: [&str; 2] = ["mac", "ios"];
 const UPGRADE_STATUSES: [i64; 8] = [101, 400, 401, 403, 410, 426, 429, 503];
 const CLOSE_CODES: [i64; 17] =
     [1000, 1001, 1002, 1006, 1007, 1008, 1009, 1013, 4000, 4001, 4003, 4004, 4100, 4101, 4102, 4103, 4104];
-const REFUSAL_REASONS: [&str; 33] = [
+const REFUSAL_REASONS: [&str; 36] = [
     "key_missing",
     "key_unknown",
     "key_expired",
@@ -33,6 +33,9 @@ const REFUSAL_REASONS: [&str; 33] = [
     "code_revoked",
     "account_suspended",
     "account_deleted",
+    "not_allowed",
+    "tier_missing",
+    "sign_in_unlinked",
     "sign_in_not_allowed",
     "sign_in_declined",
     "sign_in_unmatched",

@@ -10,6 +10,8 @@ local KEY_SLIDE = HOUR
 local REVOCATION_DELAY = DAY
 
 local account = unpacked(redis.call('GET', KEYS[1]))
+-- Where the record does not say who chose the name, it may have come from a provider if the account has an identity.
+if account and account.self_named == nil then account.self_named = account.identities ~= nil end
 
 local function store_account()
   redis.call('SET', KEYS[1], cmsgpack.pack(account))

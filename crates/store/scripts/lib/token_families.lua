@@ -139,6 +139,48 @@ local function set_label(family, label)
   return is_known
 end
 
+-- These families, those that signed in with them, and those that signed in with those in turn. As a set.
+local function with_macs(families)
+  local children, chosen, waiting = {}, {}, { unpack(families) }
+  for _, found in pairs(all_credentials()) do
+    if found.parent then
+      children[found.parent] = children[found.parent] or {}
+      children[found.parent][found.line] = true
+    end
+  end
+  while waiting[1] do
+    local family = table.remove(waiting)
+    if not chosen[family] then
+      chosen[family] = true
+      for child in pairs(children[family] or {}) do waiting[#waiting + 1] = child end
+    end
+  end
+  return chosen
+end
+
+-- Revokes a set of families, or all. Gives the reply to a revocation.
+local function revoke_families(chosen)
+  local was_live, reply = {}, { status = 'valid', account = account, revoked = {}, ended = {} }
+  for digest, found in pairs(all_credentials()) do
+    if not chosen or chosen[found.line] then
+      -- An identity's codes are no family to revoke for good: its next sign-in has the same id.
+      if found.kind ~= 'code' then
+        was_live[found.line] = was_live[found.line] or (not found.revoked and found.expires > now)
+      end
+      if not shows_revoked_family(found) then
+        found.revoked, found.crowded_out = now, nil
+        store_credential(digest, found)
+      end
+    end
+  end
+  for family in pairs(was_live) do reply.revoked[#reply.revoked + 1] = family end
+  table.sort(reply.revoked)
+  for _, family in ipairs(reply.revoked) do
+    if was_live[family] then reply.ended[#reply.ended + 1] = family end
+  end
+  return reply
+end
+
 local function decline(status)
   return cmsgpack.pack({ status = status })
 end

@@ -2,11 +2,15 @@
 //! an earlier release reads every record that it can restore whole, and refuses the others.
 
 use super::Record;
-use crate::identities::{Identity, MAX_IDENTITIES};
+use crate::identities::{Claims, Identity, MAX_IDENTITIES};
 use crate::{LineId, Timestamp, accounts};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::fmt;
+use tofu_relay_protocol::Digest;
+
+/// An account's email, and each of its identities with its addresses.
+const MAX_BARRED: usize = 1 + MAX_IDENTITIES * (1 + Claims::MAX_EMAILS);
 
 /// Like [`Record`].
 #[doc(hidden)]
@@ -20,6 +24,13 @@ pub struct DetailedRecord {
     pub identities: Vec<Identity>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub labels: BTreeMap<LineId, String>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub claims: BTreeMap<LineId, Claims>,
+    /// If it is left out, the owner of an account with an identity chose its name, and nobody else did.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub self_named: Option<bool>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub barred: Vec<Digest>,
 }
 
 /// Like [`Page`](super::Page).
@@ -53,7 +64,14 @@ impl DetailedRecord {
             return Err("a number is too large".into());
         } else if self.identities.len() > MAX_IDENTITIES {
             return Err(format!("there are more than {MAX_IDENTITIES} identities"));
+        } else if self.claims.keys().any(|id| self.identities.iter().all(|identity| identity.id() != *id)) {
+            return Err("there are claims of an identity that the account does not have".into());
         }
+        let is_tombstone = matches!(&self.record, Record::Account(account) if account.deleted);
+        if self.barred.len() > if is_tombstone { MAX_BARRED } else { 0 } {
+            return Err(format!("only a deleted account can bar anyone, and by at most {MAX_BARRED} digests"));
+        }
+        self.claims.values().try_for_each(Claims::check)?;
         for (place, identity) in self.identities.iter().enumerate() {
             identity.check()?;
             if self.identities[..place].contains(identity) {
@@ -66,7 +84,8 @@ impl DetailedRecord {
 
 impl From<Record> for DetailedRecord {
     fn from(record: Record) -> Self {
-        Self { record, suspended: None, identities: Vec::new(), labels: BTreeMap::new() }
+        let (suspended, identities, labels, claims, self_named, barred) = Default::default();
+        Self { record, suspended, identities, labels, claims, self_named, barred }
     }
 }
 

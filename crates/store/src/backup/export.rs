@@ -97,9 +97,10 @@ async fn room(store: &Store, id: RoomId) -> Result<Option<DetailedRecord>, Store
 }
 
 async fn account(store: &Store, id: AccountId) -> Result<Option<DetailedRecord>, StoreError> {
-    let Some(DetailedAccount { account, suspended, identities }) = store.run(&detailed::read(id)).await? else {
-        return Ok(None);
-    };
+    let Some(stored) = store.run(&detailed::read(id)).await? else { return Ok(None) };
+    let DetailedAccount { account, suspended, identities, mut claims, self_named, barred } = stored;
+    claims.retain(|id, _| identities.iter().any(|identity| identity.id() == *id));
+    let self_named = (self_named == identities.is_empty()).then_some(self_named);
     let mut history = store.run(&accounts::history(id)).await?;
     history.sort_by_key(|usage| usage.window);
     let mut credentials = store.run(&detailed::credentials(id)).await?;
@@ -111,5 +112,5 @@ async fn account(store: &Store, id: AccountId) -> Result<Option<DetailedRecord>,
     let labels = labelled.filter_map(|credential| Some((credential.line, credential.label.clone()?))).collect();
     let credentials = credentials.into_iter().map(|detailed| detailed.credential).collect();
     let record = Record::Account(AccountRecord::new(id, account, history, credentials));
-    Ok(Some(DetailedRecord { record, suspended, identities, labels }))
+    Ok(Some(DetailedRecord { record, suspended, identities, labels, claims, self_named, barred }))
 }

@@ -2,6 +2,7 @@
 
 use super::{AccountRecord, DetailedBatch, DetailedRecord, RECORDS_AT_ONCE, Record, RoomRecord};
 use crate::detailed::DetailedAccount;
+use crate::endings::{self, Event};
 use crate::identities::{self, Identity, MAX_IDENTITIES};
 use crate::{AccountId, Call, NodeId, Store, StoreError, accounts, fleet, index, keys, rooms, slots};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -119,6 +120,12 @@ async fn merge_with_identities(
             free.push(identity.clone());
         }
     }
+    if batch.overwrite && !batch.dry_run {
+        // Or nodes would take an identity that comes back for one whose unlinking the store has lost.
+        for identity in &free {
+            store.run(&endings::record_now(record.id, Event::Linked(identity.id()))).await?;
+        }
+    }
     let effect = merge_account(store, record, detailed, &free, batch).await?;
     if matches!(effect, Effect::StaysDeleted | Effect::Conflict(Conflict::OtherAccount | Conflict::DeletedInBackup)) {
         return Ok(effect);
@@ -134,14 +141,20 @@ async fn merge_with_identities(
 async fn merge_account(
     store: &Store,
     record: &AccountRecord,
-    DetailedRecord { suspended, labels, .. }: &DetailedRecord,
+    detailed @ DetailedRecord { labels, barred, .. }: &DetailedRecord,
     identities: &[Identity],
     batch: &DetailedBatch,
 ) -> Result<Effect, StoreError> {
     let (&DetailedBatch { overwrite, dry_run, .. }, AccountRecord { id, history, credentials, .. }) = (batch, record);
     let names = vec![keys::account(*id), keys::credentials(*id), keys::usage_history(*id)];
-    let account =
-        DetailedAccount { account: record.to_account(), suspended: *suspended, identities: identities.to_vec() };
+    let account = DetailedAccount {
+        account: record.to_account(),
+        suspended: detailed.suspended,
+        identities: identities.to_vec(),
+        claims: detailed.claims.clone(),
+        self_named: detailed.self_named.unwrap_or(!detailed.identities.is_empty()),
+        barred: barred.clone(),
+    };
     let args = args!(account, history, credentials, labels, overwrite, dry_run, most_identities: MAX_IDENTITIES);
     let merge = Call::new(script!("import_account", libs = ["account", "token_families"]), names, args);
     if dry_run {
@@ -151,6 +164,7 @@ async fn merge_account(
     store.run(&index::list_account(*id)).await?;
     let effect = store.run(&merge).await?;
     if record.deleted && !matches!(effect, Effect::Conflict(_)) {
+        identities::point_barred(store, *id, barred).await?;
         for room in store.run(&slots::all_rooms(*id)).await? {
             store.run(&rooms::forget(&room, Some(*id), false)).await?;
             slots::unlist_unless_owned(store, *id, &room).await?;

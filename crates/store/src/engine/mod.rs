@@ -170,6 +170,13 @@ impl Engine {
         }
     }
 
+    /// Has each primary that has a snapshot and no append-only file write a new one, if it will. Waits a minute at most.
+    pub async fn renew_snapshots(&self) {
+        if let Kind::Redis(engine) = &self.0 {
+            engine.renew_snapshots().await;
+        }
+    }
+
     /// Settings of the store that could lose pins, a line each.
     pub async fn warnings(&self) -> Vec<String> {
         match &self.0 {

@@ -16,6 +16,7 @@ use serde_json::json;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 use tofu_relay_store::accounts::{Account, KeyPair, KeyStatus};
+use tofu_relay_store::endings::Event;
 use tofu_relay_store::lines::{self, Kind, Receipt, Standing};
 use tofu_relay_store::{AccountId, ApiKey, Call, LineId, RefreshToken, SignInCode};
 
@@ -63,21 +64,23 @@ pub async fn refresh(node: &Node, request: Request, address: IpAddr) -> Answer {
 pub async fn revoke(attempt: Attempt<'_>) -> Answer {
     let (Attempt { node, address, .. }, key) = (attempt, attempt.parse::<ApiKey>()?);
     let id = key.account();
-    match check(attempt, id).await? {
+    match check(attempt, id).await?.0 {
         // A Mac may repeat its logout. Nothing changes, so no node is told.
-        Standing { revoked_family: true, .. } => _ = attempt.count_fault(KeyFault::Revoked(id))?,
-        Standing { status: status @ (KeyStatus::Unknown | KeyStatus::Deleted), .. } => {
-            return Err(refuse(attempt, id, status).await);
+        Standing { revoked_family: true, line: Some(family), .. }
+            if node.access.endings.holds(id, Event::Revoked(family)) =>
+        {
+            attempt.count_fault(KeyFault::Revoked(id))?;
         }
-        _ => {
+        Standing { status, line: Some(key_id), revoked_family, .. } if status != KeyStatus::Deleted => {
             let outcome = change(attempt, id, &lines::revoke_by_key(&key)).await;
-            if let Ok((_, key_id)) = outcome {
-                audit!("key_revoked", account = %id, key_id = %key_id, %address, by = "owner");
+            if outcome.is_ok() && !revoked_family {
+                audit!("key_revoked", account = %id, %key_id, %address, by = "owner");
             }
-            // A call that failed may have run, and a second try would then tell nobody.
-            node.notifier.announce_account(id, false).await?;
+            // Also if the call failed, since it may have run.
+            node.access.keep_revoked(id, &[key_id]).await?;
             outcome?;
         }
+        Standing { status, .. } => return Err(refuse(attempt, id, status).await),
     }
     ok(Done { ok: true })
 }
@@ -90,13 +93,13 @@ pub fn too_many_keys() -> Refusal {
 /// Makes a call that trades a valid credential for new ones.
 pub async fn spend(attempt: Attempt<'_>, id: AccountId, call: &Call<Receipt>) -> Result<(Account, LineId), Refusal> {
     match check(attempt, id).await? {
-        Standing { suspended: true, .. } => Err(attempt.refuse(KeyFault::Suspended(id))),
-        Standing { status: KeyStatus::Valid, .. } => change(attempt, id, call).await,
-        Standing { status, .. } => Err(refuse(attempt, id, status).await),
+        (_, Some(fault)) => Err(attempt.refuse(fault)),
+        (Standing { status: KeyStatus::Valid, .. }, None) => change(attempt, id, call).await,
+        (Standing { status, .. }, None) => Err(refuse(attempt, id, status).await),
     }
 }
 
-async fn check(attempt: Attempt<'_>, id: AccountId) -> Result<Standing, KeyFault> {
+async fn check(attempt: Attempt<'_>, id: AccountId) -> Result<(Standing, Option<KeyFault>), KeyFault> {
     attempt.node.authenticator.check(id, attempt.kind(), attempt.digest(), attempt.address).await
 }
 

@@ -91,7 +91,7 @@ async fn warnings(server: &Server) -> Vec<String> {
     }
 }
 
-async fn query<T: FromRedisValue>(server: &Server, command: &Cmd) -> Result<T, StoreError> {
+pub(super) async fn query<T: FromRedisValue>(server: &Server, command: &Cmd) -> Result<T, StoreError> {
     match server.call(command, false, Instant::now() + CALL_TIMEOUT).await? {
         Value::ServerError(error) => Err(format!("{} {}", error.code(), error.details().unwrap_or_default())),
         value => T::from_redis_value(value).map_err(|error| error.to_string()),

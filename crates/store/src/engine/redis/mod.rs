@@ -12,6 +12,7 @@ mod scripts;
 mod sentinel;
 mod server;
 mod shared;
+mod snapshots;
 mod subscriber;
 mod task;
 mod tls;

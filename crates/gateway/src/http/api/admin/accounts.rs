@@ -11,9 +11,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 use tofu_relay_store::accounts::{self, KeyPair};
 use tofu_relay_store::detailed::{self, DetailedAccount};
+use tofu_relay_store::endings::Event;
 use tofu_relay_store::identities::{self, Identity};
 use tofu_relay_store::inspect::{self, AccountRefusal};
-use tofu_relay_store::rooms::Outcome;
 use tofu_relay_store::{AccountId, Call, index, slots};
 
 /// Far below what Lua's numbers hold exactly.
@@ -95,9 +95,23 @@ pub async fn grant(node: &Node, id: AccountId, credits: u64, seconds: Option<u64
     announce(node, id, &account).await
 }
 
-pub async fn set_suspended(node: &Node, id: AccountId, is_suspended: bool, address: IpAddr) -> Changed {
-    let account = change(node, &detailed::set_suspended(id, is_suspended)).await?;
-    audit!(if is_suspended { "account_suspended" } else { "account_restored" }, account = %id, %address);
+pub async fn suspend(node: &Node, id: AccountId, address: IpAddr) -> Changed {
+    let account = change(node, &detailed::set_suspended(id, true)).await?;
+    audit!("account_suspended", account = %id, %address);
+    node.access.keep_ended(id, &[Event::Suspended]).await?;
+    Ok(summary(node, id, &account))
+}
+
+/// For an account that was deleted while suspended, it lets the owner make a new one.
+pub async fn restore(node: &Node, id: AccountId, address: IpAddr) -> Changed {
+    let before = read(node, id).await?;
+    if before.deleted && before.barred.is_empty() {
+        return Err(KeyFault::AccountDeleted.into());
+    }
+    node.access.reopen(id, Event::Restored).await?;
+    let account = node.notifier.run(&detailed::set_suspended(id, false)).await?.ok_or_else(no_such_account)?;
+    identities::release(&node.store, id, &before.barred).await;
+    audit!("account_restored", account = %id, %address);
     announce(node, id, &account).await
 }
 
@@ -107,33 +121,13 @@ pub async fn change(node: &Node, call: &Call<Option<DetailedAccount>>) -> Result
 
 /// Other nodes hold a copy, by which they judge its sockets and which they put back if the store loses it.
 pub async fn announce(node: &Node, id: AccountId, account: &DetailedAccount) -> Changed {
-    node.notifier.announce_account(id, false).await?;
+    node.notifier.announce_account(id, Vec::new()).await?;
     Ok(summary(node, id, account))
 }
 
-/// Asking again finishes a deletion that broke off.
 pub async fn delete(node: &Node, id: AccountId, address: IpAddr) -> Result<AccountDeleted, Refusal> {
-    let (linked, change) = (read(node, id).await?.identities, index::Change::begin(&node.store));
-    if !node.notifier.run(&accounts::delete(id)).await? {
-        change.finish();
-        return Err(no_such_account());
-    }
-    audit!("account_deleted", account = %id, %address);
-    // First, so that its sockets hear that the account is gone, and not merely their room.
-    node.notifier.announce_account(id, true).await?;
-    // A rebuild makes up for a failure.
-    let _ = change.finish_with(&[], &[id]).await;
-    for identity in &linked {
-        let _ = node.store.run(&identities::release(identity, id)).await;
-    }
-    let mut forgotten = 0;
-    for room in node.store.run(&slots::all_rooms(id)).await? {
-        if node.notifier.forget(&room, Some(id), false).await? == Outcome::Done {
-            audit!("room_forgotten", %room, account = %id, %address, by = "admin");
-            forgotten += 1;
-        }
-    }
-    Ok(AccountDeleted { user_id: id, rooms_forgotten: forgotten })
+    let rooms_forgotten = node.access.delete(id, &read(node, id).await?, Some(address)).await?;
+    Ok(AccountDeleted { user_id: id, rooms_forgotten })
 }
 
 pub async fn read(node: &Node, id: AccountId) -> Result<DetailedAccount, Refusal> {
@@ -171,11 +165,14 @@ pub fn summary(node: &Node, id: AccountId, account: &DetailedAccount) -> admin_a
     admin_api::Account {
         user_id: id,
         name: account.name.clone(),
+        self_named: account.self_named,
         email: account.email.clone(),
         tier: account.tier.clone(),
         created_at: rfc3339(account.created),
         deleted: account.deleted,
+        barred: !account.barred.is_empty(),
         suspended_at: account.suspended.map(rfc3339),
+        not_allowed: node.config.sign_in.as_ref().is_some_and(|sign_in| sign_in.allow.shuts_out(account, None)),
         identities: account.identities.iter().map(identity).collect(),
         usage: usage::current(node, account),
     }

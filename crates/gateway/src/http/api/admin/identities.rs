@@ -1,12 +1,16 @@
 //! Linking an account to someone who signs in through a provider, and undoing that.
 
-use super::accounts::{Changed, announce, change, read};
+use super::accounts::{Changed, announce, change, read, summary};
+use super::keys::audit_revocations;
+use crate::accounts::KeyFault;
 use crate::audit::audit;
 use crate::http::node::Node;
 use crate::http::reply::Refusal;
 use crate::sign_in::ProviderUrl;
 use hyper::StatusCode;
 use std::net::IpAddr;
+use tofu_relay_store::detailed::Revocation;
+use tofu_relay_store::endings::Event;
 use tofu_relay_store::identities::{self, Identity, MAX_IDENTITIES};
 use tofu_relay_store::{AccountId, LineId};
 
@@ -16,28 +20,29 @@ pub async fn link(node: &Node, id: AccountId, provider: &str, subject: &str, add
     if let Some((holder, _)) = identities::find(&node.store, &identity).await?.filter(|(holder, _)| *holder != id) {
         return Err(taken_by(holder));
     }
-    let account = change(node, &identities::set_listed(id, &identity, true)).await?;
+    node.access.reopen(id, Event::Linked(identity.id())).await?;
+    let account = change(node, &identities::link(id, &identity)).await?;
     if !account.identities.contains(&identity) {
         let message = format!("An account has at most {MAX_IDENTITIES} identities");
         return Err(Refusal::new(StatusCode::CONFLICT, "TOO_MANY_IDENTITIES", message));
     }
     let holder = identities::point(&node.store, &identity, id).await?;
     if holder != id {
-        change(node, &identities::set_listed(id, &identity, false)).await?;
+        node.access.unlink(id, &identity).await?;
         return Err(taken_by(holder));
     }
     audit!("identity_linked", account = %id, identity_id = %identity.id(), %address);
     announce(node, id, &account).await
 }
 
-/// The Macs that signed in with it stay signed in.
 pub async fn unlink(node: &Node, id: AccountId, identity_id: LineId, address: IpAddr) -> Changed {
     let identity = read(node, id).await?.identities.into_iter().find(|identity| identity.id() == identity_id);
     let identity = identity.ok_or_else(|| Refusal::not_found("This account has no such identity"))?;
-    let account = change(node, &identities::set_listed(id, &identity, false)).await?;
-    let _ = node.store.run(&identities::release(&identity, id)).await;
+    let Revocation { account, ended, .. } = node.access.unlink(id, &identity).await?;
+    let account = account.ok_or(KeyFault::AccountDeleted)?;
     audit!("identity_unlinked", account = %id, %identity_id, %address);
-    announce(node, id, &account).await
+    audit_revocations(id, &ended, address);
+    Ok(summary(node, id, &account))
 }
 
 fn identity(node: &Node, provider: &str, subject: &str) -> Result<Identity, Refusal> {

@@ -58,10 +58,11 @@ pub async fn revoke(
     with_macs: bool,
     address: IpAddr,
 ) -> Result<KeyRevoked, Refusal> {
-    let mut revocation = node.notifier.run(&detailed::revoke(id, key_id, with_macs)).await?;
+    let mut revocation = node.notifier.run(&detailed::revoke(id, &[key_id], with_macs)).await?;
     check(revocation.status, no_such_key)?;
     revocation.ended.retain(|ended| *ended != key_id);
-    announce(node, id, [&[key_id], &revocation.ended[..]].concat(), address).await?;
+    audit_revocations(id, &[&[key_id], &revocation.ended[..]].concat(), address);
+    node.access.keep_revoked(id, &revocation.revoked).await?;
     let macs_signed_in = count_macs(&list(node, id).await?.keys).remove(&key_id).or(Some(0));
     Ok(KeyRevoked { user_id: id, key_id, macs_revoked: revocation.ended.len(), macs_signed_in })
 }
@@ -69,14 +70,13 @@ pub async fn revoke(
 pub async fn revoke_all(node: &Node, id: AccountId, address: IpAddr) -> Result<KeysRevoked, Refusal> {
     let revocation = node.notifier.run(&detailed::revoke_all(id)).await?;
     check(revocation.status, no_such_account)?;
-    let keys_revoked = revocation.ended.len();
-    announce(node, id, revocation.ended, address).await?;
-    Ok(KeysRevoked { user_id: id, keys_revoked })
+    audit_revocations(id, &revocation.ended, address);
+    node.access.keep_revoked(id, &revocation.revoked).await?;
+    Ok(KeysRevoked { user_id: id, keys_revoked: revocation.ended.len() })
 }
 
-async fn announce(node: &Node, id: AccountId, revoked: Vec<LineId>, address: IpAddr) -> Result<(), Refusal> {
+pub fn audit_revocations(id: AccountId, revoked: &[LineId], address: IpAddr) {
     revoked.iter().for_each(|key_id| audit!("key_revoked", account = %id, %key_id, %address, by = "admin"));
-    Ok(node.notifier.announce_account(id, false).await?)
 }
 
 fn checked(label: Option<&str>) -> Result<Option<&str>, Refusal> {

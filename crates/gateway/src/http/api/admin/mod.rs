@@ -31,7 +31,8 @@ pub enum Operation {
     ShowAccount,
     DeleteAccount,
     Rename,
-    SetSuspended(bool),
+    Suspend,
+    Restore,
     Link,
     Unlink,
     SetTier,
@@ -58,8 +59,8 @@ pub const ROUTES: &[Route<Operation>] = &[
     (Method::GET, "/admin/accounts/{user_id}", Operation::ShowAccount),
     (Method::DELETE, "/admin/accounts/{user_id}", Operation::DeleteAccount),
     (Method::PUT, "/admin/accounts/{user_id}/name", Operation::Rename),
-    (Method::PUT, "/admin/accounts/{user_id}/suspension", Operation::SetSuspended(true)),
-    (Method::DELETE, "/admin/accounts/{user_id}/suspension", Operation::SetSuspended(false)),
+    (Method::PUT, "/admin/accounts/{user_id}/suspension", Operation::Suspend),
+    (Method::DELETE, "/admin/accounts/{user_id}/suspension", Operation::Restore),
     (Method::POST, "/admin/accounts/{user_id}/identities", Operation::Link),
     (Method::DELETE, "/admin/accounts/{user_id}/identities/{identity_id}", Operation::Unlink),
     (Method::PUT, "/admin/accounts/{user_id}/tier", Operation::SetTier),
@@ -102,9 +103,8 @@ pub async fn admin(node: &Node, path: &[&str], request: Request, address: IpAddr
             let bodies::Name { name } = json_body(request).await?;
             ok(accounts::rename(node, user()?, &name, address).await?)
         }
-        Operation::SetSuspended(is_suspended) => {
-            ok(accounts::set_suspended(node, user()?, is_suspended, address).await?)
-        }
+        Operation::Suspend => ok(accounts::suspend(node, user()?, address).await?),
+        Operation::Restore => ok(accounts::restore(node, user()?, address).await?),
         Operation::Link => {
             let bodies::Link { provider, subject } = json_body(request).await?;
             ok(identities::link(node, user()?, &provider, &subject, address).await?)
@@ -130,7 +130,7 @@ pub async fn admin(node: &Node, path: &[&str], request: Request, address: IpAddr
             ok(Done { ok: true })
         }
         Operation::RevokeKey => {
-            let with_macs = parameter(uri, "with_macs")?.unwrap_or(false);
+            let with_macs = parameter(uri, "with_macs")?.unwrap_or(true);
             ok(keys::revoke(node, user()?, key()?, with_macs, address).await?)
         }
         Operation::RevokeAllKeys => ok(keys::revoke_all(node, user()?, address).await?),

@@ -58,12 +58,13 @@ pub async fn on_account(node: &Node, view: &View, id: AccountId, address: IpAddr
             let seconds = form.optional::<u64>("days")?.map(|days| days.saturating_mul(DAY_SECONDS));
             accounts::grant(node, id, form.required("credits")?, seconds, address).await?;
         }
-        "suspend" | "restore" => _ = accounts::set_suspended(node, id, action == "suspend", address).await?,
+        "suspend" => _ = accounts::suspend(node, id, address).await?,
+        "restore" => _ = accounts::restore(node, id, address).await?,
         "link" => _ = identities::link(node, id, &form.text("provider"), &form.text("subject"), address).await?,
         "unlink" => _ = identities::unlink(node, id, form.required("id")?, address).await?,
         "issue" => return new_key(node, view, keys::issue(node, id, Some(&label), address).await?),
         "label" => keys::set_label(node, id, form.required("id")?, Some(&label), address).await?,
-        "revoke" => _ = keys::revoke(node, id, form.required("id")?, form.text("with_macs") == "yes", address).await?,
+        "revoke" => _ = keys::revoke(node, id, form.required("id")?, form.text("keep_macs") != "yes", address).await?,
         "revoke-all" => _ = keys::revoke_all(node, id, address).await?,
         "delete" => return accounts::delete(node, id, address).await.and(done("/admin/console/accounts", &action)),
         _ => return Err(no_such_action()),
@@ -88,17 +89,17 @@ async fn ask_of_account<'a>(
             "Delete",
             String::new(),
             "This erases the account for good, with its keys and the pins of its rooms. Its Macs stop trying. Someone \
-             whom --allow lets in can still sign in to a new account, so to keep a person out, suspend them.",
+             whom --allow lets in can still sign in to a new account, unless you suspend this one first.",
         ),
         "unlink" => (
             "Unlink",
             format!("the identity {part} of "),
-            "It no longer signs in to this account. Macs that are signed in stay so.",
+            "It no longer signs in to this account. The Macs that signed in with it are signed out.",
         ),
         "revoke" => (
             "Revoke",
             format!("the key {part} of "),
-            "The key and its refresh tokens stop working, and its sockets close.",
+            "The key and its refresh tokens stop working, its sockets close, and the Macs that signed in with it are signed out.",
         ),
         "revoke-all" => (
             "Revoke",

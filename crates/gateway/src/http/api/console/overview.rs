@@ -1,7 +1,7 @@
 //! The console's first page: the nodes, the store, the certificate, and what needs attention.
 
 use super::view::{View, count, short_time};
-use crate::accounts::rfc3339;
+use crate::accounts::{Tiers, rfc3339};
 use crate::admin_api;
 use crate::http::api::admin;
 use crate::http::node::Node;
@@ -80,6 +80,7 @@ async fn concerns(node: &Node) -> Vec<String> {
         (node.keyless_phones.were_refused_lately(), refusals::meaning("key_missing")),
     ];
     concerns.extend(conditions.into_iter().filter(|(holds, _)| *holds).map(|(_, concern)| concern.to_owned()));
+    concerns.extend(node.authenticator.admission.missing_tiers().iter().map(|tier| Tiers::missing(tier)));
     for provider in node.config.sign_in.iter().flat_map(|sign_in| &sign_in.providers) {
         concerns
             .extend(provider.trouble().map(|cause| format!("The last sign-in with {} failed: {cause}", provider.name)));

@@ -15,7 +15,6 @@ use crate::http::request::{Request, parameter};
 use crate::sign_in::{Fault, Flow, Person, Provider, SignIn};
 use crate::telemetry::metrics;
 use hyper::{StatusCode, Uri};
-use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 use tofu_relay_store::lines::Receipt;
@@ -81,7 +80,7 @@ impl<'a> Visit<'a> {
 
     async fn issue_code(&self, flow: &Flow, uri: &Uri) -> Result<SignInCode, Refusal> {
         let person = self.identify(flow, uri).await?;
-        if !self.sign_in.allow.admits(&person) {
+        if !self.sign_in.allow.admits(&person.claims) {
             self.count("sign_in_not_allowed", None);
             return Err(Refusal::forbidden(self.not_allowed(&person)));
         }
@@ -95,7 +94,7 @@ impl<'a> Visit<'a> {
             self.account_of(&person).await?
         };
         let code = SignInCode::generate(id);
-        match change_in_turn(self.node, id, &identities::issue_code(&person.identity, &code)).await? {
+        match change_in_turn(self.node, id, &identities::issue_code(&person.identity, &person.claims, &code)).await? {
             Receipt { line: Some(_), .. } => Ok(code),
             Receipt { full: true, .. } => Err(too_many_keys()),
             _ => Err(Refusal::unavailable("Your account has just been changed; try again")),
@@ -137,12 +136,20 @@ impl<'a> Visit<'a> {
                 "The relay makes no new account for now, because its store may have lost yours in a recent fault";
             return Err(Refusal { message: format!("{cause}. Ask {}", self.contact()).into(), ..busy() });
         }
-        let email = sign_in.allow.email_of(person);
-        for email in BTreeSet::from_iter(email.into_iter().chain(person.emails.first().map(String::as_str))) {
-            if let Some(id) = identities::suspended_with_email(&node.store, email).await? {
-                return Err(suspended(id));
-            }
+        let emails = &person.claims.emails;
+        if let Some(id) = identities::barring(&node.store, identity, emails).await? {
+            return Err(suspended(id));
         }
+        let mut namesakes = Vec::new();
+        for email in emails {
+            namesakes.extend(identities::with_email(&node.store, email).await?);
+        }
+        // A sign-in that races this one may just have made the account.
+        namesakes.retain(|(_, account)| !account.identities.contains(identity));
+        if let Some((id, account)) = namesakes.iter().max_by_key(|(_, account)| account.suspended) {
+            return Err(if account.suspended.is_some() { suspended(*id) } else { self.unlinked(*id, person) });
+        }
+        let email = emails.first().map(String::as_str);
         let (id, is_new) = identities::enrol(&node.store, identity, person.name(), email, &sign_in.tier).await?;
         if is_new {
             audit!("account_created", account = %id, identity_id = %identity.id(), %address);
@@ -150,14 +157,24 @@ impl<'a> Visit<'a> {
         Ok(id)
     }
 
+    /// An address can pass to someone else, so only the operator can say that this is the account's owner.
+    fn unlinked(&self, account: AccountId, person: &Person) -> Refusal {
+        self.count("sign_in_unlinked", Some(account));
+        let (name, contact, subject) = (&self.provider.name, self.contact(), &person.identity.subject);
+        Refusal::forbidden(format!(
+            "The account {account} has your email address already, and a second one would not own your rooms. Sign in \
+             as you did before, or ask {contact} to link that account to {name}. Your id at {name} is {subject}."
+        ))
+    }
+
     fn not_allowed(&self, person: &Person) -> String {
         let (name, contact, subject) = (&self.provider.name, self.contact(), &person.identity.subject);
-        let who = match (&person.github_login, person.emails.first()) {
+        let who = match (&person.claims.github_login, person.claims.emails.first()) {
             (Some(login), _) => format!("The {name} user {login}"),
             (None, Some(email)) => format!("The {name} account {email}"),
             (None, None) => format!("Your {name} account has no verified email address, so it"),
         };
-        let hint = match (&person.github_login, &person.managed_domain, person.emails.first()) {
+        let hint = match (&person.claims.github_login, &person.claims.managed_domain, person.claims.emails.first()) {
             (Some(_), ..) if self.sign_in.allow.organisations().next().is_some() => {
                 " If you are in an organisation that may, its owner may have to approve this app on GitHub."
             }

@@ -1,0 +1,165 @@
+//! Ends an account's access so that it stays ended: in the store, in every node's journal, and in Redis's snapshot.
+
+use crate::accounts::Endings;
+use crate::audit::audit;
+use crate::cluster::{Cluster, Rounds};
+use crate::shard::Notifier;
+use crate::store::MeasuredStore;
+use std::collections::HashSet;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tofu_relay_store::detailed::{self, DetailedAccount, Revocation};
+use tofu_relay_store::endings::{self, Entry, Event};
+use tofu_relay_store::identities::{self, Identity};
+use tofu_relay_store::rooms::Outcome;
+use tofu_relay_store::{AccountId, LineId, StoreError, accounts, index, slots};
+use tokio::time::sleep;
+use tracing::field::display;
+
+const SHORTEST_MENDING_INTERVAL: Duration = Duration::from_secs(1);
+const ENTRIES_PER_CALL: usize = 500;
+/// The pause after a snapshot, in lengths of it. So signing in and out in a loop cannot keep Redis saving.
+const SNAPSHOT_PAUSE_FACTOR: u32 = 9;
+
+pub struct Access {
+    pub endings: Arc<Endings>,
+    store: MeasuredStore,
+    cluster: Arc<Cluster>,
+    notifier: Arc<Notifier>,
+    snapshots: Rounds,
+}
+
+impl Access {
+    pub fn new(store: MeasuredStore, cluster: Arc<Cluster>, notifier: Arc<Notifier>, endings: Arc<Endings>) -> Self {
+        Self { endings, store, cluster, notifier, snapshots: Rounds::new() }
+    }
+
+    /// Follows the call that ended access, and comes before the reply that confirms it. Every node closes the sockets.
+    pub async fn keep_ended(&self, id: AccountId, events: &[Event]) -> Result<(), StoreError> {
+        self.publish(id, events).await?;
+        // A machine that has both Redis and the only node takes every copy in memory with it.
+        if !self.cluster.alone {
+            self.snapshots.succeeds_afresh().await;
+        }
+        Ok(())
+    }
+
+    pub async fn keep_revoked(&self, id: AccountId, families: &[LineId]) -> Result<(), StoreError> {
+        self.keep_ended(id, &Vec::from_iter(families.iter().copied().map(Event::Revoked))).await
+    }
+
+    /// Comes before the call that gives access back, or a node would take that for a loss of data.
+    pub async fn reopen(&self, id: AccountId, event: Event) -> Result<(), StoreError> {
+        self.publish(id, &[event]).await
+    }
+
+    async fn publish(&self, id: AccountId, events: &[Event]) -> Result<(), StoreError> {
+        let entries = self.endings.date(id, events, self.cluster.now());
+        let stored = self.notifier.run(&endings::record(&entries, &self.endings.add(&entries))).await;
+        self.notifier.announce_account(id, entries).await.and(stored)
+    }
+
+    /// Signs out the Macs that signed in with the identity.
+    pub async fn unlink(&self, id: AccountId, identity: &Identity) -> Result<Revocation, StoreError> {
+        let revocation = self.notifier.run(&identities::unlink(id, identity)).await?;
+        identities::release(&self.store, id, &[identity.digest()]).await;
+        let events = revocation.revoked.iter().copied().map(Event::Revoked).chain([Event::Unlinked(identity.id())]);
+        self.keep_ended(id, &Vec::from_iter(events)).await?;
+        Ok(revocation)
+    }
+
+    /// Gives the number of pins that it erased. Asking again finishes a deletion that broke off.
+    pub async fn delete(
+        &self,
+        id: AccountId,
+        account: &DetailedAccount,
+        by: Option<IpAddr>,
+    ) -> Result<usize, StoreError> {
+        let (digests, change, address) =
+            (identities::digests(account), index::Change::begin(&self.store), by.map(display));
+        let tombstone = self.notifier.run(&accounts::delete(id, &digests)).await?;
+        audit!("account_deleted", account = %id, address);
+        let barred = tombstone.map(|tombstone| tombstone.barred).unwrap_or_default();
+        identities::point_barred(&self.store, id, &barred).await?;
+        // Before its rooms go, so that its sockets hear that the account is gone, and not merely their room.
+        self.keep_ended(id, &[Event::Deleted]).await?;
+        // A rebuild makes up for a failure.
+        let _ = change.finish_with(&[], &[id]).await;
+        if barred.is_empty() {
+            identities::release(&self.store, id, &digests).await;
+        }
+        let mut forgotten = 0;
+        for room in self.store.run(&slots::all_rooms(id)).await? {
+            if self.notifier.forget(&room, Some(id), false).await? == Outcome::Done {
+                audit!("room_forgotten", %room, account = %id, address, by = "admin");
+                forgotten += 1;
+            }
+        }
+        Ok(forgotten)
+    }
+
+    /// Gives this node's journal and the store's what only the other has.
+    pub async fn sync_journal(&self) -> Result<(), StoreError> {
+        let stored = endings::read(&self.store).await?;
+        self.endings.add(&stored);
+        let (stored, mut lacking) = (HashSet::<Entry>::from_iter(stored), self.endings.recent(self.cluster.now()));
+        lacking.retain(|entry| !stored.contains(entry));
+        for entries in lacking.chunks(ENTRIES_PER_CALL) {
+            self.store.run(&endings::record(entries, &[])).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn keep_mending(self: Arc<Self>) {
+        loop {
+            let mut suspects = Vec::from_iter(self.endings.next_suspects().await);
+            let mut outcome = self.sync_journal().await;
+            while let (Ok(()), Some(id)) = (&outcome, suspects.last()) {
+                outcome = self.mend(*id).await.inspect(|()| _ = suspects.pop());
+            }
+            if outcome.is_err() {
+                self.endings.suspect(suspects);
+            }
+            sleep(SHORTEST_MENDING_INTERVAL).await;
+        }
+    }
+
+    /// Ends again what the journal has and the account lacks.
+    async fn mend(&self, id: AccountId) -> Result<(), StoreError> {
+        let Some(account) = self.store.run(&detailed::read(id)).await?.filter(|it| !it.deleted) else { return Ok(()) };
+        let has = |event| self.endings.holds(id, event);
+        let lacks_suspension = || account.suspended.is_none() && has(Event::Suspended);
+        let unlinked = || Vec::from_iter(account.identities.iter().filter(|it| has(Event::Unlinked(it.id()))));
+        if lacks_suspension() || !unlinked().is_empty() {
+            // Whoever has just given access back wrote to the journal first.
+            self.sync_journal().await?;
+        }
+        let revocation = self.notifier.run(&detailed::revoke(id, &self.endings.revoked(id), false)).await?;
+        if revocation.ended.is_empty() && !lacks_suspension() && unlinked().is_empty() && !has(Event::Deleted) {
+            return Ok(());
+        }
+        tracing::warn!(account = %id, "the store had lost a revocation, a suspension or a deletion; ending that access again");
+        if lacks_suspension() {
+            self.notifier.run(&detailed::set_suspended(id, true)).await?;
+        }
+        for identity in unlinked() {
+            self.unlink(id, identity).await?;
+        }
+        if has(Event::Deleted) {
+            self.delete(id, &account, None).await?;
+        }
+        self.snapshots.ask();
+        self.notifier.announce_account(id, Vec::new()).await
+    }
+
+    pub async fn keep_saving_snapshots(self: Arc<Self>) {
+        loop {
+            self.snapshots.wait_for_next(Duration::MAX).await;
+            let began = Instant::now();
+            self.store.engine().renew_snapshots().await;
+            self.snapshots.finish(began);
+            sleep(began.elapsed() * SNAPSHOT_PAUSE_FACTOR).await;
+        }
+    }
+}

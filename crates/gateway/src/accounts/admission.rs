@@ -1,0 +1,64 @@
+//! Whether a credential that the store accepts may be used on this node.
+
+use super::endings::Endings;
+use super::identity::KeyFault;
+use super::tiers::Tiers;
+use crate::sign_in::SignIn;
+use crate::telemetry::metrics;
+use parking_lot::Mutex;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use tofu_relay_store::detailed::DetailedAccount;
+use tofu_relay_store::{AccountId, LineId};
+
+const MAX_MISSING_TIERS: usize = 64;
+
+#[derive(Default)]
+pub struct Admission {
+    endings: Arc<Endings>,
+    tiers: Tiers,
+    sign_in: Option<Arc<SignIn>>,
+    missing_tiers: Mutex<BTreeSet<String>>,
+}
+
+impl Admission {
+    pub fn new(endings: Arc<Endings>, tiers: Tiers, sign_in: Option<Arc<SignIn>>) -> Self {
+        Self { endings, tiers, sign_in, missing_tiers: Mutex::default() }
+    }
+
+    /// `parent` is what the token family signed in with.
+    pub fn judge(
+        &self,
+        id: AccountId,
+        account: &DetailedAccount,
+        family: LineId,
+        parent: Option<LineId>,
+    ) -> Result<(), KeyFault> {
+        if account.suspended.is_some() {
+            Err(KeyFault::Suspended(id))
+        } else if let Some(fault) = self.endings.overrule(id, family) {
+            Err(fault)
+        } else if self.sign_in.as_ref().is_some_and(|sign_in| sign_in.allow.shuts_out(account, parent)) {
+            Err(KeyFault::NotAllowed(id))
+        } else if self.tiers.find(&account.tier).is_none() {
+            // Any other tier's limits could give it too much, or cost it pins.
+            self.note_missing(&account.tier);
+            Err(KeyFault::TierMissing)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The tiers that clients have had, and the settings lack.
+    pub fn missing_tiers(&self) -> Vec<String> {
+        self.missing_tiers.lock().iter().cloned().collect()
+    }
+
+    fn note_missing(&self, tier: &str) {
+        metrics().refused("tier_missing");
+        let mut missing = self.missing_tiers.lock();
+        if missing.len() < MAX_MISSING_TIERS && missing.insert(tier.to_owned()) {
+            tracing::error!("{}", Tiers::missing(tier));
+        }
+    }
+}

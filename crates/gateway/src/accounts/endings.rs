@@ -1,0 +1,163 @@
+//! This node's copy of the journal of ended access. It refuses what a store that has lost data would let in.
+
+use super::identity::KeyFault;
+use parking_lot::{Mutex, RwLock};
+use std::collections::{HashMap, HashSet};
+use std::mem;
+use tofu_relay_store::endings::{Entry, Event, LIFE};
+use tofu_relay_store::{AccountId, LineId, Timestamp};
+use tokio::sync::Notify;
+
+/// For each account, and as many as it can have token families. So no account pushes another's out.
+const MAX_REVOCATIONS: usize = 1024;
+
+#[derive(Default)]
+pub struct Endings {
+    journal: RwLock<HashMap<AccountId, History>>,
+    /// The accounts whose endings the store may lack.
+    suspects: Mutex<HashSet<AccountId>>,
+    is_stale: Notify,
+}
+
+#[derive(Default)]
+struct History(HashMap<Event, Timestamp>);
+
+impl History {
+    fn holds(&self, event: Event) -> bool {
+        let undone = match event {
+            Event::Suspended => self.0.get(&Event::Restored),
+            Event::Unlinked(identity) => self.0.get(&Event::Linked(identity)),
+            _ => None,
+        };
+        self.0.get(&event) > undone
+    }
+
+    fn revocations(&self) -> impl Iterator<Item = (Timestamp, LineId)> {
+        self.0
+            .iter()
+            .filter_map(|(event, at)| if let Event::Revoked(family) = event { Some((*at, *family)) } else { None })
+    }
+}
+
+impl Endings {
+    /// Dates events after all that the account has had, whatever the clock says.
+    pub fn date(&self, account: AccountId, events: &[Event], now: Timestamp) -> Vec<Entry> {
+        let last = self.journal.read().get(&account).and_then(|history| history.0.values().max().copied());
+        let at = last.map_or(now, |last| now.max(Timestamp(last.0 + 1)));
+        events.iter().map(|event| Entry { account, event: *event, at }).collect()
+    }
+
+    /// Gives the revocations that had to make room.
+    pub fn add(&self, entries: &[Entry]) -> Vec<Entry> {
+        let (mut journal, mut dropped) = (self.journal.write(), Vec::new());
+        for &Entry { account, event, at } in entries {
+            let history = journal.entry(account).or_default();
+            history.0.entry(event).and_modify(|known| *known = at.max(*known)).or_insert(at);
+            if history.0.len() > MAX_REVOCATIONS
+                && history.revocations().count() > MAX_REVOCATIONS
+                && let Some((at, oldest)) = history.revocations().min()
+            {
+                history.0.remove(&Event::Revoked(oldest));
+                dropped.push(Entry { account, event: Event::Revoked(oldest), at });
+            }
+        }
+        dropped
+    }
+
+    /// Forgets what is too old, and gives the rest.
+    pub fn recent(&self, now: Timestamp) -> Vec<Entry> {
+        let mut entries = Vec::new();
+        self.journal.write().retain(|&account, history| {
+            history.0.retain(|_, at| *at + LIFE > now);
+            entries.extend(history.0.iter().map(|(&event, &at)| Entry { account, event, at }));
+            !history.0.is_empty()
+        });
+        entries
+    }
+
+    /// Whether this has happened, and has not been undone.
+    pub fn holds(&self, account: AccountId, event: Event) -> bool {
+        self.journal.read().get(&account).is_some_and(|history| history.holds(event))
+    }
+
+    pub fn revoked(&self, account: AccountId) -> Vec<LineId> {
+        self.journal.read().get(&account).into_iter().flat_map(History::revocations).map(|(_, it)| it).collect()
+    }
+
+    /// Judges a credential that the store has accepted, and has the store mended if it should not have.
+    pub fn overrule(&self, account: AccountId, family: LineId) -> Option<KeyFault> {
+        let faults = [
+            (Event::Deleted, KeyFault::AccountDeleted),
+            (Event::Revoked(family), KeyFault::Revoked(account)),
+            // The family of a sign-in code is its identity.
+            (Event::Unlinked(family), KeyFault::Revoked(account)),
+            (Event::Suspended, KeyFault::Suspended(account)),
+        ];
+        let (_, fault) =
+            self.journal.read().get(&account).and_then(|it| faults.into_iter().find(|(event, _)| it.holds(*event)))?;
+        self.suspect([account]);
+        Some(fault)
+    }
+
+    /// A notice may have been lost.
+    pub fn reread(&self) {
+        self.suspect([]);
+    }
+
+    /// The store may have lost data, or been given a backup's.
+    pub fn suspect_all(&self) {
+        self.suspect(Vec::from_iter(self.journal.read().keys().copied()));
+    }
+
+    pub fn suspect(&self, accounts: impl IntoIterator<Item = AccountId>) {
+        self.suspects.lock().extend(accounts);
+        self.is_stale.notify_one();
+    }
+
+    /// Waits until the journal is to be read again, and gives the accounts to compare with it.
+    pub async fn next_suspects(&self) -> HashSet<AccountId> {
+        self.is_stale.notified().await;
+        mem::take(&mut *self.suspects.lock())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOW: Timestamp = Timestamp(1);
+
+    fn happen(endings: &Endings, account: AccountId, event: Event) -> Vec<Entry> {
+        endings.add(&endings.date(account, &[event], NOW))
+    }
+
+    #[test]
+    fn the_later_of_a_suspension_and_its_end_holds_in_whatever_order_they_are_heard() {
+        let (here, there, account) = (Endings::default(), Endings::default(), AccountId::random());
+        for (event, is_suspended) in [(Event::Suspended, true), (Event::Restored, false), (Event::Suspended, true)] {
+            let before = here.recent(NOW);
+            happen(&here, account, event);
+            there.add(&here.recent(NOW));
+            there.add(&before);
+            assert_eq!(there.holds(account, Event::Suspended), is_suspended);
+        }
+    }
+
+    #[test]
+    fn a_flood_of_revocations_pushes_out_only_its_own_accounts_oldest() {
+        let (endings, quiet, busy, first) =
+            (Endings::default(), AccountId::random(), AccountId::random(), LineId::random());
+        for (account, event) in
+            [(quiet, Event::Revoked(first)), (busy, Event::Suspended), (busy, Event::Revoked(first))]
+        {
+            happen(&endings, account, event);
+        }
+        let family = |number: usize| Event::Revoked(format!("{number:08x}").parse().unwrap());
+        let dropped = Vec::from_iter((0..MAX_REVOCATIONS).flat_map(|number| happen(&endings, busy, family(number))));
+        assert!(
+            matches!(dropped[..], [Entry { account, event, .. }] if account == busy && event == Event::Revoked(first))
+        );
+        assert!(endings.holds(quiet, Event::Revoked(first)) && endings.holds(busy, Event::Suspended));
+        assert!(endings.recent(Timestamp::MAX).is_empty());
+    }
+}

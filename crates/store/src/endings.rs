@@ -1,0 +1,73 @@
+//! The journal of access that was ended lately. Every node keeps a copy, from which it mends a store that loses data.
+
+use crate::{AccountId, Call, LineId, Store, StoreError, Timestamp, keys};
+use serde::{Deserialize, Serialize};
+use std::time::Duration;
+
+/// How long an entry is kept.
+pub const LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
+/// More than one change makes, so that entries of the same time never fill a page.
+const PAGE: usize = 2000;
+
+/// What ends an account's access, or gives it back.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Event {
+    /// This token family was revoked.
+    Revoked(LineId),
+    /// The identity with this id was unlinked.
+    Unlinked(LineId),
+    /// Undoes an earlier [`Unlinked`](Self::Unlinked).
+    Linked(LineId),
+    /// The account was suspended.
+    Suspended,
+    /// Undoes an earlier [`Suspended`](Self::Suspended).
+    Restored,
+    /// The account was deleted.
+    Deleted,
+}
+
+/// The last time that an event happened to an account.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Entry {
+    /// Whose access it is.
+    pub account: AccountId,
+    /// What happened.
+    pub event: Event,
+    /// By the clock of the leases.
+    pub at: Timestamp,
+}
+
+/// Of two entries for one account and event, the later stays.
+pub fn record(added: &[Entry], dropped: &[Entry]) -> Call<()> {
+    write(&added, dropped)
+}
+
+/// For a caller that is no node, and does not know the store's time.
+pub(crate) fn record_now(account: AccountId, event: Event) -> Call<()> {
+    #[derive(Serialize)]
+    struct Undated {
+        account: AccountId,
+        event: Event,
+    }
+    write(&[Undated { account, event }].as_slice(), &[])
+}
+
+fn write(added: &impl Serialize, dropped: &[Entry]) -> Call<()> {
+    let args = args!(added, dropped, life: LIFE.as_micros() as u64);
+    Call::new(script!("record_endings", flags = "allow-oom"), vec![keys::endings()], args)
+}
+
+/// The whole journal. An entry may come twice, and some may have outlived [`LIFE`].
+pub async fn read(store: &Store) -> Result<Vec<Entry>, StoreError> {
+    let mut entries = Vec::<Entry>::new();
+    loop {
+        let args = args!(from: entries.last().map(|last| last.at).unwrap_or_default(), limit: PAGE);
+        let call = Call::new(script!("read_endings", flags = "no-writes"), vec![keys::endings()], args);
+        let page: Vec<Entry> = store.run(&call).await?;
+        entries.extend(&page);
+        if page.len() < PAGE || page[0].at == page[PAGE - 1].at {
+            return Ok(entries);
+        }
+    }
+}
