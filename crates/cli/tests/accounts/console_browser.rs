@@ -114,7 +114,7 @@ async fn every_action_on_an_account() {
     browser.tab_to(".cancel").await.enter().await;
     assert_eq!(profile().await.status, 200);
     browser.tab_to(&revoke).await.enter().await;
-    submit(browser, "revoke", "with_macs", " ").await;
+    submit(browser, "revoke", "keep_macs", " ").await;
     let statuses = async || {
         [
             profile().await.status,
@@ -122,6 +122,9 @@ async fn every_action_on_an_account() {
             spare.get(relay.b(), "/profile").await.status,
         ]
     };
+    assert_eq!(statuses().await, [401, 200, 200]);
+    browser.tab_to(&revoke).await.enter().await;
+    press(browser, "revoke").await;
     assert_eq!(statuses().await, [401, 401, 200]);
     confirm(browser, "revoke-all").await;
     assert_eq!(statuses().await, [401; 3]);
