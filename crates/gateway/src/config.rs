@@ -7,7 +7,7 @@ use crate::tls::Tls;
 use aws_lc_rs::hmac;
 use ipnet::IpNet;
 use std::fmt;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -30,8 +30,8 @@ pub struct Config {
     pub heartbeat_timeout: Duration,
     /// Every node of a cluster should have the same.
     pub tiers: Tiers,
-    /// Only these may name a client's address in `X-Forwarded-For`.
-    pub trusted_proxies: Vec<IpNet>,
+    /// Only these may name a client's address in `X-Forwarded-For`. `None` trusts loopback, unless the node has TLS.
+    pub trusted_proxies: Option<Vec<IpNet>>,
     /// Beyond this many, an upgrade gets 503, or takes a socket's place from an account or address that has more.
     pub max_sockets: usize,
     /// For all sockets and links together. Beyond it, the account that holds the most loses sockets.
@@ -55,11 +55,24 @@ impl Config {
         self.public_url.clone().or_else(|| self.tls.as_ref()?.domain()?.parse().ok())
     }
 
+    /// The proxies that the operator named.
+    pub fn named_proxies(&self) -> &[IpNet] {
+        self.trusted_proxies.as_deref().unwrap_or_default()
+    }
+
+    /// Whether `X-Forwarded-For` from this address is believed. A proxy that passes TLS through cannot have set it.
+    pub(crate) fn believes(&self, address: IpAddr) -> bool {
+        match &self.trusted_proxies {
+            Some(networks) => networks.iter().any(|network| network.contains(&address)),
+            None => address.is_loopback() && self.tls.is_none(),
+        }
+    }
+
     /// The address to give a Mac, as far as the settings tell.
     pub(crate) fn relay_url(&self) -> Option<PublicUrl> {
         let (ip, port) = (self.listen.ip(), self.listen.port());
         let of_listener = || match &self.tls {
-            _ if !self.trusted_proxies.is_empty() => None,
+            _ if !self.named_proxies().is_empty() => None,
             Some(tls) if tls.covers(&ip.to_string()) => Some(format!("wss://{}", self.listen)),
             // A public name in the certificate does not lead to this listener.
             Some(_) if ip.is_loopback() => Some(format!("wss://localhost:{port}")),
@@ -79,7 +92,7 @@ impl Default for Config {
             auth: AuthMode::MacOnly,
             heartbeat_timeout: Duration::from_secs(90),
             tiers: Tiers::default(),
-            trusted_proxies: Vec::new(),
+            trusted_proxies: None,
             max_sockets: 100_000,
             max_buffered_bytes: 1 << 30,
             tls: None,

@@ -4,11 +4,12 @@ use super::sign_in;
 use crate::data_folder;
 use crate::settings::table::{self, Setting};
 use crate::settings::{Settings, values};
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::num::NonZeroUsize;
+use std::path::Path;
 use tofu_relay_gateway::Config;
 use tofu_relay_gateway::tls::Tls;
 use tofu_relay_gateway::tls::acme::{Acme, Authority};
@@ -19,12 +20,18 @@ const RESERVED_FILES: u64 = 192;
 const MOST_SOCKETS_BY_DEFAULT: u64 = 250_000;
 
 pub fn gateway_config(settings: &Settings) -> Result<Config> {
+    ensure!(
+        !settings.is_given(table::REDIS_URL) || !settings.is_given(table::DATA_DIR) || settings.is_given(table::DOMAIN),
+        "{} and {} exclude each other, because each names a store: remove the one that does not have your accounts",
+        settings.name(table::REDIS_URL),
+        settings.name(table::DATA_DIR)
+    );
     let mut config = Config::default();
     config.admin_listen = settings.get(table::ADMIN_LISTEN, values::address)?;
     config.auth = settings.get(table::AUTH, str::parse)?;
     config.tiers = settings.optional(table::TIERS, values::tiers)?.unwrap_or_default();
     config.heartbeat_timeout = settings.get(table::HEARTBEAT_TIMEOUT, values::nonzero_time)?;
-    config.trusted_proxies = settings.optional(table::TRUSTED_PROXIES, values::networks)?.unwrap_or_default();
+    config.trusted_proxies = settings.optional(table::TRUSTED_PROXIES, values::networks)?;
     let sockets_by_files = raise_file_limit();
     config.max_sockets = settings.optional(table::MAX_SOCKETS, values::count)?.unwrap_or(sockets_by_files);
     config.max_buffered_bytes = settings.get(table::MAX_BUFFERED_BYTES, values::buffer_budget)?;
@@ -74,6 +81,13 @@ pub fn https_port() -> SocketAddr {
 }
 
 pub fn parse_admin_token(text: &str) -> Result<tofu_relay_gateway::AdminToken> {
+    // Such text is easy to guess. A random token in base64 has capitals, and may have slashes.
+    let is_path = (text.contains('/') && !text.contains(char::is_uppercase)) || Path::new(text).exists();
+    ensure!(!is_path, "the admin token is a path: give that as --admin-token-file, or TOFU_RELAY_ADMIN_TOKEN_FILE");
+    ensure!(
+        !values::is_placeholder(text.trim_matches(['"', '\''])),
+        "the admin token is the name of a variable or a placeholder, which nothing has replaced: give the token itself"
+    );
     text.parse().map_err(|rule| anyhow!("the admin token {rule}"))
 }
 

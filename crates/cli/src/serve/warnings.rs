@@ -14,7 +14,7 @@ pub fn log(warnings: impl IntoIterator<Item = String>) {
 }
 
 pub fn of_settings(config: &Config, is_embedded: bool) -> Vec<String> {
-    let has_proxy = !config.trusted_proxies.is_empty() || config.public_url.as_ref().is_some_and(|url| url.is_tls());
+    let has_proxy = !config.named_proxies().is_empty() || config.public_url.as_ref().is_some_and(|url| url.is_tls());
     // In a container behind a proxy, listening on every address is the usual thing.
     let is_exposed = |address: IpAddr| if address.is_unspecified() { !has_proxy } else { is_public(address) };
     let mut warnings = Vec::new();

@@ -1,11 +1,14 @@
 //! Reads the TOML configuration file. No error quotes its text, which may hold a password.
 
 use super::table::{self, Setting};
+use super::values::is_invisible;
 use anyhow::{Context, Result, anyhow, bail};
+use serde::Deserialize;
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
-use tofu_relay_gateway::Tier;
+use tofu_relay_gateway::{Tier, Tiers};
 use toml::{Table, Value};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -15,7 +18,9 @@ pub fn read(path: &Path) -> Result<Vec<(&'static Setting, String)>> {
     let text = read_text(path)?;
     let entries: Table = text.parse().map_err(|error: toml::de::Error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        anyhow!("line {} is not valid TOML: {}", before.matches('\n').count() + 1, error.message().replace('\n', "; "))
+        let number = before.matches('\n').count();
+        let cause = text.lines().nth(number).and_then(lookalike).unwrap_or_else(|| error.message().replace('\n', "; "));
+        anyhow!("line {} is not valid TOML: {cause}", number + 1)
     })?;
 
     let mut settings: Vec<(&'static Setting, String)> = Vec::new();
@@ -34,6 +39,19 @@ pub fn read(path: &Path) -> Result<Vec<(&'static Setting, String)>> {
         }
     }
     Ok(settings)
+}
+
+/// What a word processor, a wiki or a chat has put in place of a plain sign.
+fn lookalike(line: &str) -> Option<String> {
+    line.chars().filter(|sign| !sign.is_ascii()).find_map(|sign| {
+        let (what, plain) = match sign {
+            '\u{2018}'..='\u{201f}' | '«' | '»' => ("a curly quote", "type a straight one"),
+            '\u{2010}'..='\u{2015}' | '\u{2212}' => ("a typographic dash", "type a hyphen"),
+            _ if is_invisible(sign) => ("an invisible character, such as a no-break space", "type the line again"),
+            _ => return None,
+        };
+        Some(format!("it has {what} (U+{:04X}); {plain}", u32::from(sign)))
+    })
 }
 
 /// UTF-8, or what a byte-order mark says.
@@ -55,17 +73,36 @@ fn spell(setting: &Setting, value: Value) -> Result<String> {
     let parts: Result<Vec<String>> = match value {
         Value::String(text) => return Ok(text),
         Value::Integer(number) => return Ok(number.to_string()),
-        Value::Array(items) if setting.value_name == "LIST" => {
-            items.into_iter().map(|item| spell(setting, item)).collect()
-        }
-        Value::Table(tiers) if setting.name == table::TIERS.name => tiers.into_iter().map(spell_tier).collect(),
+        Value::Array(items) if setting.is_list() => items.into_iter().map(|item| spell(setting, item)).collect(),
+        Value::Table(tiers) if setting.name == table::TIERS.name => spell_tiers(tiers),
         other => bail!("{} must be a string in quotes, not a TOML {}", setting.name, other.type_str()),
     };
     Ok(parts?.join(","))
 }
 
-fn spell_tier((name, limits): (String, Value)) -> Result<String> {
-    let Tier { credits, rooms, sessions } =
-        limits.try_into().map_err(|error: toml::de::Error| anyhow!("the tier {name:?}: {}", error.message()))?;
-    Ok(format!("{name}:{credits}:{rooms}:{sessions}"))
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Limits {
+    credits: Option<u64>,
+    rooms: Option<u32>,
+    sessions: Option<u32>,
+}
+
+/// A tier takes the rooms and sessions that it leaves out from the tier `default`.
+fn spell_tiers(tiers: Table) -> Result<Vec<String>> {
+    let read = |(name, limits): (String, Value)| {
+        let limits =
+            limits.try_into().map_err(|error: toml::de::Error| anyhow!("the tier {name:?}: {}", error.message()));
+        Ok((name, limits?))
+    };
+    let tiers: BTreeMap<String, Limits> = tiers.into_iter().map(read).collect::<Result<_>>()?;
+    let (default, built_in) = (tiers.get(Tiers::DEFAULT).copied().unwrap_or_default(), Tier::default());
+    let spell = |(name, limits): (&String, &Limits)| {
+        let credits = limits.credits.or((name == Tiers::DEFAULT).then_some(built_in.credits));
+        let credits = credits.with_context(|| format!("the tier {name:?} needs credits; 0 means unlimited"))?;
+        let rooms = limits.rooms.or(default.rooms).unwrap_or(built_in.rooms);
+        let sessions = limits.sessions.or(default.sessions).unwrap_or(built_in.sessions);
+        Ok(format!("{name}:{credits}:{rooms}:{sessions}"))
+    };
+    tiers.iter().map(spell).collect()
 }

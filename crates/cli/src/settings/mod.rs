@@ -49,7 +49,9 @@ impl<S: Scope> Args for Flags<S> {
         command.args(S::SETTINGS.iter().map(|setting| {
             let flag = Arg::new(setting.name).long(setting.name).value_name(setting.value_name).help(setting.help);
             let flag = flag.env(setting.variable()).hide_env_values(true).default_value(setting.default);
-            flag.action(ArgAction::Set).overrides_with(setting.name).global(true)
+            // A list that is given twice has the entries of both.
+            if setting.is_list() { flag.action(ArgAction::Append) } else { flag.overrides_with(setting.name) }
+                .global(true)
         }))
     }
 
@@ -67,8 +69,9 @@ impl<S: Scope> FromArgMatches for Flags<S> {
                 _ => return None,
             };
             // Compose files and unit files often pass an unset variable on as an empty one.
-            let value = matches.get_one::<String>(setting.name)?.trim();
-            (!value.is_empty()).then(|| (setting.name, (value.to_owned(), source)))
+            let values = matches.get_many::<String>(setting.name)?.map(|value| value.trim());
+            let value = Vec::from_iter(values.filter(|value| !value.is_empty())).join(",");
+            (!value.is_empty()).then_some((setting.name, (value, source)))
         });
         Ok(Self(Settings(given.collect()), PhantomData))
     }
@@ -129,6 +132,7 @@ impl Settings {
     ) -> Result<()> {
         self.0.insert(setting.name, (value.to_owned(), source));
         if setting.is_path() {
+            self.get(setting, values::check_path)?;
             let path = self.get(setting, |text| home::resolve(text, base, warnings))?;
             self.0.insert(setting.name, (path.to_string_lossy().into_owned(), source));
         }

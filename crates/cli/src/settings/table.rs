@@ -15,6 +15,10 @@ impl Setting {
     pub fn is_path(&self) -> bool {
         matches!(self.value_name, "FILE" | "DIR")
     }
+
+    pub fn is_list(&self) -> bool {
+        self.value_name == "LIST"
+    }
 }
 
 macro_rules! settings {
@@ -53,7 +57,7 @@ settings! {
     REDIS_PASSWORD_FILE: "redis-password-file" "FILE",
         "A file that holds the Redis password, so that --redis-url need not contain it";
     DATA_DIR: "data-dir" "DIR",
-        "The folder of the embedded store and of automatic certificates. By default, tofu-relay in the user's data folder";
+        "The folder of the embedded store and of automatic certificates. Beside --redis-url, it needs --domain. By default, tofu-relay in the user's data folder";
     AUTH: "auth" "MODE" = "mac-only",
         "Who needs a key: mac-only, required (phones too) or open (nobody)";
     TIERS: "tiers" "LIST",
@@ -77,7 +81,7 @@ settings! {
     GITHUB_URL: "github-url" "URL" = "https://github.com",
         "The address of GitHub, for GitHub Enterprise";
     ALLOW: "allow" "LIST",
-        "Who may sign in through a provider, with commas between: ana@example.com, @example.com, github:USER, github-org:ORGANISATION, or everyone. Only a verified email address counts";
+        "Who may sign in through a provider, and stay signed in, with commas between: ana@example.com, @example.com, github:USER, github-org:ORGANISATION, or everyone. Only a verified email address counts";
     SIGN_IN_TIER: "sign-in-tier" "TIER" = "default",
         "The tier of an account that a first sign-in makes";
     SIGN_IN_CONTACT: "sign-in-contact" "TEXT",
@@ -89,7 +93,7 @@ settings! {
     DRAIN_TIMEOUT: "drain-timeout" "TIME" = "30s",
         "After SIGTERM, sockets are closed spread over this time";
     TRUSTED_PROXIES: "trusted-proxies" "LIST",
-        "Addresses or networks, with commas between, whose X-Forwarded-For is believed";
+        "Addresses or networks, with commas between, whose X-Forwarded-For is believed, or none. By default, loopback is believed unless the relay has TLS itself";
     MAX_SOCKETS: "max-sockets" "COUNT",
         "Beyond this many sockets, the account with the most gives way, or an upgrade gets 503. By default, what the limit on open files allows, up to 250000";
     MAX_BUFFERED_BYTES: "max-buffered-bytes" "SIZE" = "1GiB",

@@ -35,8 +35,14 @@ pub fn buffer_budget(text: &str) -> Parsed<usize> {
 }
 
 pub fn networks(text: &str) -> Parsed<Vec<IpNet>> {
+    if text == "none" {
+        return Ok(Vec::new());
+    }
     let network = |item: &str| item.parse().ok().or_else(|| item.parse::<IpAddr>().ok().map(IpNet::from));
-    items(text).map(network).collect::<Option<_>>().ok_or("must be addresses or networks, such as 10.0.0.0/8,::1")
+    items(text)
+        .map(network)
+        .collect::<Option<_>>()
+        .ok_or("must be addresses or networks, such as 10.0.0.0/8,::1, or none")
 }
 
 pub fn tiers(text: &str) -> Parsed<Tiers> {
@@ -46,11 +52,13 @@ pub fn tiers(text: &str) -> Parsed<Tiers> {
             "must give each tier a name (letters, digits, _ or -) and whole numbers, with rooms and sessions above 0, \
              such as free:1000:4:4",
         )?;
-        if tiers.insert(name.to_owned(), tier).is_some() {
+        if name != Tiers::DEFAULT && name.eq_ignore_ascii_case(Tiers::DEFAULT) {
+            return Err("must spell the tier default in lower case, or new accounts would not be on it");
+        } else if tiers.insert(name.to_ascii_lowercase(), (name.to_owned(), tier)).is_some() {
             return Err("names a tier twice");
         }
     }
-    Ok(tiers.into_iter().collect())
+    Ok(tiers.into_values().collect())
 }
 
 fn tier(text: &str) -> Option<(&str, Tier)> {
@@ -59,6 +67,40 @@ fn tier(text: &str) -> Option<(&str, Tier)> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"_-".contains(&byte);
     ((1..=64).contains(&name.len()) && name.bytes().all(is_plain) && tier.rooms > 0 && tier.sessions > 0)
         .then_some((name, tier))
+}
+
+/// A path that has kept what only a shell, a template or a word processor understands would name a new, empty folder.
+pub fn check_path(text: &str) -> Parsed<()> {
+    let mut parts = text.split('/').skip_while(|part| matches!(*part, "$HOME" | "${HOME}"));
+    let is_quote = |sign: char| matches!(sign, '"' | '\'' | '`' | '\u{2018}'..='\u{201f}' | '«' | '»');
+    if text.starts_with(is_quote) || text.ends_with(is_quote) {
+        Err("is in quotes, which are part of its value here, as in `docker run --env-file`: remove them")
+    } else if text.contains(" #") || text.contains("\t#") {
+        Err("has a comment after it, which is part of its value here: give the comment a line of its own")
+    } else if parts.any(is_placeholder) {
+        Err("has a variable or a placeholder in it, which nothing has replaced: write the full path")
+    } else if text.contains(|sign: char| sign != ' ' && is_invisible(sign)) {
+        Err("has an invisible character in it, such as a no-break space: type it again")
+    } else {
+        Ok(())
+    }
+}
+
+/// `$NAME`, `${NAME}`, `$(command)`, `%NAME%`, `{{ name }}`, `<name>` or a command in backticks.
+pub fn is_placeholder(text: &str) -> bool {
+    let is_name = |name: &str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+    let has_both = |(open, close)| text.split_once(open).is_some_and(|(_, rest)| rest.contains(close));
+    text.strip_prefix('$').is_some_and(is_name)
+        || [("${", "}"), ("$(", ")"), ("{{", "}}")].into_iter().any(has_both)
+        || [('%', '%'), ('<', '>'), ('`', '`')]
+            .iter()
+            .any(|(open, close)| text.starts_with(*open) && text.ends_with(*close))
+}
+
+pub fn is_invisible(sign: char) -> bool {
+    sign.is_whitespace()
+        || sign.is_control()
+        || matches!(sign, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}')
 }
 
 fn items(text: &str) -> impl Iterator<Item = &str> {

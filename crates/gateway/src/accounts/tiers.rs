@@ -1,13 +1,11 @@
 //! What accounts may use, by the name of their tier.
 
-use serde::Deserialize;
 use std::collections::BTreeMap;
 use tofu_relay_store::Timestamp;
 use tofu_relay_store::accounts::{Account, Usage};
 
 /// The quotas of one kind of account.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Tier {
     /// For each five-hour window. 0 is unlimited.
     pub credits: u64,

@@ -53,6 +53,8 @@ impl Capacity {
 pub enum Party {
     Account(AccountId),
     Address(IpAddr),
+    /// Guests without a seat in an account's rooms, whose own address has no place left.
+    GuestsOf(AccountId),
 }
 
 impl Party {

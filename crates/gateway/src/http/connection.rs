@@ -56,7 +56,7 @@ async fn answer(node: &Arc<Node>, side: Side, mut request: Request, peer: IpAddr
     if !request.body().is_end_stream() {
         request.extensions_mut().insert(activity.clone());
     }
-    let address = client_address(request.headers(), peer, &node.config.trusted_proxies);
+    let address = client_address(request.headers(), peer, |hop| node.config.believes(hop));
     let mut reply = if side == Side::Admin || node.capacity.requests.turn_on_cpu(Party::at(address)).await.is_some() {
         route(node, side, request, address).await
     } else {

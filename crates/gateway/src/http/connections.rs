@@ -53,7 +53,7 @@ impl Connections {
         side: Side,
         has_room: impl Fn(usize) -> bool,
     ) {
-        let is_proxy = node.config.trusted_proxies.iter().any(|network| network.contains(&peer));
+        let is_proxy = node.config.named_proxies().iter().any(|network| network.contains(&peer));
         let party = (side == Side::Public && !is_proxy).then(|| Party::at(peer));
         // All who come later wait meanwhile, in the kernel's queue. So a large user is dropped, and never waited for.
         while !has_room(self.tasks.len()) {

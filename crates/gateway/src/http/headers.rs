@@ -2,7 +2,6 @@
 
 use hyper::HeaderMap;
 use hyper::header::{AUTHORIZATION, COOKIE};
-use ipnet::IpNet;
 use std::net::{IpAddr, SocketAddr};
 
 /// `None` without the header or with an empty token. Without `Bearer`, the first word stands for the token.
@@ -25,11 +24,11 @@ pub fn fetch_site(headers: &HeaderMap) -> Option<&str> {
 
 /// Each proxy appends the address that it saw. So the client is the last one that no trusted proxy has; whatever
 /// stands before that is the client's own claim.
-pub fn client_address(headers: &HeaderMap, peer: IpAddr, trusted: &[IpNet]) -> IpAddr {
+pub fn client_address(headers: &HeaderMap, peer: IpAddr, is_trusted: impl Fn(IpAddr) -> bool) -> IpAddr {
     let lines = headers.get_all("x-forwarded-for").iter().rev();
     let mut hops = lines.flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b',')).map(parse_hop);
     let mut address = peer;
-    while trusted.iter().any(|network| network.contains(&address))
+    while is_trusted(address)
         && let Some(Some(hop)) = hops.next()
     {
         address = hop.to_canonical();
@@ -49,7 +48,7 @@ mod tests {
     fn seen_as(peer: &str, forwarded: &[&str]) -> String {
         let headers =
             forwarded.iter().map(|line| ("x-forwarded-for".parse().unwrap(), line.parse().unwrap())).collect();
-        client_address(&headers, peer.parse().unwrap(), &["10.0.0.0/8".parse().unwrap()]).to_string()
+        client_address(&headers, peer.parse().unwrap(), |hop| hop.to_string().starts_with("10.")).to_string()
     }
 
     #[test]

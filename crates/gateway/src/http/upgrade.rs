@@ -19,7 +19,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use tofu_relay_protocol::{Role, RoomId};
 use tofu_relay_store::lines::Kind;
-use tofu_relay_store::{AccountId, accounts, rooms};
+use tofu_relay_store::{AccountId, accounts, inspect, rooms};
 use tracing::Instrument;
 use tracing::field::Empty;
 
@@ -51,7 +51,7 @@ async fn upgrade(node: &Arc<Node>, mut request: Request, address: IpAddr) -> Res
         return Err(Refusal::unavailable(cause));
     }
     let key = admit(node, bearer(request.headers()), &room, role, address).await?;
-    let permit = take_place(node, Party::of(key.as_ref().map(|key| key.meter.id), address), &room)?;
+    let permit = take_place(node, Party::of(key.as_ref().map(|key| key.meter.id), address), &room).await?;
 
     let node = node.clone();
     tokio::spawn(async move {
@@ -64,8 +64,16 @@ async fn upgrade(node: &Arc<Node>, mut request: Request, address: IpAddr) -> Res
     Ok(reply.map(|_| Default::default()))
 }
 
-fn take_place(node: &Node, party: Party, room: &RoomId) -> Result<Permit, Refusal> {
-    match node.capacity.sockets.admit(party, node.shards.index_of(room)) {
+async fn take_place(node: &Node, party: Party, room: &RoomId) -> Result<Permit, Refusal> {
+    let admit = |party| node.capacity.sockets.admit(party, node.shards.index_of(room));
+    let mut outcome = admit(party);
+    // Behind a NAT or a TCP proxy, one client can use up an address that many phones share. It cannot guess their rooms.
+    if matches!((&outcome, party), (Err(Refused::TooManyUnseated), Party::Address(_)))
+        && let Some(owner) = Box::pin(owner_of(node, room, party)).await
+    {
+        outcome = admit(Party::GuestsOf(owner));
+    }
+    match outcome {
         Ok((permit, evicted)) => {
             evicted.into_iter().for_each(|socket| node.shards.of_socket(socket).post(Command::Evict(socket)));
             Ok(permit)
@@ -76,6 +84,11 @@ fn take_place(node: &Node, party: Party, room: &RoomId) -> Result<Permit, Refusa
             Err(Refusal::new(StatusCode::TOO_MANY_REQUESTS, "TOO_MANY_SOCKETS", message))
         }
     }
+}
+
+async fn owner_of(node: &Node, room: &RoomId, asker: Party) -> Option<AccountId> {
+    let _turn = node.capacity.suspect_calls.turn(asker).await?;
+    node.store.run(&inspect::room(room)).await.ok()??.owner()
 }
 
 /// `Ok(None)` admits a guest.
