@@ -50,6 +50,19 @@ tests:
           - exp_labels: { severity: critical, instance: b }
             exp_annotations: { summary: "b can reach the store, but its pub/sub subscription is down" }
 
+  - name: a store that is full, at once
+    interval: 1m
+    input_series:
+      - { series: 'tofu_relay_store_full{instance="a"}', values: 0 1 0x9 }
+    alert_rule_test:
+      - { alertname: TofuRelayStoreFull, eval_time: 0m }
+      - alertname: TofuRelayStoreFull
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: the store of a is out of memory or disk space }
+      - { alertname: TofuRelayStoreFull, eval_time: 8m }
+
   - name: steady resends, but not one burst
     interval: 1m
     input_series:

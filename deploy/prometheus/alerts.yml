@@ -23,6 +23,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot reach the store"
 
+      - alert: TofuRelayStoreFull
+        # A store at its limit has space again whenever a key expires, so the alert outlasts that.
+        expr: max_over_time(tofu_relay_store_full[5m]) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "the store of {{ $labels.instance }} is out of memory or disk space"
+
       - alert: TofuRelaySubscriberDeaf
         expr: tofu_relay_subscriber_hearing == 0 and tofu_relay_store_reachable == 1
         for: 1m

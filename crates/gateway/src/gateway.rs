@@ -15,7 +15,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
-use tofu_relay_protocol::Close;
+use tofu_relay_protocol::{Close, RoomId};
 use tofu_relay_store::accounts::KeyPair;
 use tofu_relay_store::engine::Subscription;
 use tofu_relay_store::{NodeId, Store, StoreError, index};
@@ -118,7 +118,8 @@ impl Gateway {
 
         tasks.spawn(node.access.clone().keep_mending());
         tasks.spawn(node.access.clone().keep_saving_snapshots());
-        tasks.spawn(index::keep_complete(node.store.0.clone()));
+        tasks.spawn(index::keep_complete(Store::clone(&node.store)));
+        tasks.spawn(node.store.clone().keep_checking_space());
         tasks.spawn(http::serve(node.clone(), public, Side::Public));
         tasks.spawn(http::serve(node.clone(), admin, Side::Admin));
         if let Some(tls) = node.config.tls.clone() {
@@ -154,7 +155,7 @@ impl Gateway {
     }
 
     /// Turns not ready, closes every socket with 1001 spread over `limit`, and delivers what it has accepted.
-    pub async fn drain(self, limit: Duration) {
+    pub async fn drain(&self, limit: Duration) {
         let node = &self.node;
         node.cluster.begin_draining();
         let spread = limit.mul_f64(SPREAD_SHARE);
@@ -165,11 +166,16 @@ impl Gateway {
         let last_calls = async { tokio::join!(node.meters.flush(), node.cluster.retire()) };
         let _ = timeout(LAST_CALLS_TIMEOUT, last_calls).await;
     }
+
+    /// The rooms whose Mac has changed its secret, while the store still has the old one. A stop now loses that change.
+    pub async fn unstored_rotations(&self) -> Vec<RoomId> {
+        self.node.shards.unstored_rotations().await
+    }
 }
 
 /// Makes the parts of a node, each from those below it.
 fn assemble(config: Config, store: Store) -> (Arc<Node>, Arc<Handles>) {
-    let store = MeasuredStore(store);
+    let store = MeasuredStore::new(store);
     let capacity = Capacity::new(config.max_sockets, config.max_buffered_bytes);
     let cluster = Arc::new(Cluster::new(store.clone(), capacity.clone(), config.listen, config.tls.clone()));
     let endings = Arc::<Endings>::default();

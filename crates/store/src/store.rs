@@ -16,12 +16,13 @@ pub struct Store {
 }
 
 impl Store {
-    /// Writes [`FORMAT`] to a new store, and refuses one that a later release wrote.
+    /// Writes [`FORMAT`] to a new store. Refuses one that a later release wrote, or whose settings are unsafe.
     pub async fn open(engine: Engine) -> Result<Self, StoreError> {
+        engine.check_settings(true).await?;
         Self::checked(engine, script!("check_format", flags = "allow-oom")).await
     }
 
-    /// The same, but writes nothing. For checks and dry runs.
+    /// Writes nothing, and takes any settings. For exports, checks and dry runs.
     #[doc(hidden)]
     pub async fn open_unchanged(engine: Engine) -> Result<Self, StoreError> {
         Self::checked(engine, script!("read_format", flags = "no-writes")).await

@@ -154,7 +154,7 @@ mod tests {
     #[tokio::test]
     async fn a_revoked_key_stops_using_its_accounts_turns_on_any_route() {
         let (folder, address) = (tempfile::tempdir().unwrap(), IpAddr::from([192, 0, 2, 1]));
-        let store = MeasuredStore(Store::open(Engine::embedded(folder.path()).unwrap()).await.unwrap());
+        let store = MeasuredStore::new(Store::open(Engine::embedded(folder.path()).unwrap()).await.unwrap());
         let (capacity, id) = (Capacity::new(1, 1), AccountId::random());
         let cluster = Cluster::new(store.clone(), capacity.clone(), (address, 0).into(), None);
         let (authenticator, pair) =

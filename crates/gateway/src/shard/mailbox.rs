@@ -43,6 +43,7 @@ pub enum Command {
     CatchUp,
     BreakLinks,
     Drain(Close, Duration, oneshot::Sender<()>),
+    ListUnstoredRotations(oneshot::Sender<Vec<RoomId>>),
 }
 
 impl Command {
@@ -180,12 +181,20 @@ impl Shards {
 
     /// Closes all sockets, spread over a time, and returns when their seats are empty.
     pub async fn drain(&self, close: Close, spread: Duration) {
-        let drain = |mailbox: &Arc<Mailbox>| {
-            let (done, is_done) = oneshot::channel();
-            mailbox.post(Command::Drain(close, spread, done));
-            is_done
+        self.ask_all(|done| Command::Drain(close, spread, done)).await;
+    }
+
+    pub async fn unstored_rotations(&self) -> Vec<RoomId> {
+        self.ask_all(Command::ListUnstoredRotations).await.concat()
+    }
+
+    async fn ask_all<T>(&self, command: impl Fn(oneshot::Sender<T>) -> Command) -> Vec<T> {
+        let ask = |mailbox: &Arc<Mailbox>| {
+            let (reply, answer) = oneshot::channel();
+            mailbox.post(command(reply));
+            answer
         };
-        join_all(self.mailboxes.iter().map(drain)).await;
+        join_all(self.mailboxes.iter().map(ask)).await.into_iter().flatten().collect()
     }
 }
 

@@ -157,6 +157,7 @@ impl Shard {
             Command::CatchUp => board.catch_up(driver),
             Command::BreakLinks => board.break_links(driver),
             Command::Drain(close, spread, done) => self.begin_draining(close, spread, done),
+            Command::ListUnstoredRotations(reply) => _ = reply.send(board.unstored_rotations()),
         }
     }
 

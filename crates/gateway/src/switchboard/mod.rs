@@ -285,6 +285,11 @@ impl Switchboard {
         self.rooms.iter().map(|(_, room)| room.id.clone()).collect()
     }
 
+    /// The rooms with a rotation that the store has not confirmed.
+    pub fn unstored_rotations(&self) -> Vec<RoomId> {
+        self.rooms.iter().filter(|(_, room)| room.has_unstored_rotation()).map(|(_, room)| room.id.clone()).collect()
+    }
+
     /// Rooms stay until their seats are empty in the store, and their Macs can say no more.
     pub fn room_count(&self) -> usize {
         self.rooms.len()

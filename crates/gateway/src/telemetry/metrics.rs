@@ -98,6 +98,7 @@ pub struct Metrics {
     buffered_bytes_limit: Arc<AtomicU64>,
     ready: Arc<AtomicU64>,
     store_reachable: Arc<AtomicU64>,
+    store_full: Arc<AtomicU64>,
     subscriber_hearing: Arc<AtomicU64>,
     nodes: Arc<AtomicU64>,
     tasks: Arc<AtomicU64>,
@@ -139,6 +140,7 @@ impl Metrics {
             buffered_bytes_limit: make.gauge("buffered_bytes_limit", "The most bytes that this node holds"),
             ready: make.gauge("ready", "1 while /readyz answers 200"),
             store_reachable: make.gauge("store_reachable", "1 while the store answers"),
+            store_full: make.gauge("store_full", "1 while the store is out of memory or disk space"),
             subscriber_hearing: make.gauge("subscriber_hearing", "1 while this node hears its own subscription"),
             nodes: make.gauge("nodes", "Live nodes, as this node sees them"),
             tasks: make.gauge("tasks", "Live tasks of the async runtime"),
@@ -189,6 +191,11 @@ impl Metrics {
     pub fn set_limits(&self, sockets: u64, bytes: u64) {
         self.sockets_limit.store(sockets, Relaxed);
         self.buffered_bytes_limit.store(bytes, Relaxed);
+    }
+
+    /// Sets whether the store is out of memory or disk space.
+    pub fn set_store_full(&self, is_full: bool) {
+        self.store_full.store(is_full.into(), Relaxed);
     }
 
     /// Sets readiness, its two conditions, and the number of live nodes.

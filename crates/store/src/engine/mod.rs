@@ -65,13 +65,13 @@ enum Kind {
 impl Engine {
     /// Opens the store in `data_dir`, or makes it. The folder is locked until the last clone is dropped.
     pub fn embedded(data_dir: &Path) -> Result<Self, StoreError> {
-        Ok(Self(Kind::Embedded(Arc::new(Embedded::start(DataFile::open(data_dir)?)?))))
+        Ok(Self(Kind::Embedded(Arc::new(Embedded::start(DataFile::open(data_dir)?, data_dir)?))))
     }
 
     /// A copy in memory of the store in `data_dir`, which is empty if there is none. Nothing on disk changes.
     #[doc(hidden)]
     pub fn embedded_copy(data_dir: &Path) -> Result<Self, StoreError> {
-        Ok(Self(Kind::Embedded(Arc::new(Embedded::start(DataFile::copy(data_dir)?)?))))
+        Ok(Self(Kind::Embedded(Arc::new(Embedded::start(DataFile::copy(data_dir)?, data_dir)?))))
     }
 
     /// Whether [`embedded`](Self::embedded) would find a store there, rather than make one.
@@ -185,12 +185,24 @@ impl Engine {
         }
     }
 
-    /// Those [`warnings`](Self::warnings) that can be found without writing.
-    #[doc(hidden)]
+    /// TEMP
     pub async fn warnings_by_reading(&self) -> Vec<String> {
+        self.warnings().await
+    }
+
+    /// Refuses a Redis that may evict pins. If it `may_write` a short-lived key, also one that ignores the database number.
+    pub async fn check_settings(&self, may_write: bool) -> Result<(), StoreError> {
         match &self.0 {
-            Kind::Embedded(_) => Vec::new(),
-            Kind::Redis(engine) => engine.warnings_by_reading().await,
+            Kind::Embedded(_) => Ok(()),
+            Kind::Redis(engine) => engine.check_settings(may_write).await.map_err(StoreError::Setup),
+        }
+    }
+
+    /// If the store is out of memory or disk space: where, and what to do.
+    pub async fn lack_of_space(&self) -> Option<String> {
+        match &self.0 {
+            Kind::Embedded(engine) => engine.lack_of_space().await,
+            Kind::Redis(engine) => engine.lack_of_space().await,
         }
     }
 }

@@ -1,7 +1,9 @@
 //! Failovers under Sentinel.
 
+use std::time::{Duration, Instant};
+
 use tofu_relay_store::engine::Heard;
-use tofu_relay_testkit::{SecureRedis, SentinelSet, eventually};
+use tofu_relay_testkit::{RedisServer, SecureRedis, SentinelSet, eventually};
 
 use crate::setup::assert_refused;
 use crate::support::*;
@@ -68,4 +70,23 @@ async fn mistakes_are_named_and_the_sentinels_are_needed_only_for_news() {
     set.primary().command(&["CLIENT", "KILL", "USER", SecureRedis::USER]);
     breaks_rise_above(&engine, 0).await;
     Subscriber::on(&engine, CHANNEL).await.expect_delivery(&engine).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn a_primary_that_is_cut_off_from_the_sentinels_and_its_replica_is_not_used() {
+    let set = SentinelSet::start();
+    let engine = connect(&set.url()).await;
+    let count = async || run(&engine, &COUNT, &["tr:n"], &[]).await;
+    set.sentinels.iter().for_each(RedisServer::pause);
+    let paused = Instant::now();
+    while paused.elapsed() < Duration::from_secs(6) {
+        count().await.expect("a replica that follows shows that there was no failover");
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+
+    set.replica().pause();
+    let is_fenced = || async { count().await.is_err_and(|error| error.to_string().contains("may have been replaced")) };
+    eventually("the primary is no longer believed", is_fenced).await;
+    set.sentinels.iter().for_each(RedisServer::resume);
+    eventually("the sentinels vouch for it again", || async { count().await.is_ok() }).await;
 }

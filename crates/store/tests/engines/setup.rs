@@ -1,5 +1,6 @@
 //! What an operator is told when Redis is not what the URL says, or could lose pins.
 
+use tofu_relay_store::Store;
 use tofu_relay_store::engine::Engine;
 use tofu_relay_testkit::{FaultProxy, Port, RedisServer, SecureRedis};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
@@ -121,11 +122,11 @@ async fn an_eviction_policy_that_cannot_be_read_is_warned_of() {
 }
 
 #[tokio::test]
-async fn a_server_that_ignores_select_is_warned_of() {
+async fn a_server_that_ignores_select_is_refused() {
     let redis = SecureRedis::without_tls();
     let url = format!("{}/3", redis.url());
     let engine = connect(&url).await;
-    assert_eq!(engine.warnings().await, [""; 0]);
+    engine.check_settings(true).await.unwrap();
     set(&engine, "tr:k", "v").await.unwrap();
     assert_eq!(redis.server.query::<u32>(&["DBSIZE"]), 0, "database 0 stays empty");
 
@@ -135,8 +136,8 @@ async fn a_server_that_ignores_select_is_warned_of() {
         }
     });
     let url = url.replace(&redis.server.addr().to_string(), &proxy.addr().to_string());
-    let warnings = connect(&url).await.warnings().await;
-    assert!(matches!(&warnings[..], [warning] if warning.contains("ignores SELECT")), "{warnings:?}");
+    let error = Store::open(connect(&url).await).await.err().unwrap().to_string();
+    assert!(error.contains("ignores SELECT") && error.contains("leave the number out"), "{error}");
 }
 
 #[tokio::test]
@@ -146,4 +147,30 @@ async fn settings_that_lose_pins_are_warned_of() {
     let [eviction, persistence] = &warnings[..] else { panic!("{warnings:?}") };
     assert!(eviction.contains("volatile-lru") && eviction.contains("noeviction"), "{eviction}");
     assert!(persistence.contains("appendonly yes"), "{persistence}");
+}
+
+#[tokio::test]
+async fn a_server_that_may_evict_is_refused_but_can_be_read() {
+    for policy in ["volatile-lru", "allkeys-lfu"] {
+        let redis = RedisServer::builder().args(["--maxmemory-policy", policy]).start();
+        let engine = connect(&redis.url()).await;
+        let error = Store::open(engine.clone()).await.err().unwrap().to_string();
+        assert!(error.contains(policy) && error.contains("noeviction"), "{error}");
+        assert!(Store::open_unchanged(engine).await.is_ok());
+    }
+}
+
+#[tokio::test]
+async fn a_server_that_is_out_of_memory_or_cannot_save_is_named() {
+    let redis = RedisServer::builder().args(["--appendonly", "no", "--save", "3600 1"]).start();
+    let engine = connect(&redis.url()).await;
+    assert_eq!(engine.lack_of_space().await, None);
+    redis.command(&["CONFIG", "SET", "maxmemory", "1"]);
+    assert!(engine.lack_of_space().await.unwrap().contains("out of memory"));
+    redis.command(&["CONFIG", "SET", "maxmemory", "0"]);
+
+    std::fs::create_dir(redis.dir().join("dump.rdb")).unwrap();
+    redis.command(&["BGSAVE"]);
+    let is_named = || async { engine.lack_of_space().await.is_some_and(|lack| lack.contains("disk")) };
+    tofu_relay_testkit::eventually("the failed save shows", is_named).await;
 }

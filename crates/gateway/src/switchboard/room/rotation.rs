@@ -56,6 +56,10 @@ impl Room {
         self.members[at].rotation.pending.take_if(is_decided);
     }
 
+    pub fn has_unstored_rotation(&self) -> bool {
+        self.members.iter().any(|member| member.rotation.pending().is_some())
+    }
+
     pub(super) fn is_pinned_key(&self, key: &KeyText) -> bool {
         self.known.room.as_ref().is_none_or(|room| room.pin == *key)
     }

@@ -11,6 +11,7 @@ mod sandbox;
 mod sorted_sets;
 mod worker;
 
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
@@ -24,9 +25,12 @@ use crate::{StoreError, Timestamp};
 
 /// The most calls that wait in the thread's queue. Further callers wait for a permit, within their timeout.
 const MAX_QUEUED_CALLS: usize = 1024;
+/// With less space free, the file may be unable to grow.
+const LEAST_FREE_BYTES: u64 = 1 << 20;
 
 pub struct Embedded {
     pub file_created: Option<Timestamp>,
+    dir: PathBuf,
     /// Bounded by the two semaphores: each job carries its permit.
     jobs: mpsc::Sender<Job>,
     call_permits: Arc<Semaphore>,
@@ -36,7 +40,7 @@ pub struct Embedded {
 }
 
 impl Embedded {
-    pub fn start(file: DataFile) -> Result<Self, StoreError> {
+    pub fn start(file: DataFile, dir: &Path) -> Result<Self, StoreError> {
         let (listeners, file_created) = (Listeners::default(), file.created());
         let worker = Worker::new(file, listeners.clone());
         let (jobs, queue) = mpsc::channel();
@@ -46,6 +50,7 @@ impl Embedded {
             .map_err(|error| StoreError::Setup(format!("cannot start the store's thread: {error}")))?;
         Ok(Self {
             file_created,
+            dir: dir.into(),
             jobs,
             call_permits: Arc::new(Semaphore::new(MAX_QUEUED_CALLS)),
             message_bytes: Arc::new(Semaphore::new(MAX_PUBLISH_BACKLOG)),
@@ -75,6 +80,18 @@ impl Embedded {
         };
         let answer = tokio::time::timeout(CALL_TIMEOUT, answer).await.map_err(|_| timed_out())?;
         answer.unwrap_or_else(|| Err(StoreError::Unavailable("its thread has stopped".into())))
+    }
+
+    pub async fn lack_of_space(&self) -> Option<String> {
+        let dir = self.dir.clone();
+        let disk = tokio::task::spawn_blocking(move || rustix::fs::statvfs(dir)).await.ok()?.ok()?;
+        // A file system without a size reports no blocks at all.
+        (disk.f_blocks > 0 && disk.f_bavail * disk.f_frsize < LEAST_FREE_BYTES).then(|| {
+            format!(
+                "the disk of {:?} is full, so pins, rotations and keys may not be stored; free some space",
+                self.dir
+            )
+        })
     }
 
     pub fn publish(&self, channel: &str, message: Vec<u8>) {

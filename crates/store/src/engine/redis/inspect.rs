@@ -1,17 +1,19 @@
-//! Questions for every primary: which keys it holds, and whether its settings could lose pins.
+//! Questions for every primary: which keys it holds, whether its settings could lose pins, and whether it is full.
 
 use futures_util::future::join_all;
-use redis::{Cmd, FromRedisValue, RedisResult, Value};
+use redis::{Cmd, FromRedisValue, InfoDict, RedisResult, Value};
 use tokio::time::Instant;
 
 use super::dial::in_time;
 use super::server::Server;
 use super::{Redis, cluster};
 use crate::StoreError;
-use crate::engine::{CALL_TIMEOUT, SCAN_PAGE, bad_cursor};
+use crate::engine::{CALL_TIMEOUT, SCAN_PAGE, Script, bad_cursor};
 
 /// The life of the key that shows whether databases are separate.
 const SELECT_CHECK_MILLIS: u32 = 5000;
+/// Its flags say that it may write, so Redis refuses it whenever it would refuse a new pin.
+static WRITE_TRIAL: Script = Script { name: "write_trial", source: "#!lua\nreturn ''" };
 
 impl Redis {
     /// Goes through the primaries in order of address. A cursor reads `position@address`.
@@ -34,20 +36,39 @@ impl Redis {
         Ok((keys, next.map(|server| format!("{position}@{}", server.address))))
     }
 
-    pub async fn warnings_by_reading(&self) -> Vec<String> {
-        join_all(self.directory.primaries().iter().map(|server| warnings(server))).await.concat()
+    pub async fn warnings(&self) -> Vec<String> {
+        let findings = join_all(self.directory.primaries().iter().map(|server| inspect(server))).await;
+        findings.into_iter().flat_map(|found| found.eviction.into_iter().chain(found.warnings)).collect()
     }
 
-    pub async fn warnings(&self) -> Vec<String> {
-        let (primaries, mut all) = (self.directory.primaries(), self.warnings_by_reading().await);
+    pub async fn check_settings(&self, may_write: bool) -> Result<(), String> {
+        let primaries = self.directory.primaries();
+        let findings = join_all(primaries.iter().map(|server| inspect(server))).await;
+        findings.into_iter().find_map(|found| found.eviction).map_or(Ok(()), Err)?;
         let (address, db) = (&primaries[0].address, self.directory.shared.dialer.login.db);
-        if db != 0 && in_time(self.ignores_select(&primaries[0])).await.unwrap_or(false) {
-            all.push(format!(
-                "Redis at {address} ignores SELECT, so database {db} is database 0, and all relays on it share their \
-                 accounts and rooms; give each relay a server of its own, and leave the number out of the URL"
+        if may_write && db != 0 && in_time(self.ignores_select(&primaries[0])).await.unwrap_or(false) {
+            return Err(format!(
+                "Redis at {address} ignores SELECT, so database {db} is database 0, and all relays on it would share \
+                 their accounts and rooms; give each relay a server of its own, and leave the number out of the URL"
             ));
         }
-        all
+        Ok(())
+    }
+
+    pub async fn lack_of_space(&self) -> Option<String> {
+        let try_writing = async |tag: String| {
+            let Err(StoreError::Unavailable(cause)) = self.run(&WRITE_TRIAL, &[format!("tr:{{{tag}}}")], &[]).await
+            else {
+                return None;
+            };
+            let fault = match cause.split(' ').next()? {
+                "OOM" => "is out of memory, so nobody can register, join or sign in; raise its maxmemory",
+                "MISCONF" => "cannot write to its disk, so it stores nothing; free some space there, and read its log",
+                _ => return None,
+            };
+            Some(format!("Redis at {} {fault}", self.primary_of(&tag)))
+        };
+        join_all(self.directory.primary_tags().into_iter().map(try_writing)).await.into_iter().flatten().next()
     }
 
     /// Whether a key that is written to the URL's database shows in database 0, as on Redis Cloud.
@@ -62,33 +83,40 @@ impl Redis {
     }
 }
 
+#[derive(Default)]
+struct Findings {
+    eviction: Option<String>,
+    warnings: Vec<String>,
+}
+
 /// Reads `INFO`, because hosted servers often hide `CONFIG`.
-async fn warnings(server: &Server) -> Vec<String> {
-    let address = &server.address;
-    let info: Result<String, _> = query(server, &redis::cmd("INFO")).await;
-    let warning = |line: &str| match line.split_once(':')? {
-        ("maxmemory_policy", policy) if policy != "noeviction" => Some(format!(
-            "Redis at {address} has maxmemory-policy {policy}, so it drops pins when it is full; set it to noeviction"
-        )),
-        ("aof_enabled", "0") => Some(format!(
-            "Redis at {address} keeps no append-only file, so a restart loses recent pins or all; set appendonly yes"
-        )),
-        ("role", "slave") => Some(format!("Redis at {address} is a replica, so it stores nothing; use its primary")),
-        _ => None,
-    };
-    let unread = |why: String| {
-        format!(
-            "cannot read the maxmemory-policy of Redis at {address} ({why}); check that it is noeviction, or Redis \
-             drops pins when it is full"
-        )
-    };
-    match info {
-        Ok(info) => {
-            let missing = (!info.contains("\nmaxmemory_policy:")).then(|| unread("INFO leaves it out".into()));
-            info.lines().filter_map(warning).chain(missing).collect()
+async fn inspect(server: &Server) -> Findings {
+    let (address, mut found) = (&server.address, Findings::default());
+    let info = query::<InfoDict>(server, &redis::cmd("INFO")).await;
+    let field = |name| info.as_ref().ok().and_then(|info| info.get::<String>(name));
+    match field("maxmemory_policy") {
+        Some(policy) if policy == "noeviction" => {}
+        Some(policy) => {
+            found.eviction = Some(format!(
+                "Redis at {address} has maxmemory-policy {policy}, so it drops pins when it is full, and a stranger can \
+                 then take their rooms; set it to noeviction"
+            ));
         }
-        Err(error) => vec![unread(error.to_string())],
+        None => found.warnings.push(format!(
+            "cannot read the maxmemory-policy of Redis at {address} ({}); check that it is noeviction, or Redis drops \
+             pins when it is full",
+            info.as_ref().map_or_else(ToString::to_string, |_| "INFO leaves it out".to_owned())
+        )),
     }
+    if field("aof_enabled").is_some_and(|it| it == "0") {
+        found.warnings.push(format!(
+            "Redis at {address} keeps no append-only file, so a restart loses recent pins or all; set appendonly yes"
+        ));
+    }
+    if field("role").is_some_and(|it| it == "slave") {
+        found.warnings.push(format!("Redis at {address} is a replica, so it stores nothing; use its primary"));
+    }
+    found
 }
 
 pub(super) async fn query<T: FromRedisValue>(server: &Server, command: &Cmd) -> Result<T, StoreError> {

@@ -54,6 +54,9 @@ impl Digests {
 
 impl Redis {
     pub async fn run(&self, script: &'static Script, keys: &[String], args: &[&[u8]]) -> Result<Vec<u8>, StoreError> {
+        if let Some(cause) = self.directory.shared.fence.read().clone() {
+            return Err(StoreError::Unavailable(cause));
+        }
         let deadline = Instant::now() + CALL_TIMEOUT;
         let key = keys.first().map_or("", String::as_str);
         let failed = |cause: String| StoreError::Script { name: script.name, cause };

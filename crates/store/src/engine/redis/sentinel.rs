@@ -1,19 +1,23 @@
 //! Asks the sentinels who the primary is, without end: a primary that has been replaced goes on taking writes for seconds.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use redis::RedisResult;
 
 use super::dial::{Commands, Dialer, explain, in_time, is_refused_login};
 use super::directory::{Directory, one_primary};
+use super::inspect::query;
 use super::url::Address;
 
 /// How often each sentinel is asked, and so about how long writes can go to a replaced primary.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// A sentinel or a replica that has been silent for this long may be on the other side of a partition.
+const SILENT_AFTER: Duration = Duration::from_secs(3);
 
 pub struct Sentinels {
     dialer: Dialer,
@@ -21,6 +25,9 @@ pub struct Sentinels {
     service: String,
     /// The number of the failover that chose the current primary. It tells a sentinel with news from one that lags.
     epoch: AtomicU64,
+    /// How many replicas the sentinels last knew of.
+    replicas: AtomicUsize,
+    answered_at: Mutex<BTreeMap<Address, Instant>>,
 }
 
 struct Answer {
@@ -30,7 +37,7 @@ struct Answer {
 
 impl Sentinels {
     pub fn new(dialer: Dialer, addresses: Vec<Address>, service: String) -> Self {
-        Self { dialer, addresses, service, epoch: AtomicU64::new(0) }
+        Self { dialer, addresses, service, epoch: 0.into(), replicas: 0.into(), answered_at: Mutex::default() }
     }
 
     /// The primary according to the best-informed sentinel that answers.
@@ -45,7 +52,35 @@ impl Sentinels {
 
     /// Asks each sentinel on its own, so that a silent one delays no other.
     pub async fn watch(self, directory: Arc<Directory>) {
-        join_all(self.addresses.iter().map(|address| self.poll(address, &directory))).await;
+        let polls = join_all(self.addresses.iter().map(|address| self.poll(address, &directory)));
+        futures_util::future::join(polls, self.keep_fencing(&directory)).await;
+    }
+
+    /// On the small side of a partition, the primary goes on taking writes, and drops them all when the partition heals.
+    async fn keep_fencing(&self, directory: &Directory) {
+        loop {
+            tokio::time::sleep(POLL_INTERVAL).await;
+            let doubt = self.doubt(directory).await;
+            *directory.shared.fence.write() = doubt;
+        }
+    }
+
+    /// The sentinels cannot have chosen another primary if half of them answer, or if every replica still follows.
+    async fn doubt(&self, directory: &Directory) -> Option<String> {
+        let answering = self.answered_at.lock().values().filter(|at| at.elapsed() < SILENT_AFTER).count();
+        if 2 * answering >= self.addresses.len() {
+            return None;
+        }
+        let primary = directory.primary_for("");
+        let info: String = query(&primary, redis::cmd("INFO").arg("replication")).await.ok()?;
+        let lags = info.lines().filter_map(|line| line.split_once(",lag=")?.1.split(',').next()?.parse::<u64>().ok());
+        let following = lags.filter(|lag| *lag < SILENT_AFTER.as_secs()).count();
+        (following < self.replicas.load(Ordering::Relaxed)).then(|| {
+            format!(
+                "{} may have been replaced as the primary: most sentinels are silent, and so is one of its replicas",
+                primary.address
+            )
+        })
     }
 
     async fn poll(&self, sentinel: &Address, directory: &Directory) {
@@ -92,6 +127,8 @@ impl Sentinels {
                 .query_async(&mut *connection)
                 .await?;
             *kept = Some(connection);
+            self.answered_at.lock().insert(sentinel.clone(), Instant::now());
+            self.replicas.store(state.get("num-slaves").and_then(|it| it.parse().ok()).unwrap_or(0), Ordering::Relaxed);
             let epoch = state.get("config-epoch").and_then(|epoch| epoch.parse().ok()).unwrap_or(0);
             Ok(Answer { epoch, primary: Address { host, port } })
         })

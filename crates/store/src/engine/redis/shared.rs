@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use parking_lot::RwLock;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
@@ -16,13 +17,16 @@ pub struct Shared {
     pub dialer: Dialer,
     pub is_cluster: bool,
     pub breaks: AtomicU64,
+    /// Why no script may run, while the primary may be a deposed one.
+    pub fence: RwLock<Option<String>>,
     pub refresh_requested: Notify,
     runtime: Handle,
 }
 
 impl Shared {
     pub fn new(dialer: Dialer, is_cluster: bool) -> Self {
-        Self { dialer, is_cluster, breaks: 0.into(), refresh_requested: Notify::new(), runtime: Handle::current() }
+        let (breaks, fence, refresh_requested) = Default::default();
+        Self { dialer, is_cluster, breaks, fence, refresh_requested, runtime: Handle::current() }
     }
 
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Task {

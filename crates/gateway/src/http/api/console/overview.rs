@@ -65,8 +65,14 @@ pub async fn show(node: &Node, view: &View) -> Reply {
 async fn concerns(node: &Node) -> Vec<String> {
     let mut concerns = Vec::from_iter(node.cluster.unreadiness().map(str::to_owned));
     concerns.extend(node.config.tls.as_ref().and_then(Tls::concern));
+    let engine = node.store.engine();
+    let (lack, warnings) = timeout(STORE_TIMEOUT, async { tokio::join!(engine.lack_of_space(), engine.warnings()) })
+        .await
+        .unwrap_or_default();
+    concerns
+        .extend(lack.or_else(|| node.store.recent_failure().map(|error| format!("Within the last minute, {error}"))));
     if node.cluster.is_reachable() {
-        concerns.extend(timeout(STORE_TIMEOUT, node.store.engine().warnings_by_reading()).await.unwrap_or_default());
+        concerns.extend(warnings);
     }
     let is_nearly_full = node.capacity.sockets.count() > node.config.max_sockets / 10 * 9;
     let conditions = [
