@@ -7,8 +7,7 @@ use rustls::server::{ServerConnectionData, UnbufferedServerConnection};
 use rustls::unbuffered::{ConnectionState, EncodeError, EncodeTlsData, UnbufferedStatus};
 use std::io::{self, ErrorKind};
 use std::mem;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 const READ_BYTES: usize = 4 << 10;
 /// The most that is kept of a handshake message in pieces, as in rustls's buffered API.
@@ -26,7 +25,7 @@ pub struct Established {
 }
 
 /// The caller limits its time.
-pub async fn accept(tcp: &mut TcpStream, configs: &Configs) -> io::Result<Established> {
+pub async fn accept(tcp: &mut (impl AsyncRead + AsyncWrite + Unpin), configs: &Configs) -> io::Result<Established> {
     let (mut input, mut output, mut records) = (Vec::new(), Vec::new(), 1);
     // rustls is given one record at a time, so that it sees none of those behind the handshake.
     let mut given = read_record(tcp, &mut input, 0).await?;
@@ -74,7 +73,11 @@ pub async fn accept(tcp: &mut TcpStream, configs: &Configs) -> io::Result<Establ
 }
 
 /// Reads until the record that begins at `start` is whole, and returns where it ends.
-async fn read_record(tcp: &mut TcpStream, input: &mut Vec<u8>, start: usize) -> io::Result<usize> {
+async fn read_record(
+    tcp: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    input: &mut Vec<u8>,
+    start: usize,
+) -> io::Result<usize> {
     loop {
         match records::whole_len(&input[start..]) {
             Ok(Some(len)) => return Ok(start + len),

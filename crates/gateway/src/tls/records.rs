@@ -13,6 +13,8 @@ use rustls::{AlertDescription, ContentType, SupportedCipherSuite};
 const MAX_BODY_BYTES: usize = MAX_CONTENT_BYTES + 2048;
 /// The message's type and length. One more byte says whether the peer is asked to update its key too.
 const KEY_UPDATE: [u8; 4] = [24, 0, 0, 1];
+/// In a row. They cost time, and count towards no other limit.
+pub const MAX_RECORDS_WITHOUT_DATA: u8 = 32;
 const WARNING: u8 = 1;
 const FATAL: u8 = 2;
 
@@ -34,9 +36,8 @@ pub fn plain_alert(alert: AlertDescription) -> [u8; 7] {
 /// What a client's record held.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Opened {
-    /// So many bytes, which may be none.
+    /// So many bytes. An empty record and a key update have none.
     Data(usize),
-    KeyUpdate,
     /// The client sends no more, but may still read.
     Close,
     /// Any other alert. Nothing more may be sent either.
@@ -51,6 +52,7 @@ pub struct Records {
     /// More than this many would weaken the cipher.
     pub(super) records_per_key: u64,
     owes_key_update: bool,
+    records_without_data: u8,
 }
 
 impl Records {
@@ -62,27 +64,36 @@ impl Records {
             SupportedCipherSuite::Tls12(suite) => (false, &suite.common),
         };
         let (sending, receiving) = (Cipher::new(keys.tx, is_tls13)?, Cipher::new(keys.rx, is_tls13)?);
-        Some(Self { secrets, sending, receiving, records_per_key: suite.confidentiality_limit, owes_key_update: false })
+        let records_per_key = suite.confidentiality_limit;
+        Some(Self { secrets, sending, receiving, records_per_key, owes_key_update: false, records_without_data: 0 })
     }
 
     /// Takes a whole record. Its data is put at the start of `out`, which is at least as long as the record.
     pub fn open(&mut self, record: &[u8], out: &mut [u8]) -> Result<Opened, AlertDescription> {
-        match self.receiving.open(record, out)? {
-            (ContentType::ApplicationData, data) => Ok(Opened::Data(data.len())),
+        let len = match self.receiving.open(record, out)? {
+            (ContentType::ApplicationData, data) => data.len(),
             (ContentType::Alert, &[_, alert]) if matches!(alert.into(), CloseNotify | UserCanceled) => {
-                Ok(Opened::Close)
+                return Ok(Opened::Close);
             }
-            (ContentType::Alert, _) => Ok(Opened::Abort),
+            (ContentType::Alert, _) => return Ok(Opened::Abort),
             (ContentType::Handshake, [head @ .., wants_ours @ (0 | 1)]) if *head == KEY_UPDATE => {
                 // rustls refuses this for TLS 1.2.
                 let next = self.secrets.update_rx_secret().ok().and_then(|keys| Cipher::new(keys, true));
                 self.receiving = next.ok_or(AlertDescription::UnexpectedMessage)?;
                 self.owes_key_update |= *wants_ours == 1;
-                Ok(Opened::KeyUpdate)
+                0
             }
             // That includes renegotiation, and a key update that is split over records.
-            _ => Err(AlertDescription::UnexpectedMessage),
+            _ => return Err(AlertDescription::UnexpectedMessage),
+        };
+        match len {
+            0 if self.records_without_data == MAX_RECORDS_WITHOUT_DATA => {
+                return Err(AlertDescription::UnexpectedMessage);
+            }
+            0 => self.records_without_data += 1,
+            _ => self.records_without_data = 0,
         }
+        Ok(Opened::Data(len))
     }
 
     /// Writes records at the start of `out`, and returns their length.

@@ -18,8 +18,6 @@ const CHUNK_BYTES: usize = 256 << 10;
 const OVERHEAD_BYTES: usize = 4 << 10;
 /// The least that a read asks for, however small the caller's buffer is.
 const SMALLEST_READ_BYTES: usize = 4 << 10;
-/// In one read. They cost time, and count towards no other limit.
-const MAX_RECORDS_WITHOUT_DATA: u8 = 32;
 
 thread_local! {
     /// Ciphertext on its way to or from the kernel.
@@ -27,8 +25,8 @@ thread_local! {
 }
 
 /// Reads and writes plaintext. A write takes no more until the kernel has the ciphertext of the one before.
-pub struct TlsStream {
-    tcp: TcpStream,
+pub struct TlsStream<Tcp = TcpStream> {
+    tcp: Tcp,
     records: Records,
     /// The beginning of a record.
     undecrypted: Vec<u8>,
@@ -39,7 +37,6 @@ pub struct TlsStream {
     /// They go out with the first write.
     tickets: Vec<u8>,
     reading: Reading,
-    records_without_data: u8,
     /// False after our alert, after a fatal one from the client, and after a failed write.
     may_write: bool,
 }
@@ -52,8 +49,15 @@ enum Reading {
 }
 
 impl TlsStream {
+    /// False only when a read would find nothing, and `cx` will be woken when that changes. It makes no system call.
+    pub fn may_have_more(&self, cx: &mut Context<'_>) -> bool {
+        !self.unread.is_empty() || self.reading != Reading::Open || self.tcp.poll_read_ready(cx).is_ready()
+    }
+}
+
+impl<Tcp: AsyncRead + AsyncWrite + Unpin> TlsStream<Tcp> {
     /// Runs the handshake. The caller limits its time.
-    pub(super) async fn accept(mut tcp: TcpStream, configs: &Configs) -> io::Result<Box<Self>> {
+    pub(super) async fn accept(mut tcp: Tcp, configs: &Configs) -> io::Result<Box<Self>> {
         let Established { records, early, tickets } = handshake::accept(&mut tcp, configs).await?;
         let mut stream = Box::new(Self {
             tcp,
@@ -63,16 +67,10 @@ impl TlsStream {
             unsent: Vec::new(),
             tickets,
             reading: Reading::Open,
-            records_without_data: 0,
             may_write: true,
         });
         stream.decrypt(&early, &mut ReadBuf::new(&mut []));
         Ok(stream)
-    }
-
-    /// False only when a read would find nothing, and `cx` will be woken when that changes. It makes no system call.
-    pub fn may_have_more(&self, cx: &mut Context<'_>) -> bool {
-        !self.unread.is_empty() || self.reading != Reading::Open || self.tcp.poll_read_ready(cx).is_ready()
     }
 
     /// Ciphertext that waits for the kernel.
@@ -115,17 +113,13 @@ impl TlsStream {
             let mut spare = if fits { Vec::new() } else { vec![0; record.len()] };
             let out = if fits { plaintext.initialize_unfilled_to(record.len()) } else { &mut spare };
             match self.records.open(record, out)? {
-                Opened::Data(len @ 1..) if fits => plaintext.advance(len),
-                Opened::Data(len @ 1..) => self.unread.extend_from_slice(&spare[..len]),
+                Opened::Data(len) if fits => plaintext.advance(len),
+                Opened::Data(len) => self.unread.extend_from_slice(&spare[..len]),
                 Opened::Close => return Ok(Reading::Ended),
                 Opened::Abort => {
                     self.may_write = false;
                     return Ok(Reading::Ended);
                 }
-                _ if self.records_without_data == MAX_RECORDS_WITHOUT_DATA => {
-                    return Err(AlertDescription::UnexpectedMessage);
-                }
-                Opened::Data(_) | Opened::KeyUpdate => self.records_without_data += 1,
             }
         }
         Ok(Reading::Open)
@@ -156,10 +150,9 @@ impl TlsStream {
     }
 }
 
-impl AsyncRead for TlsStream {
+impl<Tcp: AsyncRead + AsyncWrite + Unpin> AsyncRead for TlsStream<Tcp> {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let (stream, room) = (self.get_mut(), buffer.remaining());
-        stream.records_without_data = 0;
         while room > 0 && buffer.remaining() == room {
             match stream.reading {
                 _ if !stream.unread.is_empty() => {
@@ -175,7 +168,7 @@ impl AsyncRead for TlsStream {
     }
 }
 
-impl AsyncWrite for TlsStream {
+impl<Tcp: AsyncRead + AsyncWrite + Unpin> AsyncWrite for TlsStream<Tcp> {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         if let Reading::Failed(_) = self.reading {
             // Only the alert may follow.

@@ -1,14 +1,19 @@
 //! The server's TLS against rustls's own client, on real sockets.
 
+mod openssl;
+
 use super::*;
+use crate::tls::cipher::Cipher;
 use crate::tls::crypto_provider;
+use crate::tls::records::MAX_RECORDS_WITHOUT_DATA;
+use futures_util::FutureExt;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rustls::crypto::aws_lc_rs::kx_group::{SECP256R1, SECP384R1, X25519, X25519MLKEM768};
 use rustls::crypto::{CryptoProvider, SupportedKxGroup};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::{TLS12, TLS13};
-use rustls::{ClientConfig, HandshakeKind, RootCertStore, SupportedProtocolVersion};
+use rustls::{ClientConfig, ContentType, HandshakeKind, RootCertStore, SupportedProtocolVersion};
 use std::sync::Arc;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
@@ -82,20 +87,21 @@ async fn sockets() -> (TcpStream, TcpStream) {
     (near, far)
 }
 
+async fn pass(from: &mut (impl AsyncWrite + Unpin), to: &mut (impl AsyncRead + Unpin), bytes: &[u8]) {
+    let mut arrived = vec![0; bytes.len()];
+    let write = async { from.write_all(bytes).await.and(from.flush().await) };
+    // In pieces that are no multiple of a record.
+    let read = async {
+        for piece in arrived.chunks_mut(5000) {
+            to.read_exact(piece).await?;
+        }
+        Ok(())
+    };
+    tokio::try_join!(write, read).unwrap();
+    assert!(arrived == bytes);
+}
+
 async fn echo(client: &mut Client, server: &mut TlsStream, bytes: &[u8]) {
-    async fn pass(from: &mut (impl AsyncWrite + Unpin), to: &mut (impl AsyncRead + Unpin), bytes: &[u8]) {
-        let mut arrived = vec![0; bytes.len()];
-        let write = async { from.write_all(bytes).await.and(from.flush().await) };
-        // In pieces that are no multiple of a record.
-        let read = async {
-            for piece in arrived.chunks_mut(5000) {
-                to.read_exact(piece).await?;
-            }
-            Ok(())
-        };
-        tokio::try_join!(write, read).unwrap();
-        assert!(arrived == bytes);
-    }
     pass(client, server, bytes).await;
     pass(server, client, bytes).await;
 }
@@ -291,6 +297,44 @@ async fn a_request_for_a_key_update_is_met_and_a_flood_of_them_is_refused() {
     }
     client.write_all(b"x").await.and(client.flush().await).unwrap();
     assert_eq!(stream.read_u8().await.unwrap_err().kind(), ErrorKind::InvalidData);
+}
+
+#[tokio::test]
+async fn key_updates_without_data_are_refused_however_slowly_they_come() {
+    let server = Server::new();
+    let (mut client, mut stream) = server.connect(server.client(&TLS13, &[X25519])).await;
+    for count in 1..=MAX_RECORDS_WITHOUT_DATA + 1 {
+        client.get_mut().1.refresh_traffic_keys().unwrap();
+        client.flush().await.unwrap();
+        stream.tcp.peek(&mut [0]).await.unwrap();
+        let read = tokio::task::unconstrained(stream.read_u8()).now_or_never();
+        let expected = (count > MAX_RECORDS_WITHOUT_DATA).then_some(ErrorKind::InvalidData);
+        assert_eq!(read.map(|read| read.unwrap_err().kind()), expected, "update {count}");
+    }
+}
+
+#[tokio::test]
+async fn only_empty_records_in_a_row_count_against_a_client() {
+    let server = Server::new();
+    for version in [&TLS12, &TLS13] {
+        let mut config = server.client(version, &[X25519]);
+        config.enable_secret_extraction = true;
+        let (client, mut stream) = server.connect(config).await;
+        // rustls sends no empty records.
+        let (mut tcp, session) = client.into_inner();
+        let mut cipher = Cipher::new(session.dangerous_extract_secrets().unwrap().tx, version == &TLS13).unwrap();
+        let (most, mut bytes, mut record) = (usize::from(MAX_RECORDS_WITHOUT_DATA), Vec::new(), [0; 64]);
+        for (empty_records, data) in [(most, "a"), (most, "b"), (1, "c"), (most + 1, "d")] {
+            for content in std::iter::repeat_n("", empty_records).chain([data]) {
+                let len = cipher.seal(ContentType::ApplicationData, content.as_bytes(), &mut record).unwrap();
+                bytes.extend(&record[..len]);
+            }
+        }
+        tcp.write_all(&bytes).await.and(tcp.shutdown().await).unwrap();
+        let mut arrived = Vec::new();
+        assert_eq!(stream.read_to_end(&mut arrived).await.unwrap_err().kind(), ErrorKind::InvalidData);
+        assert_eq!(arrived, b"abc");
+    }
 }
 
 #[tokio::test]
