@@ -9,7 +9,7 @@ use hyper::http::request;
 use hyper::{Method, Request, Response};
 use hyper_util::rt::TokioIo;
 use rustls::ClientConfig;
-use rustls::pki_types::ServerName;
+use rustls::pki_types::{CertificateDer, ServerName};
 use std::io;
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
@@ -19,6 +19,7 @@ use tofu_relay_tls::{Trust, describe_any};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 use url::{Host, Position, Url};
 
 /// How long the real client waits for `room_registered`. Here it bounds each step that awaits an answer.
@@ -105,6 +106,15 @@ impl Endpoint {
         if reply.status == 200 { Ok(()) } else { Err(Error::Api(reply)) }
     }
 
+    /// The chain that the relay shows in a handshake, leaf first, if it is trusted. Without TLS it is empty.
+    pub async fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, Error> {
+        if !self.is_tls() {
+            return Ok(Vec::new());
+        }
+        let stream = within(self.time_limit, "TLS handshake", self.open_tls()).await?;
+        Ok(stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec())
+    }
+
     async fn call(&self, method: Method, path: &str) -> Result<HttpReply, Error> {
         let exchange = async { Ok(read_reply(self.exchange(self.request(method, path)).await?).await) };
         within(self.time_limit, "HTTP reply", exchange).await
@@ -130,23 +140,32 @@ impl Endpoint {
     }
 
     async fn open(&self) -> Result<Stream, Error> {
-        let host = match self.url.host().expect("these schemes have a host") {
-            Host::Ipv6(address) => address.to_string(),
-            host => host.to_string(),
-        };
+        // Boxed, or every plain connection's future would have room for the TLS state too.
+        Ok(if self.is_tls() { Box::new(Box::pin(self.open_tls()).await?) } else { Box::new(self.open_tcp().await?) })
+    }
+
+    async fn open_tcp(&self) -> Result<TcpStream, Error> {
         let port = self.url.port_or_known_default().expect("these schemes have a default port");
-        let tcp = TcpStream::connect((host.as_str(), port)).await.map_err(|error| match error.kind() {
+        let tcp = TcpStream::connect((self.host(), port)).await.map_err(|error| match error.kind() {
             io::ErrorKind::ConnectionRefused => Error::ConnectionRefused,
             _ => Error::Unreachable(error),
         })?;
         tcp.set_nodelay(true).map_err(|error| Error::Lost(error.to_string()))?;
-        if !self.is_tls() {
-            return Ok(Box::new(tcp));
-        }
-        let name = ServerName::try_from(host).map_err(|error| Error::Tls(error.to_string()))?;
+        Ok(tcp)
+    }
+
+    async fn open_tls(&self) -> Result<TlsStream<TcpStream>, Error> {
+        let tcp = self.open_tcp().await?;
+        let name = ServerName::try_from(self.host()).map_err(|error| Error::Tls(error.to_string()))?;
         let config = self.custom_tls.clone().unwrap_or_else(|| SYSTEM_TLS.clone());
-        // Boxed, or every plain connection's future would have room for the TLS state too.
-        Ok(Box::new(Box::pin(TlsConnector::from(config).connect(name, tcp)).await.map_err(tls_error)?))
+        TlsConnector::from(config).connect(name, tcp).await.map_err(tls_error)
+    }
+
+    fn host(&self) -> String {
+        match self.url.host().expect("these schemes have a host") {
+            Host::Ipv6(address) => address.to_string(),
+            host => host.to_string(),
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
+use rcgen::{BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair};
 use tempfile::TempDir;
 
 use crate::{RedisBuilder, RedisServer};
@@ -18,6 +18,7 @@ pub const RELAY_ACL: &str = "~tr:* &tr:* +eval +evalsha +publish +subscribe +sca
     +zadd +zscore +zrem +zcard +zcount +zrange +zremrangebyscore \
     +info +bgsave +client|reply +select +spublish +ssubscribe +asking +cluster|slots";
 
+const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
 const HOSTS: [&str; 2] = ["localhost", "127.0.0.1"];
 
 /// PEM files: a new authority, and its certificate for `localhost` and `127.0.0.1`, good for a server or a client.
@@ -44,17 +45,28 @@ impl Certificates {
 
     /// One certificate in both files, marked as an authority, as by `openssl req -x509`.
     pub fn self_signed() -> Self {
-        Self::save(KeyPair::generate().and_then(|key| {
-            let pem = authority(&HOSTS)?.self_signed(&key)?.pem();
-            Ok([pem.clone(), pem, key.serialize_pem()])
-        }))
+        Self::self_signed_with(|_| ())
     }
 
     /// Like [`self_signed`](Self::self_signed), but valid for the year before `end`.
     pub fn ending_at(end: SystemTime) -> Self {
+        Self::self_signed_with(|params| (params.not_before, params.not_after) = ((end - YEAR).into(), end.into()))
+    }
+
+    /// Like [`self_signed`](Self::self_signed), but for ten years from now and without an extended key usage.
+    pub fn refused_by_apple() -> Self {
+        let now = SystemTime::now();
+        Self::self_signed_with(|params| {
+            (params.not_before, params.not_after) = (now.into(), (now + 10 * YEAR).into());
+            params.extended_key_usages.clear();
+        })
+    }
+
+    fn self_signed_with(edit: impl FnOnce(&mut CertificateParams)) -> Self {
         Self::save(KeyPair::generate().and_then(|key| {
             let mut params = authority(&HOSTS)?;
-            (params.not_before, params.not_after) = ((end - Duration::from_secs(365 * 24 * 3600)).into(), end.into());
+            params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+            edit(&mut params);
             let pem = params.self_signed(&key)?.pem();
             Ok([pem.clone(), pem, key.serialize_pem()])
         }))

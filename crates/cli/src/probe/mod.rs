@@ -2,11 +2,12 @@
 
 mod cause;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use serde_json::{Value, json};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use tofu_relay_client::{Connection, Endpoint, Error, Mac, Phone};
+use tofu_relay_gateway::tls::apple_refusal;
 use tofu_relay_protocol::Close;
 use tofu_relay_store::ApiKey;
 use tokio::time::timeout;
@@ -91,6 +92,10 @@ pub async fn pair_through(mut relay: Endpoint, key: Option<&str>, step_timeout: 
         outcome = outcome.and(probe.step(Step::CleanUp, probe.erase(&mac, registered)).await);
     }
     outcome.map_err(|failure| anyhow!("likely cause: {}", cause::likely(&failure, key.is_some())))?;
+    // The probe's own clients take certificates that the real ones do not.
+    if let Some(refusal) = apple_refusal(&probe.relay.certificates().await.context("cannot read the certificate")?) {
+        bail!(refusal);
+    }
     println!("The relay works.");
     Ok(())
 }

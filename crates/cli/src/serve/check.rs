@@ -50,8 +50,10 @@ pub async fn run(settings: &Settings, config: &Config) -> Result<()> {
 }
 
 fn certificate(tls: &Tls) -> Result<String> {
+    // The relay replaces an automatic certificate that is missing or has expired.
+    let will_serve = if tls.is_valid() { tls.apple_refusal().is_none() } else { tls.domain().is_some() };
+    ensure!(will_serve, tls.concern().unwrap_or_default());
     if tls.domain().is_none() {
-        ensure!(tls.is_valid(), tls.concern().unwrap_or_default());
         warnings::log(tls.concern());
     }
     Ok(match tls.validity().and_then(|(_, until)| jiff::Timestamp::try_from(until).ok()) {

@@ -84,6 +84,17 @@ async fn a_self_signed_certificate_passes_as_its_own_ca_file() {
     probe_over_tls(Certificates::self_signed(), "is self-signed").await;
 }
 
+#[tokio::test]
+async fn a_certificate_that_apple_refuses_is_blamed() {
+    let files = Certificates::refused_by_apple();
+    let [cert, key] = [&files.cert_file, &files.key_file].map(|path| path.to_str().unwrap());
+    let relay = deploy(&["--tls-cert", cert, "--tls-key", key]).await;
+    let url = format!("wss://{}", relay.node.addr());
+    let probe = invoke(&["probe", &url, "--key", &relay.key, "--ca-file", cert], &[PATIENT]).await;
+    assert_eq!((probe.code, probe.lines_with("The relay works")), (Some(1), 0), "{probe:?}");
+    assert!(probe.stderr.contains("it lives 3650 days and lacks the usage serverAuth: issue one with"), "{probe:?}");
+}
+
 async fn probe_over_tls(certificates: Certificates, complaint: &str) {
     let (data, port) = (tempfile::tempdir().unwrap(), Port::reserve());
     // Not a `RelayNode`, which waits for readiness over plain HTTP.

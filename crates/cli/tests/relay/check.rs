@@ -74,6 +74,47 @@ fn a_check_finds_a_bad_setting_or_certificate_and_asks_no_authority() {
     assert_eq!(fs::read_dir(home.path()).unwrap().count(), 0);
 }
 
+#[test]
+fn a_check_names_each_reason_why_apple_refuses_a_certificate() {
+    let (home, files) = (TempDir::new().unwrap(), Certificates::refused_by_apple());
+    let (cert, key) = (files.cert_file.to_str().unwrap(), files.key_file.to_str().unwrap());
+    let text = run(home.path(), &["serve", "--check", "--tls-cert", cert, "--tls-key", key], false);
+    let sentence = "Macs and iPhones refuse the TLS certificate, because it lives 3650 days and lacks the usage \
+        serverAuth: issue one with a life of at most 825 days and extendedKeyUsage=serverAuth";
+    assert_eq!(text.matches(sentence).count(), 1, "{text}");
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_check_judges_the_whole_chain_that_openssl_makes() {
+    let home = TempDir::new().unwrap();
+    let issue = |name: &str, flags: &str| {
+        let words = format!("req -x509 -nodes -subj /CN={name} -keyout {name}.key -out {name}.pem {flags}");
+        let output = Command::new("openssl").args(words.split_whitespace()).current_dir(&home).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        fs::read(home.path().join(format!("{name}.pem"))).unwrap()
+    };
+    let (curve, host) = ("-newkey ec -pkeyopt ec_paramgen_curve:P-256", "-addext subjectAltName=DNS:a.test");
+    // A root's own signature does not matter.
+    let root = issue("root", "-newkey rsa:2048 -sha1");
+    for (authority, leaf, verdict) in [
+        (curve, format!("{host} -days 825"), "The check passed"),
+        (curve, format!("{host} -days 826"), "because it lives 826 days: "),
+        (curve, String::new(), "because it names no host in a subjectAltName: "),
+        (curve, format!("{host} -sha1"), "because it has a SHA-1 or MD5 signature in its chain: "),
+        (&format!("{curve} -sha1"), host.to_owned(), "because it has a SHA-1 or MD5 signature in its chain: "),
+        ("-newkey rsa:2047", host.to_owned(), "because it has a short RSA key in its chain: "),
+    ] {
+        let authority = issue("ca", &format!("-CA root.pem -CAkey root.key {authority}"));
+        let leaf =
+            issue("leaf", &format!("-CA ca.pem -CAkey ca.key {curve} -addext extendedKeyUsage=serverAuth {leaf}"));
+        fs::write(home.path().join("chain.pem"), [leaf, authority, root.clone()].concat()).unwrap();
+        let check = ["serve", "--check", "--tls-cert=chain.pem", "--tls-key=leaf.key"];
+        let text = run(home.path(), &check, verdict.contains("passed"));
+        assert!(text.contains(verdict), "{verdict}: {text}");
+    }
+}
+
 #[tokio::test]
 async fn dry_runs_make_no_store_and_a_move_to_redis_names_the_missing_tier() {
     let (home, redis) = (TempDir::new().unwrap(), RedisServer::start());

@@ -110,3 +110,14 @@ async fn a_certificate_warns_before_its_end_and_is_not_ready_after_it() {
     replace(Certificates::generate());
     eventually("it is ready again", || async { health(relay.a()) == "ready\n" }).await;
 }
+
+#[tokio::test]
+async fn a_certificate_that_apple_refuses_is_served_with_a_warning() {
+    let files = Certificates::refused_by_apple();
+    let relay = Relay::with_tls(&files);
+    wait_for_log(relay.a(), "Macs and iPhones refuse the TLS certificate, because it lives 3650 days").await;
+    assert_eq!(health(relay.a()), "ready\n");
+    let endpoint = Endpoint::new(&format!("wss://{}", relay.a().addr())).unwrap().with_ca_file(&files.ca_file).unwrap();
+    let (mut mac, mut phone) = relay.room().await.pair_at(&endpoint).await;
+    talk(&mut mac, &mut phone).await;
+}

@@ -1,5 +1,6 @@
 //! A certificate with its key, how it is read from files, and what its dates mean.
 
+use super::apple::apple_refusal;
 use rustls::client::verify_server_name;
 use rustls::pki_types::ServerName;
 use rustls::server::ParsedCertificate;
@@ -63,6 +64,7 @@ pub struct Certificate {
     pub validity: Option<Validity>,
     /// Its host name, if it has exactly one and that is no wildcard.
     pub only_name: Option<String>,
+    pub apple_refusal: Option<String>,
 }
 
 impl Certificate {
@@ -90,7 +92,7 @@ impl Certificate {
             Some([GeneralName::DNSName(name)]) if !name.starts_with('*') => Some((*name).to_owned()),
             _ => None,
         };
-        Ok(Self { key: Arc::new(pair), validity, only_name })
+        Ok(Self { apple_refusal: apple_refusal(&pair.cert), key: Arc::new(pair), validity, only_name })
     }
 
     pub fn covers(&self, host: &str) -> bool {

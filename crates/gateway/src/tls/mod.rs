@@ -2,6 +2,7 @@
 
 #[doc(hidden)]
 pub mod acme;
+mod apple;
 mod certificate;
 mod cipher;
 mod client_hello;
@@ -13,6 +14,8 @@ mod records;
 mod served;
 mod stream;
 
+#[doc(hidden)]
+pub use apple::apple_refusal;
 pub use certificate::TlsError;
 pub(crate) use outbound::Outbound;
 pub(crate) use stream::TlsStream;
@@ -100,7 +103,13 @@ impl Tls {
         self.served.is_valid()
     }
 
-    /// A sentence with the cause, if the certificate is missing, has expired or soon will.
+    /// A sentence with the faults and their remedies, if Apple's devices refuse the certificate.
+    #[doc(hidden)]
+    pub fn apple_refusal(&self) -> Option<String> {
+        self.served.apple_refusal()
+    }
+
+    /// What is wrong and why, if the certificate is missing, is refused by Apple's devices, has expired or soon will.
     #[doc(hidden)]
     pub fn concern(&self) -> Option<String> {
         self.served.concern()

@@ -1,4 +1,4 @@
-//! What the listener shows in a handshake, and what to say when that is missing or expires.
+//! What the listener shows in a handshake, and what to say when that is missing, is refused or expires.
 
 use super::certificate::{Certificate, Validity, date};
 use parking_lot::{Mutex, RwLock};
@@ -33,8 +33,16 @@ impl Served {
         self.current.read().as_ref().is_some_and(|it| it.validity.is_none_or(|it| SystemTime::now() <= it.until))
     }
 
-    /// A sentence, if the certificate is missing, is not valid yet, has expired or soon will.
+    pub fn apple_refusal(&self) -> Option<String> {
+        self.current.read().as_ref()?.apple_refusal.clone()
+    }
+
     pub fn concern(&self) -> Option<String> {
+        self.apple_refusal().into_iter().chain(self.concern_of_dates()).reduce(|first, next| format!("{first}. {next}"))
+    }
+
+    /// A sentence, if the certificate is missing, is not valid yet, has expired or soon will.
+    fn concern_of_dates(&self) -> Option<String> {
         let (now, is_missing) = (SystemTime::now(), self.current.read().is_none());
         let state = match self.validity() {
             _ if is_missing => "There is no TLS certificate yet".to_owned(),
@@ -48,12 +56,12 @@ impl Served {
         Some(format!("{state}: {}", self.setback.lock().as_deref().unwrap_or("renew it")))
     }
 
-    /// Warns when a certificate nears its end, when it reaches it, and daily after either.
+    /// Warns when Apple's devices refuse a certificate, when it nears its end, when it reaches it, and daily after each.
     pub async fn keep_warning(&self) {
-        let mut warned = None;
+        let mut warned: Option<(_, Instant)> = None;
         loop {
-            let state = (self.validity(), self.is_valid());
-            let is_news = warned.is_none_or(|(of, at): (_, Instant)| of != state || at.elapsed() >= WARNING_INTERVAL);
+            let state = (self.validity(), self.is_valid(), self.apple_refusal(), self.concern_of_dates().is_some());
+            let is_news = warned.as_ref().is_none_or(|(of, at)| *of != state || at.elapsed() >= WARNING_INTERVAL);
             if is_news && let Some(concern) = state.0.and_then(|_| self.concern()) {
                 tracing::warn!("{concern}");
                 warned = Some((state, Instant::now()));
