@@ -113,6 +113,9 @@ fn a_check_judges_the_whole_chain_that_openssl_makes() {
         let text = run(home.path(), &check, verdict.contains("passed"));
         assert!(text.contains(verdict), "{verdict}: {text}");
     }
+    issue("short", "-newkey rsa:1024");
+    let text = run(home.path(), &["serve", "--check", "--tls-cert=short.pem", "--tls-key=short.key"], false);
+    assert!(text.contains("use RSA with at least 2048 bits"), "{text}");
 }
 
 #[tokio::test]

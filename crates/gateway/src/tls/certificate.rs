@@ -20,6 +20,8 @@ const DAY: Duration = Duration::from_secs(24 * 3600);
 const SHORT_LIFE: Duration = DAY.saturating_mul(10);
 /// Keep this and the share in [`Validity::ends_soon`] equal to those of the alert `TofuRelayCertificateExpiring`.
 const EARLIEST_WARNING: Duration = DAY.saturating_mul(14);
+const UNFIT_KEY: &str =
+    "the key is too short, damaged or of a rare kind; use RSA with at least 2048 bits, or ECDSA with P-256 or P-384";
 
 /// Why a pair of files cannot be served. Never quotes their contents.
 #[derive(Debug, thiserror::Error)]
@@ -80,6 +82,10 @@ impl Certificate {
             let (cert, key) = (cert.to_owned(), key.to_owned());
             match cause {
                 rustls::Error::InconsistentKeys(_) => TlsError::Mismatch { cert, key },
+                // rustls says only that it cannot parse the key.
+                rustls::Error::General(_) => {
+                    TlsError::Unusable { cert, key, cause: rustls::Error::General(UNFIT_KEY.into()) }
+                }
                 cause => TlsError::Unusable { cert, key, cause },
             }
         })?;
