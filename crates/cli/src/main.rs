@@ -44,9 +44,9 @@ enum Command {
     Room(Family<admin::room::Command>),
     /// Inspect the relay's nodes
     Node(Family<admin::node::Command>),
-    /// Write accounts, keys and pins to a file
+    /// Make a backup: write accounts, keys and pins to a file
     Export(backup::export::Options),
-    /// Merge an export into a store
+    /// Restore a backup, or merge an export into a store
     Import(backup::import::Options),
     /// Ask a running relay whether it is ready; exits with 0 or 1
     Health(Flags<ForHealth>),
@@ -74,7 +74,7 @@ fn main() -> ExitCode {
     let report = if is_server { output::remark_or_give_up } else { output::remark };
     let outcome = match cli.command {
         Command::Setup(options) => setup::run(options),
-        Command::Serve(options) => serve::run(options),
+        Command::Serve(options) => serve::run(options, backup::daily::start),
         Command::Demo(args) => demo::run(args),
         Command::Probe(args) => probe::run(args),
         Command::Account(family) => family.run(),

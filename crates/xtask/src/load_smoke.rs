@@ -23,7 +23,8 @@ pub fn run() -> Result<()> {
 
     let scratch = shell::fresh(target.join("load-smoke"))?;
     let mut relay = Relay::start(&target.join("debug/tofu-relay"), &scratch)?;
-    let (url, key) = relay.welcome().with_context(|| format!("see {}", scratch.join("relay.log").display()))?;
+    let url = relay.url().with_context(|| format!("see {}", scratch.join("relay.log").display()))?;
+    let key = fs::read_to_string(scratch.join("data/first-key"))?.trim().to_owned();
 
     let mut goose = isolated(&target.join("debug/tofu-relay-goose"));
     goose.args(["--quiet", "--host", &url, "--users", ROOMS, "--run-time", RUN_TIME]);
@@ -57,18 +58,11 @@ impl Relay {
         Ok(Self(serve.spawn()?))
     }
 
-    /// The URL and the key that a relay prints at its first start, once it is ready.
-    fn welcome(&mut self) -> Result<(String, String)> {
-        let (mut url, mut key) = (None, None);
-        for line in BufReader::new(self.0.stdout.as_mut().context("the output is piped")?).lines() {
-            let line = line?;
-            let word = |start| line.split([' ', '\'']).find(|word| word.starts_with(start)).map(str::to_owned);
-            (url, key) = (url.or(word("ws://")), key.or(word("rdkey_")));
-            if url.is_some() && key.is_some() {
-                break;
-            }
-        }
-        url.zip(key).context("the relay ended before it had printed its URL and a key")
+    /// A relay prints it at its first start, once it is ready and has written its first key.
+    fn url(&mut self) -> Result<String> {
+        let lines = BufReader::new(self.0.stdout.as_mut().context("the output is piped")?).lines();
+        let url_in = |line: String| line.split([' ', '\'']).find(|word| word.starts_with("ws://")).map(str::to_owned);
+        lines.map_while(Result::ok).find_map(url_in).context("the relay ended before it had printed its URL")
     }
 }
 

@@ -3,7 +3,7 @@
 use crate::data_folder;
 use crate::output::printable;
 use crate::serve::config::parse_admin_token;
-use crate::settings::{SYSTEM_FILE, Settings, read_secret, table, values};
+use crate::settings::{SYSTEM_FILE, Settings, table, values};
 use anyhow::{Context, Result, anyhow, bail};
 use reqwest::blocking::{Client, RequestBuilder, Response};
 use reqwest::redirect::Policy;
@@ -158,5 +158,5 @@ pub fn service_settings(given: &Settings) -> Option<Result<Settings>> {
 }
 
 fn generated_token(settings: &Settings) -> Result<String> {
-    read_secret(&data_folder::admin_token_path(&data_folder::find(settings)?))
+    data_folder::read_admin_token(&data_folder::find(settings)?)
 }

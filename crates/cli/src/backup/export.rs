@@ -1,22 +1,23 @@
 //! `tofu-relay export`.
 
-use super::file::{Counts, Writer};
-use super::place::{Place, Purpose};
-use super::{ForBackup, Progress, is_standard_stream};
+use super::contents::{Contents, Counts, Empty};
+use super::file::ensure_replaceable;
+use super::locate::{self, Purpose};
+use super::place::Place;
+use super::{ForBackup, Progress, dated, is_standard_stream};
+use crate::data_folder;
 use crate::output::remark;
 use crate::settings::Flags;
 use anyhow::{Context, Result, ensure};
-use std::fs::File;
-use std::io::{self, BufWriter, Write};
+use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
-use tempfile::NamedTempFile;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Where to write it; - is standard output
+    /// Where to write it; - is standard output. A folder gets a dated file, and keeps those of the last 7 days
     #[arg(default_value = "-")]
     file: PathBuf,
-    /// Replace the file if it exists
+    /// Replace the file if it exists, unless it is a backup of data that the store has lost
     #[arg(long)]
     force: bool,
     /// Export what is left of a store that has lost data
@@ -27,41 +28,47 @@ pub struct Options {
 }
 
 pub fn run(Options { file, force, after_loss, flags }: Options) -> Result<()> {
-    let place = Place::open(&flags.load()?, Purpose::Export)?;
-    let counts = if is_standard_stream(&file) {
-        write_all(&place, after_loss, io::stdout().lock())?
-    } else {
-        write_file(&place, after_loss, &file, force).with_context(|| format!("{} was not written", file.display()))?
+    let (place, _) = locate::open(&flags.load()?, Purpose::Export)?;
+    // Under `docker exec -t` and `ssh -t`, standard error ends up in the file too.
+    let mut progress = (!is_standard_stream(&file) || !io::stdout().is_terminal()).then(Progress::new);
+    let on_page = |counts: Counts| {
+        progress.iter_mut().for_each(|progress| progress.show(format_args!("Exporting: {counts}")));
+        Ok(())
     };
-    remark(format!("Exported {counts} from {place}."));
+    let (contents, name) = if is_standard_stream(&file) {
+        let contents = place.write_export(io::stdout().lock(), after_loss, on_page)?;
+        // The output may be about to take a backup's place.
+        ensure!(after_loss || !contents.is_empty(), Empty);
+        (contents, String::new())
+    } else if file.is_dir() {
+        let saved = dated::save(&place, &file, after_loss, on_page);
+        let (contents, path) = saved.with_context(|| format!("no backup was made in {}", file.display()))?;
+        dated::prune(&file, &contents)?;
+        (contents, format!(" to {}", path.display()))
+    } else {
+        let written = write_file(&place, &file, force, after_loss, on_page);
+        (written.with_context(|| format!("{} was not written", file.display()))?, String::new())
+    };
+    if progress.take().is_some() {
+        remark(format!("Exported {} from {place}{name}.", contents.counts));
+    }
     Ok(())
 }
 
-/// The file has mode 0600, and gets its name only once it is whole and on disk.
-fn write_file(place: &Place, after_loss: bool, path: &Path, force: bool) -> Result<Counts> {
+fn write_file(
+    place: &Place,
+    path: &Path,
+    force: bool,
+    after_loss: bool,
+    on_page: impl FnMut(Counts) -> Result<()>,
+) -> Result<Contents> {
     if let Ok(existing) = path.metadata() {
         ensure!(existing.is_file(), "it is not a regular file; to write to a pipe, leave the name out");
         ensure!(force, "it exists already; add --force to replace it");
     }
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mut file = NamedTempFile::with_prefix_in(".tofu-relay-export-", folder)?;
-    let counts = write_all(place, after_loss, &mut file)?;
-    file.as_file().sync_all()?;
-    file.persist(path).map_err(|error| error.error)?;
-    File::open(folder)?.sync_all()?;
-    Ok(counts)
-}
-
-fn write_all(place: &Place, after_loss: bool, out: impl Write) -> Result<Counts> {
-    const UNWRITABLE: &str = "cannot write the export";
-    let mut page = place.export(None, after_loss)?;
-    let (mut writer, mut progress) = (Writer::begin(BufWriter::new(out)).context(UNWRITABLE)?, Progress::new());
-    loop {
-        page.records.iter().try_for_each(|record| writer.write(record)).context(UNWRITABLE)?;
-        progress.show(format_args!("Exporting: {}", writer.counts()));
-        match page.next {
-            Some(cursor) => page = place.export(Some(&cursor), after_loss)?,
-            None => return writer.finish().context(UNWRITABLE),
-        }
-    }
+    let mut draft = data_folder::draft(path)?;
+    let contents = place.write_export(&mut draft, after_loss, on_page)?;
+    ensure_replaceable(path, &contents)?;
+    data_folder::publish(draft, path)?;
+    Ok(contents)
 }

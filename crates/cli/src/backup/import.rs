@@ -1,22 +1,20 @@
 //! `tofu-relay import`: checks the whole file, looks for conflicts, and only then writes.
 
-use super::file::{self, Counts, Entry};
-use super::place::{Place, Purpose};
-use super::{ForBackup, Progress, is_standard_stream};
+use super::locate::{self, Purpose};
+use super::place::Place;
+use super::spool::Spool;
+use super::{ForBackup, Progress, first_account, is_standard_stream};
 use crate::output::{self, printable, remark};
 use crate::settings::Flags;
 use anyhow::{Context, Result, ensure};
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::fs::File;
-use std::io::{self, BufReader};
+use std::io;
 use std::path::{Path, PathBuf};
-use tofu_relay_gateway::Tiers;
 use tofu_relay_store::backup::{Conflict, DetailedBatch, DetailedRecord, Effect, Record};
 
-/// A batch is full at either size. Both leave room under the admin API's limits.
-const BATCH_RECORDS: usize = 250;
-const BATCH_BYTES: usize = 1 << 20;
-const MAX_NAMED_TIERS: usize = 32;
+/// Ids are random, so even two stores of a million accounts share only a few hundred.
+const MAX_TAKEN_IDS: usize = 100_000;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -37,62 +35,57 @@ pub struct Options {
 
 pub fn run(Options { file, overwrite, skip_conflicts, dry_run, flags }: Options) -> Result<()> {
     let settings = flags.load()?;
-    let (entries, counts) = read(&file).with_context(|| format!("nothing was imported from {}", file.display()))?;
-    let place = Place::open(&settings, if dry_run { Purpose::DryRun } else { Purpose::Import })?;
-    tier_reminder(&entries).inspect(|reminder| remark(reminder));
-    let has_policy = overwrite || skip_conflicts;
+    let mut spool = read(&file).with_context(|| format!("nothing was imported from {}", file.display()))?;
+    let (place, next_step) = locate::open(&settings, if dry_run { Purpose::DryRun } else { Purpose::Import })?;
+    // An export names each account's tier, but the tiers' limits are settings of the relay.
+    if !spool.tiers.is_empty() {
+        let names = printable(&Vec::from_iter(spool.tiers.iter().cloned()).join(", "));
+        remark(format!("note: give the relay these tiers in --tiers, or their quotas do not apply: {names}"));
+    }
+    let (has_policy, counts, about_date) = (overwrite || skip_conflicts, spool.counts, about_date(spool.exported_at));
 
     if dry_run || !has_policy {
-        let report = merge(&place, &entries, overwrite, true)?;
-        let conflicts = report.conflicts;
-        if dry_run || conflicts > 0 {
-            report.notes.iter().for_each(remark);
-        }
+        let report = merge(&place, &mut spool, overwrite, true)?;
         ensure!(
-            has_policy || conflicts == 0,
+            has_policy || report.conflicts == 0,
             "nothing was imported, because of the conflicts above: add --skip-conflicts to keep what the store has, \
              or --overwrite to take what the file has"
         );
         if dry_run {
-            return output::print(format!("Would import {counts} into {place}{}.\n", report.summary()));
+            first_account::give_way(&place, &spool.first_accounts, true)?;
+            return output::print(format!("Would import {counts} into {place}{}.\n{about_date}\n", report.summary()));
         }
     }
 
-    let report = merge(&place, &entries, overwrite, false).and_then(|report| place.finish_import().map(|()| report));
+    let report = merge(&place, &mut spool, overwrite, false).and_then(|report| {
+        first_account::give_way(&place, &spool.first_accounts, false)?;
+        place.finish_import().map(|()| report)
+    });
     let report = report.context("the import broke off; run it again to finish it")?;
-    report.notes.iter().for_each(remark);
-    output::print(format!("Imported {counts} into {place}{}.\n", report.summary()))?;
+    let next_step = next_step.map(|step| format!("Next, run: {step}\n")).unwrap_or_default();
+    output::print(format!("Imported {counts} into {place}{}.\n{about_date}\n{next_step}", report.summary()))?;
     ensure!(has_policy || report.conflicts == 0, "the conflicts above arose during the import, and were skipped");
     Ok(())
 }
 
-fn read(path: &Path) -> Result<(Vec<Entry>, Counts)> {
-    let mut progress = Progress::new();
-    let progress = |counts| progress.show(format_args!("Reading: {counts}"));
-    if is_standard_stream(path) {
-        file::read(io::stdin().lock(), progress)
-    } else {
-        file::read(BufReader::new(File::open(path)?), progress)
-    }
+fn read(path: &Path) -> Result<Spool> {
+    if is_standard_stream(path) { Spool::fill(io::stdin().lock()) } else { Spool::fill(File::open(path)?) }
 }
 
-/// An export names each account's tier, but the tiers' limits are settings of the relay.
-fn tier_reminder(entries: &[Entry]) -> Option<String> {
-    let tiers = BTreeSet::from_iter(entries.iter().filter_map(|(detailed, _)| match &detailed.record {
-        Record::Account(account) if !account.deleted && account.tier != Tiers::DEFAULT => Some(&*account.tier),
-        _ => None,
-    }));
-    let names = printable(&Vec::from_iter(tiers.iter().copied().take(MAX_NAMED_TIERS)).join(", "));
-    (!tiers.is_empty())
-        .then(|| format!("note: give the relay these tiers in --tiers, or their quotas do not apply: {names}"))
+fn about_date(exported_at: Option<jiff::Timestamp>) -> String {
+    format!(
+        "The backup {}. Whatever was revoked, suspended or deleted after it is valid again, unless this store knows of \
+         the change.",
+        exported_at.map_or("has no date".to_owned(), |time| format!("is from {time}"))
+    )
 }
 
-fn merge(place: &Place, entries: &[Entry], overwrite: bool, dry_run: bool) -> Result<Report> {
+fn merge(place: &Place, spool: &mut Spool, overwrite: bool, dry_run: bool) -> Result<Report> {
     let (mut report, mut progress, mut done) = (Report::default(), Progress::new(), 0);
-    let (accounts, rooms): (Vec<_>, _) = entries.iter().partition(|(it, _)| matches!(it.record, Record::Account(_)));
+    let total = spool.counts.total();
     // Ids that are someone else's in the store, who must not be given these rooms.
     let mut taken = HashSet::new();
-    for records in batches(&accounts).chain(batches(&rooms)) {
+    spool.for_each_batch(|records| {
         let (orphans, records) = records.into_iter().partition::<Vec<_>, _>(
             |it| matches!(&it.record, Record::Room(room) if room.owner.is_some_and(|owner| taken.contains(&owner))),
         );
@@ -103,37 +96,23 @@ fn merge(place: &Place, entries: &[Entry], overwrite: bool, dry_run: bool) -> Re
             }
             report.add(record, effect);
         }
+        ensure!(taken.len() <= MAX_TAKEN_IDS, "over {MAX_TAKEN_IDS} accounts have the id of an unrelated one");
         orphans.iter().for_each(|room| report.add(room, Effect::Conflict(Conflict::OtherAccount)));
         done += orphans.len() + batch.records.len();
-        progress.show(format_args!("{}: {done} of {}", if dry_run { "Comparing" } else { "Importing" }, entries.len()));
-    }
+        progress.show(format_args!("{}: {done} of {total}", if dry_run { "Comparing" } else { "Importing" }));
+        Ok(())
+    })?;
     Ok(report)
-}
-
-fn batches<'a>(entries: &'a [&Entry]) -> impl Iterator<Item = Vec<DetailedRecord>> + 'a {
-    let mut entries = entries.iter();
-    std::iter::from_fn(move || {
-        let (mut batch, mut bytes) = (Vec::new(), 0);
-        while batch.len() < BATCH_RECORDS
-            && bytes < BATCH_BYTES
-            && let Some((record, size)) = entries.next()
-        {
-            batch.push(record.clone());
-            bytes += size;
-        }
-        Some(batch).filter(|batch| !batch.is_empty())
-    })
 }
 
 #[derive(Default)]
 struct Report {
     tally: BTreeMap<&'static str, usize>,
     conflicts: usize,
-    /// A line for each record that the operator must hear about.
-    notes: Vec<String>,
 }
 
 impl Report {
+    /// Prints a line for each record that the operator must hear about.
     fn add(&mut self, record: &DetailedRecord, effect: Effect) {
         let label = match effect {
             Effect::Added => "added",
@@ -142,11 +121,11 @@ impl Report {
             Effect::Expired => "expired",
             Effect::StaysDeleted => "left out for a deleted account",
             Effect::Overwritten => {
-                self.notes.push(format!("overwritten: {record}"));
+                remark(format!("overwritten: {record}"));
                 "overwritten"
             }
             Effect::Conflict(conflict) => {
-                self.notes.push(format!("conflict: {record} {}", explain(record, conflict)));
+                remark(format!("conflict: {record} {}", explain(record, conflict)));
                 self.conflicts += 1;
                 "in conflict"
             }

@@ -1,9 +1,15 @@
 //! `tofu-relay export` and `import`: a backup, and the way from one store to another.
 
+mod contents;
+pub mod daily;
+mod dated;
 pub mod export;
 mod file;
+mod first_account;
 pub mod import;
+mod locate;
 mod place;
+mod spool;
 
 use crate::settings::Scope;
 use crate::settings::table::{self, Setting};

@@ -1,73 +1,61 @@
 //! Where a backup comes from or goes to: a store that this process opens, or the store of a running relay.
 
-use crate::admin::client::{Relay, encode, service_settings};
-use crate::settings::{Settings, table};
-use crate::{data_folder, serve};
-use anyhow::{Result, bail};
+use super::contents::{Contents, Counts};
+use super::file::Writer;
+use crate::admin::client::{Relay, encode};
+use anyhow::{Context, Result};
 use reqwest::Method;
+use std::collections::HashSet;
 use std::fmt;
+use std::io::{BufWriter, Write};
 use tofu_relay_gateway::admin_api::{Done, Imported};
-use tofu_relay_store::backup::{self, DetailedBatch, DetailedPage, Effect};
-use tofu_relay_store::engine::Engine;
-use tofu_relay_store::{Store, StoreError};
-use tokio::runtime::{Builder, Runtime};
+use tofu_relay_store::Store;
+use tofu_relay_store::backup::{self, DetailedBatch, DetailedPage, DetailedRecord, Effect};
+use tokio::runtime::Runtime;
 
 pub enum Place {
     Store { store: Store, runtime: Runtime, name: String },
     Relay(Relay),
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Purpose {
-    Export,
-    Import,
-    DryRun,
-}
-
 impl Place {
-    /// The store that the settings name, unless a relay has it locked; else the relay at the admin address.
-    pub fn open(settings: &Settings, purpose: Purpose) -> Result<Self> {
-        // It has a thread of its own, so that connections are looked after while a file is read or written.
-        let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
-        // A backup needs no certificate, so here the flag always names a store.
-        let names_folder = settings.is_flag(table::DATA_DIR) && !settings.is_flag(table::REDIS_URL);
-        let (engine, name) = if !names_folder && let Some(url) = serve::config::redis_url(settings)? {
-            (runtime.block_on(Engine::redis(&url))?, "Redis".to_owned())
-        } else if let Some(folder) = settings.path(table::DATA_DIR) {
-            if purpose == Purpose::Export && !Engine::is_stored_in(&folder)? {
-                bail!("there is no store in {}: check --data-dir", folder.display());
+    /// `on_page` hears how far it has come, and can stop it.
+    pub fn write_export(
+        &self,
+        out: impl Write,
+        after_loss: bool,
+        mut on_page: impl FnMut(Counts) -> Result<()>,
+    ) -> Result<Contents> {
+        const UNWRITABLE: &str = "cannot write the export";
+        let mut pages = self.pages(None, after_loss);
+        // So that a store which refuses leaves no header behind.
+        let first = pages.next().transpose()?;
+        let mut writer = Writer::begin(BufWriter::new(out)).context(UNWRITABLE)?;
+        // Only Redis's scan can give a record twice.
+        let (may_repeat, mut written) =
+            (!matches!(self, Self::Store { store, .. } if store.engine().is_embedded()), HashSet::new());
+        for page in first.map(Ok).into_iter().chain(pages) {
+            for record in page?.iter().filter(|record| !may_repeat || written.insert(record.to_string())) {
+                writer.write(record).context(UNWRITABLE)?;
             }
-            match if purpose == Purpose::DryRun { Engine::embedded_copy(&folder) } else { Engine::embedded(&folder) } {
-                Err(StoreError::Locked(_)) => return Ok(Self::Relay(Relay::new(settings)?)),
-                engine => (engine?, format!("the store in {}", folder.display())),
-            }
-        } else {
-            return Self::running_relay(settings);
-        };
-        let store = match purpose {
-            Purpose::Import => runtime.block_on(Store::open(engine))?,
-            Purpose::Export | Purpose::DryRun => runtime.block_on(Store::open_unchanged(engine))?,
-        };
-        Ok(Self::Store { store, runtime, name })
-    }
-
-    fn running_relay(settings: &Settings) -> Result<Self> {
-        let relay = Relay::find(settings)?;
-        if !relay.is_running() {
-            let service = service_settings(settings).and_then(Result::ok);
-            let usual = data_folder::find(service.as_ref().unwrap_or(settings));
-            let usual = usual.map(|folder| format!(" (the usual one is {})", folder.display()));
-            bail!(
-                "no relay is running at {}: say where it is with --admin-listen, or name a store with --redis-url or \
-                 --data-dir{}",
-                relay.address,
-                usual.unwrap_or_default()
-            );
+            on_page(writer.counts())?;
         }
-        Ok(Self::Relay(relay))
+        writer.finish().context(UNWRITABLE)
     }
 
-    pub fn export(&self, cursor: Option<&str>, after_loss: bool) -> Result<DetailedPage> {
+    /// From that cursor on. All rooms come before the first account.
+    pub fn pages(&self, from: Option<&str>, after_loss: bool) -> impl Iterator<Item = Result<Vec<DetailedRecord>>> {
+        let mut next = Some(from.map(str::to_owned));
+        std::iter::from_fn(move || {
+            let page = self.page(next.take()?.as_deref(), after_loss);
+            Some(page.map(|page| {
+                next = page.next.map(Some);
+                page.records
+            }))
+        })
+    }
+
+    fn page(&self, cursor: Option<&str>, after_loss: bool) -> Result<DetailedPage> {
         match self {
             Self::Store { store, runtime, .. } => {
                 Ok(runtime.block_on(backup::export_detailed(store, cursor, after_loss))?)

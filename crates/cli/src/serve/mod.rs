@@ -13,6 +13,8 @@ use crate::{allocator, data_folder};
 use anyhow::{Context, Result};
 use config::{gateway_config, parse_admin_token, redis_url};
 use std::io::Write;
+use std::path::PathBuf;
+use std::sync::mpsc::Sender;
 use std::time::Duration;
 use tofu_relay_gateway::telemetry::{Telemetry, flush_log, log_panics};
 use tofu_relay_gateway::tls::Tls;
@@ -26,19 +28,22 @@ use tokio::task::JoinSet;
 /// Someone is waiting at the terminal after Ctrl-C.
 const INTERRUPT_DRAIN: Duration = Duration::from_millis(500);
 
+/// Starts the backups of the store in a data folder, which go on until the sender is dropped.
+type StartBackups = fn(Store, PathBuf) -> Sender<()>;
+
 #[derive(clap::Args)]
 pub struct Options {
     /// Only check the settings, the certificate and the store. It changes nothing, and exits with 0 or 1
     #[arg(long)]
     check: bool,
-    /// Make no account in a new embedded store, so that no key is printed where a service manager would record it
+    /// Make no account in a new embedded store
     #[arg(long)]
     no_first_account: bool,
     #[command(flatten)]
     flags: Flags<ForServing>,
 }
 
-pub fn run(Options { check, no_first_account, flags }: Options) -> Result<()> {
+pub fn run(Options { check, no_first_account, flags }: Options, start_backups: StartBackups) -> Result<()> {
     let (settings, path_warnings) = flags.load_quietly()?;
     let drain_timeout = settings.get(table::DRAIN_TIMEOUT, values::time)?;
     let log_format = settings.get(table::LOG_FORMAT, |text| text.parse().map_err(|_| "must be text or json"))?;
@@ -58,7 +63,7 @@ pub fn run(Options { check, no_first_account, flags }: Options) -> Result<()> {
     let outcome = if check {
         runtime.block_on(check::run(&settings, &config))
     } else {
-        runtime.block_on(serve(&settings, config, drain_timeout, !no_first_account))
+        runtime.block_on(serve(&settings, config, drain_timeout, !no_first_account, start_backups))
     };
     // A name lookup that hangs, or a write to standard output, must not hold up the exit.
     runtime.shutdown_timeout(Duration::from_millis(500));
@@ -66,7 +71,13 @@ pub fn run(Options { check, no_first_account, flags }: Options) -> Result<()> {
     outcome
 }
 
-async fn serve(settings: &Settings, mut config: Config, drain_timeout: Duration, may_make_account: bool) -> Result<()> {
+async fn serve(
+    settings: &Settings,
+    mut config: Config,
+    drain_timeout: Duration,
+    may_make_account: bool,
+    start_backups: StartBackups,
+) -> Result<()> {
     // Before anything slow, because until then SIGHUP ends the process.
     let mut hangup = signal(SignalKind::hangup())?;
     let is_token_given = config.admin_token.is_some();
@@ -85,14 +96,15 @@ async fn serve(settings: &Settings, mut config: Config, drain_timeout: Duration,
     warnings::log(store.engine().warnings().await);
     let mut printing = JoinSet::new();
     if is_first_start {
-        let token_file = (!is_token_given).then_some(data_folder::admin_token_path(&data_folder::find(settings)?));
-        let text = welcome::first_account(&gateway, config.auth, token_file).await?;
+        let folder = data_folder::find(settings)?;
+        let text = welcome::first_account(&gateway, &store, config.auth, &folder, is_token_given).await?;
         // On another thread, because standard output may be full. The lines that were logged before it come first.
         printing.spawn_blocking(move || {
             flush_log();
-            std::io::stdout().write_all(text.as_bytes()).context("cannot print the new account's key")
+            std::io::stdout().write_all(text.as_bytes()).context("cannot print the steps for the new account")
         });
     }
+    let _backups = if is_embedded { Some(start_backups(store.clone(), data_folder::find(settings)?)) } else { None };
     // A store that fails meanwhile is reported by the gateway.
     let tiers = config.tiers;
     let reading =
@@ -115,7 +127,7 @@ async fn serve(settings: &Settings, mut config: Config, drain_timeout: Duration,
         () = gateway.drain(patience) => tracing::info!("stopped"),
         _ = interrupt.recv() => tracing::warn!("stopped before the drain was over"),
     }
-    if !printing.is_empty() && !matches!(printing.try_join_next(), Some(Ok(Ok(())))) {
+    if welcome::shows_key() && !printing.is_empty() && !matches!(printing.try_join_next(), Some(Ok(Ok(())))) {
         tracing::warn!(
             "the new account's key is not printed yet: `tofu-relay key issue {FIRST_ACCOUNT}` makes another"
         );

@@ -1,13 +1,13 @@
 //! Each thing that `setup` can do to a machine: how it is announced, and how it is done.
 
 use super::service::{self, NAME};
+use crate::data_folder;
 use anyhow::{Context, Result};
 use std::fmt;
-use std::fs::{self, File, Permissions};
+use std::fs::{self, Permissions};
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use tempfile::NamedTempFile;
 
 pub const DATA_FOLDER: &str = "/var/lib/tofu-relay";
 pub const CA_FILE: &str = "/etc/tofu-relay/acme-ca.pem";
@@ -97,16 +97,14 @@ fn write(path: &Path, contents: &[u8], mode: u32) -> Result<()> {
             // Whatever the umask is.
             fs::set_permissions(folder, Permissions::from_mode(0o755))?;
         }
-        let mut file = NamedTempFile::new_in(folder)?;
+        let mut file = data_folder::draft(path)?;
         file.write_all(contents)?;
         file.as_file().set_permissions(Permissions::from_mode(mode))?;
         if mode & 0o004 == 0 {
-            let group = service::run("id", &["-g", NAME])?.trim().parse()?;
+            let (_, group) = service::user().context("the service has no user")?;
             std::os::unix::fs::fchown(file.as_file(), None, Some(group))?;
         }
-        file.as_file().sync_all()?;
-        file.persist(path)?;
-        Ok(File::open(folder)?.sync_all()?)
+        Ok(data_folder::publish(file, path)?)
     };
     attempt().with_context(|| format!("cannot write {}", path.display()))
 }

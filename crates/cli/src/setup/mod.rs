@@ -5,6 +5,9 @@ mod finish;
 mod plan;
 mod service;
 
+pub use change::DATA_FOLDER;
+pub use service::user as service_user;
+
 use crate::admin::client::Relay;
 use crate::output::{Confirmation, print, printable, remark};
 use crate::serve::config::{self, ACME_SETTINGS};
@@ -119,7 +122,7 @@ fn inspect() -> Result<Machine> {
         is_current: is_active && config.as_ref().is_some_and(|config| is_current(config, file).unwrap_or(false)),
         config,
         service,
-        has_user: service::has_user(),
+        has_user: service::user().is_some(),
         program: std::env::current_exe().context("cannot find this program")?,
     })
 }

@@ -1,5 +1,6 @@
 //! Asks and commands systemd, and the other programs of the machine.
 
+use crate::data_folder::Owner;
 use anyhow::{Context, Result, ensure};
 use std::collections::HashMap;
 use std::path::Path;
@@ -33,8 +34,10 @@ pub fn has_systemd() -> bool {
     Path::new("/run/systemd/system").is_dir()
 }
 
-pub fn has_user() -> bool {
-    run("id", &["-u", NAME]).is_ok()
+/// The service's user and group, which the package or `setup` adds.
+pub fn user() -> Option<Owner> {
+    let id = |flag| run("id", &[flag, NAME]).ok()?.trim().parse().ok();
+    Some((id("-u")?, id("-g")?))
 }
 
 pub fn last_log_lines() -> String {

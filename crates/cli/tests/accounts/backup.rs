@@ -1,5 +1,8 @@
 //! `export` and `import`: moving between stores, restoring, and files that must be refused.
 
+mod keeping;
+mod restore;
+
 use crate::support::{Relay, User, close_code, guest, run, talk};
 use serde_json::{Value, json};
 use std::fs;
@@ -269,7 +272,8 @@ async fn a_damaged_file_is_refused_by_line_before_anything_is_written() {
         (of_lines(&[1, 2, 3, 4]), "cut off after line 4"),
         (good[..good.len() - 30].to_owned(), "line 5: it is not valid JSON"),
         (of_lines(&[1, 3, 4, 5]), "line 4: it counts 2 accounts and 1 room, but the file has 2 accounts and 0 rooms"),
-        (of_lines(&[1, 2, 2, 3, 4, 5]), "line 3: room"),
+        (of_lines(&[1, 2, 2]) + r#"{"type":"end","accounts":0,"rooms":2}"#, "line 3: room"),
+        ("error: no relay is running".to_owned(), "it is not a file from `tofu-relay export`"),
         (of_lines(&[1, 2, 3, 4, 5, 1]), "line 6: it comes after the last line"),
         (good.replacen("\"digest\":\"", "\"digest\":\"x", 1), "line 2: must be a SHA-256"),
         (good.replace("\"pinned\":1", "\"pinned\":3"), "line 2: in room"),

@@ -104,10 +104,8 @@ async fn probe_over_tls(certificates: Certificates, complaint: &str) {
     serve.arg("--data-dir").arg(data.path()).env_clear().stdout(Stdio::piped()).stderr(Stdio::null());
     let mut relay = serve.kill_on_drop(true).spawn().unwrap();
     let mut welcome = BufReader::new(relay.stdout.as_mut().unwrap()).lines();
-    let mut key = String::new();
-    while !key.starts_with("rdkey_") {
-        key = welcome.next_line().await.unwrap().expect("a new relay prints a key").trim().to_owned();
-    }
+    while !welcome.next_line().await.unwrap().expect("a new relay names its key's file").ends_with("first-key") {}
+    let key = std::fs::read_to_string(data.path().join("first-key")).unwrap().trim().to_owned();
 
     let (url, ca_file) = (format!("wss://{}", port.addr()), certificates.ca_file.to_str().unwrap());
     assert_works(&invoke(&["probe", &url, "--key", &key, "--ca-file", ca_file], &[PATIENT]).await);

@@ -128,18 +128,37 @@ async fn the_first_start_under_required_says_what_that_means_for_phones() {
 }
 
 #[tokio::test]
-async fn the_first_start_prints_a_working_key_once() {
-    let mut relay = Relay::embedded(&[]);
-    let keys = |relay: &Relay| -> Vec<String> {
-        relay.a().log().split_whitespace().filter(|word| word.starts_with("rdkey_")).map(Into::into).collect()
-    };
-    eventually("the key is printed", || async { relay.a().log().contains("pairing code") }).await;
+async fn without_a_terminal_the_first_key_goes_to_a_private_file() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("first-key");
+    let mut relay = Relay::in_folder(folder, &[]);
+    eventually("the steps are printed", || async { relay.a().log().contains("pairing code") }).await;
     let text = relay.a().log();
-    let steps = ["ready", "relay_server_url", "termonmac service restart", "paste the key"];
+    let steps = ["ready", path.to_str().unwrap(), "relay_server_url", "termonmac service restart", "paste the key"];
     assert!(steps.map(|step| text.find(step).expect(step)).is_sorted(), "{text}");
+    assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
+    let key = fs::read_to_string(&path).unwrap();
+    fs::remove_file(&path).unwrap();
+
     relay.nodes[0].restart();
-    Room::new(&keys(&relay)[0], "").mac(relay.a()).await;
-    assert_eq!(keys(&relay).len(), 1);
+    Room::new(key.trim(), "").mac(relay.a()).await;
+    assert!(!path.exists() && !relay.a().log().contains("rdkey_"));
+}
+
+#[tokio::test]
+async fn no_first_account_is_made_until_its_key_can_be_written() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("first-key");
+    fs::create_dir(&path).unwrap();
+    let mut serve = Command::new(PROGRAM);
+    serve.args(["serve", "--listen=127.0.0.1:0", "--admin-listen=127.0.0.1:0", "--data-dir"]).arg(folder.path());
+    let refused = serve.env_clear().output().unwrap();
+    assert!(!refused.status.success() && String::from_utf8_lossy(&refused.stderr).contains("first-key"), "{refused:?}");
+
+    fs::remove_dir(&path).unwrap();
+    let relay = Relay::in_folder(folder, &[]);
+    wait_for_log(relay.a(), "first-key").await;
+    Room::new(fs::read_to_string(path).unwrap().trim(), "").mac(relay.a()).await;
 }
 
 #[tokio::test]
