@@ -1,4 +1,4 @@
-# HAProxy, three gateways and Redis, published on loopback only. See docs/deployment.md.
+# HAProxy, three gateways, Redis and a nightly backup, published on loopback only. See docs/deployment.md.
 #
 #   docker compose up -d
 
@@ -38,6 +38,8 @@ x-gateway: &gateway
     TOFU_RELAY_LOG_LEVEL: ${TOFU_RELAY_LOG_LEVEL:-info}
     OTEL_EXPORTER_OTLP_ENDPOINT: ${OTEL_EXPORTER_OTLP_ENDPOINT:-}
   volumes: ["secrets:/secrets:ro"]
+  # `tofu-relay import` keeps a copy of a large file here.
+  tmpfs: [/tmp]
   networks: [edge, store]
   # This must cover TOFU_RELAY_DRAIN_TIMEOUT, plus 6 s for the process to exit, plus a margin.
   stop_grace_period: 40s
@@ -86,6 +88,23 @@ services:
   gateway-1: *gateway
   gateway-2: *gateway
   gateway-3: *gateway
+
+  # See docs/backup.md.
+  backup:
+    <<: *hardened
+    image: ${RELAY_IMAGE:-tofu-relay:local}
+    entrypoint: [sh, /nightly-backup]
+    environment:
+      TOFU_RELAY_REDIS_URL: redis://redis:6379
+      TOFU_RELAY_REDIS_PASSWORD_FILE: /secrets/redis-password
+    healthcheck: { disable: true }
+    volumes:
+      - ./deploy/compose/nightly-backup:/nightly-backup:ro
+      - secrets:/secrets:ro
+      - backups:/data
+    networks: [store]
+    depends_on:
+      redis: { condition: service_healthy }
 
   haproxy:
     <<: *hardened
@@ -160,6 +179,7 @@ networks:
 volumes:
   secrets:
   redis:
+  backups:
   prometheus:
   grafana:
   grafana-secrets:

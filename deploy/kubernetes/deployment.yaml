@@ -62,6 +62,8 @@ spec:
             # This pause lets the ingress stop sending new sockets before the drain begins.
             preStop:
               sleep: { seconds: 5 }
+          # `tofu-relay import` keeps a copy of a large file here.
+          volumeMounts: [{ name: tmp, mountPath: /tmp }]
           resources:
             requests: { cpu: 500m, memory: 512Mi }
             limits: { memory: 1Gi }
@@ -69,3 +71,6 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: { drop: [ALL] }
+      volumes:
+        - name: tmp
+          emptyDir: { sizeLimit: 4Gi }

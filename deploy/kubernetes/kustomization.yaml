@@ -1,5 +1,5 @@
-# These manifests deploy only the gateways. You must provide a Redis, the Secret `tofu-relay` and an ingress
-# controller. See docs/deployment.md.
+# These manifests deploy the gateways and a nightly backup. You must provide a Redis, the Secret `tofu-relay`, an
+# ingress controller and a default storage class. See docs/deployment.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: tofu-relay
@@ -11,6 +11,7 @@ resources:
   - disruption-budget.yaml
   - autoscaler.yaml
   - network-policy.yaml
+  - backup.yaml
 
 images:
   - name: tofu-relay
