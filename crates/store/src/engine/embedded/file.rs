@@ -73,7 +73,7 @@ impl Engine {
             }
             file => file,
         };
-        let engine = Embedded::start(file.map_err(|fault| fault.explain(dir))?)?;
+        let engine = Embedded::start(file.map_err(|fault| fault.explain(dir))?, dir)?;
         Ok((Self(Kind::Embedded(Arc::new(engine))), moved))
     }
 }
