@@ -80,8 +80,10 @@ async fn embedded(folder: &Path, config: &Config) -> Result<String> {
 
 async fn read(engine: Engine, config: &Config) -> Result<()> {
     let store = Store::open_unchanged(engine).await?;
-    warnings::log(store.engine().warnings_by_reading().await);
-    warnings::log(warnings::of_tiers(&store, &config.tiers).await?);
+    store.engine().check_settings(false).await?;
+    warnings::log(store.engine().warnings().await);
+    let missing = warnings::of_tiers(&store, &config.tiers).await?;
+    ensure!(missing.is_empty(), missing.join("; "));
     Ok(())
 }
 

@@ -10,7 +10,7 @@ pub use welcome::FIRST_ACCOUNT;
 
 use crate::settings::{Flags, ForServing, Settings, table, values, variables};
 use crate::{allocator, data_folder};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use config::{gateway_config, parse_admin_token, redis_url};
 use std::io::Write;
 use std::path::PathBuf;
@@ -132,6 +132,12 @@ async fn serve(
             "the new account's key is not printed yet: `tofu-relay key issue {FIRST_ACCOUNT}` makes another"
         );
     }
+    let rooms = Vec::from_iter(gateway.unstored_rotations().await.iter().map(ToString::to_string));
+    ensure!(
+        rooms.is_empty(),
+        "the store did not take the new secrets of these rooms, so their Macs may have to pair again: {}",
+        rooms.join(", ")
+    );
     Ok(())
 }
 

@@ -171,8 +171,8 @@ async fn headers_are_served_up_to_16_kib() {
 
 #[tokio::test]
 async fn a_forwarding_header_counts_only_from_a_configured_proxy() {
-    for (flags, address) in [(&[][..], "127.0.0.1"), (&["--trusted-proxies", "127.0.0.0/8"][..], "198.51.100.7")] {
-        let relay = Relay::embedded(flags);
+    for (proxies, address) in [("10.0.0.0/8", "127.0.0.1"), ("127.0.0.0/8", "198.51.100.7")] {
+        let relay = Relay::embedded(&["--trusted-proxies", proxies]);
         let room = relay.room().await;
         Raw::seated(relay.a(), &room).await;
         relay.wait_for_audit(&format!("address={address}"), &room, 1).await;

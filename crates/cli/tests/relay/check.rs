@@ -8,6 +8,7 @@ use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, SystemTime};
 use tempfile::TempDir;
+use tofu_relay_protocol::Role;
 use tofu_relay_testkit::{ADMIN_TOKEN, Certificates, Pebble, RedisServer, RelayNode, http};
 
 /// Runs in `home`, and returns both streams.
@@ -38,7 +39,7 @@ async fn a_check_reads_a_store_in_any_state_and_leaves_it_as_it_was() {
     assert!(check(true).contains("a running relay has it"));
     node.kill();
     let before = files_in(home.path());
-    assert!(check(true).contains("the tier \"free\" is not configured"));
+    assert!(check(false).contains("the tier \"free\" is not configured"));
     assert!(files_in(home.path()) == before);
 
     fs::write(home.path().join("data/store.redb"), [7; 8192]).unwrap();
@@ -138,8 +139,7 @@ async fn dry_runs_make_no_store_and_a_move_to_redis_names_the_missing_tier() {
     assert!(run(&["import", "move.jsonl", "--redis-url", &url]).contains("quotas do not apply: free"));
     let relay = Relay::on(&[&url], &[]);
     wait_for_log(relay.a(), "the tier \"free\" is not configured").await;
-    Room::new(&key, "").mac(relay.a()).await;
-    wait_for_log(relay.a(), "a client's tier is not in --tiers").await;
+    assert_eq!(Room::new(&key, "").status_of_upgrade(relay.a(), Role::Mac).await, 503);
 }
 
 #[tokio::test]

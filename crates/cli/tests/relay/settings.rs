@@ -11,7 +11,7 @@ use tofu_relay_testkit::{Port, RedisServer, RelayNode, eventually};
 const PASSWORD: &str = "hunter2-never-shown";
 
 /// The one line with which `serve` gives up.
-fn complaint(flags: &[&str], variables: &[(&str, &str)]) -> String {
+pub fn complaint(flags: &[&str], variables: &[(&str, &str)]) -> String {
     let home = tempfile::tempdir().unwrap();
     let mut command = Command::new(PROGRAM);
     command.args(["serve", "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"]).args(flags);

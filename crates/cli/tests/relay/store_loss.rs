@@ -2,6 +2,7 @@
 
 use crate::deployment::Relay;
 use crate::ends::{Room, Traffic, hash, introduced, talk, token};
+use crate::settings::complaint;
 use serde_json::json;
 use std::time::Duration;
 use tofu_relay_protocol::Role;
@@ -190,9 +191,12 @@ async fn the_older_pin_wins_over_one_made_while_it_was_lost() {
 }
 
 #[tokio::test]
-async fn a_store_that_could_lose_pins_is_warned_of() {
+async fn a_store_that_evicts_is_refused_and_one_without_an_append_only_file_is_warned_of() {
     let redis = RedisServer::builder().args(["--appendonly", "no", "--maxmemory-policy", "volatile-lru"]).start();
+    for flags in [&["--redis-url", &redis.url()][..], &["--redis-url", &redis.url(), "--check"]] {
+        assert!(complaint(flags, &[]).contains("set it to noeviction"));
+    }
+    redis.command(&["CONFIG", "SET", "maxmemory-policy", "noeviction"]);
     let relay = Relay::on(&[&redis.url()], &[]);
-    let has_warned = || async { ["volatile-lru", "appendonly"].iter().all(|word| relay.a().log().contains(word)) };
-    eventually("both warnings", has_warned).await;
+    eventually("the warning", || async { relay.a().log().contains("appendonly") }).await;
 }

@@ -185,11 +185,6 @@ impl Engine {
         }
     }
 
-    /// TEMP
-    pub async fn warnings_by_reading(&self) -> Vec<String> {
-        self.warnings().await
-    }
-
     /// Refuses a Redis that may evict pins. If it `may_write` a short-lived key, also one that ignores the database number.
     pub async fn check_settings(&self, may_write: bool) -> Result<(), StoreError> {
         match &self.0 {
