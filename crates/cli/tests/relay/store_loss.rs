@@ -193,7 +193,8 @@ async fn the_older_pin_wins_over_one_made_while_it_was_lost() {
 #[tokio::test]
 async fn a_store_that_evicts_is_refused_and_one_without_an_append_only_file_is_warned_of() {
     let redis = RedisServer::builder().args(["--appendonly", "no", "--maxmemory-policy", "volatile-lru"]).start();
-    for flags in [&["--redis-url", &redis.url()][..], &["--redis-url", &redis.url(), "--check"]] {
+    let flags = ["--redis-url", &redis.url(), "--log-level=error", "--check"];
+    for flags in [&flags[..3], &flags] {
         assert!(complaint(flags, &[]).contains("set it to noeviction"));
     }
     redis.command(&["CONFIG", "SET", "maxmemory-policy", "noeviction"]);
