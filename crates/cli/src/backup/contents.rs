@@ -5,7 +5,7 @@ use tofu_relay_store::Timestamp;
 use tofu_relay_store::backup::Record;
 
 #[derive(Debug, thiserror::Error)]
-#[error("the store is empty: if it has lost its data, import your last backup")]
+#[error("the store is empty, so there is nothing to back up; if it has lost its data, import your last backup")]
 pub struct Empty;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

@@ -10,6 +10,12 @@ use tofu_relay_store::backup::{AccountRecord, DetailedBatch, DetailedRecord, Rec
 
 const NEW_NAME: &str = "Owner before the import";
 
+/// A name that someone chose at a provider does not count.
+pub fn has_the_name(detailed: &DetailedRecord) -> bool {
+    let is_self_named = detailed.self_named.unwrap_or(!detailed.identities.is_empty());
+    !is_self_named && matches!(&detailed.record, Record::Account(it) if !it.deleted && it.name == FIRST_ACCOUNT)
+}
+
 /// `restored` are the backup's accounts of that name. The store's own is deleted if nobody has used it, and else renamed.
 pub fn give_way(place: &Place, restored: &[AccountId], dry_run: bool) -> Result<()> {
     let Some(mut rival) = find_rival(place, restored)? else { return Ok(()) };
@@ -36,8 +42,8 @@ fn find_rival(place: &Place, restored: &[AccountId]) -> Result<Option<DetailedRe
         && let Some(page) = pages.next()
     {
         for detailed in page? {
-            let Record::Account(AccountRecord { id, created, ref name, .. }) = detailed.record else { continue };
-            if name != FIRST_ACCOUNT {
+            let Record::Account(AccountRecord { id, created, .. }) = detailed.record else { continue };
+            if !has_the_name(&detailed) {
                 // The store has deleted or renamed it, so it claims that name no more.
                 restored.retain(|other| *other != id);
             } else if !restored.contains(&id) && rival.as_ref().is_none_or(|(oldest, _)| created < *oldest) {

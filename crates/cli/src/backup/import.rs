@@ -40,7 +40,7 @@ pub fn run(Options { file, overwrite, skip_conflicts, dry_run, flags }: Options)
     // An export names each account's tier, but the tiers' limits are settings of the relay.
     if !spool.tiers.is_empty() {
         let names = printable(&Vec::from_iter(spool.tiers.iter().cloned()).join(", "));
-        remark(format!("note: give the relay these tiers in --tiers, or their quotas do not apply: {names}"));
+        remark(format!("note: give the relay these tiers in --tiers, or their accounts cannot connect: {names}"));
     }
     let (has_policy, counts, about_date) = (overwrite || skip_conflicts, spool.counts, about_date(spool.exported_at));
 

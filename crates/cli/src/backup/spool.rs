@@ -3,7 +3,7 @@
 use super::Progress;
 use super::contents::Counts;
 use super::file::Reader;
-use crate::serve::FIRST_ACCOUNT;
+use super::first_account::has_the_name;
 use anyhow::{Context, Result, anyhow, ensure};
 use std::collections::{BTreeSet, HashSet};
 use std::hash::{BuildHasher, RandomState};
@@ -48,7 +48,7 @@ impl Spool {
             if !account.deleted && account.tier != Tiers::DEFAULT && tiers.len() < MAX_NOTED {
                 tiers.insert(account.tier.clone());
             }
-            if !account.deleted && account.name == FIRST_ACCOUNT && first_accounts.len() < MAX_NOTED {
+            if has_the_name(detailed) && first_accounts.len() < MAX_NOTED {
                 first_accounts.push(account.id);
             }
             accounts.push(line)

@@ -6,9 +6,9 @@ mod plan;
 mod service;
 
 pub use change::DATA_FOLDER;
-pub use service::user as service_user;
 
 use crate::admin::client::Relay;
+use crate::data_folder::Owner;
 use crate::output::{Confirmation, print, printable, remark};
 use crate::serve::config::{self, ACME_SETTINGS};
 use crate::settings::table::{self, Setting};
@@ -86,6 +86,12 @@ pub fn run(Options { name, dry_run, confirmation, flags }: Options) -> Result<()
     changes.iter().try_for_each(|change| change.apply()).context("setup broke off; it is safe to run again")?;
     print("\n")?;
     finish::run(&Settings::in_file(SYSTEM_FILE.as_ref())?)
+}
+
+/// The service's user, if its unit is installed. The image has a user of that name too, but no service.
+pub fn service_user() -> Option<Owner> {
+    let units = [change::UNIT_FILE, "/usr/lib/systemd/system/tofu-relay.service"];
+    units.iter().any(|unit| Path::new(unit).exists()).then(service::user).flatten()
 }
 
 fn ensure_root_and_systemd() -> Result<()> {

@@ -136,7 +136,7 @@ async fn dry_runs_make_no_store_and_a_move_to_redis_names_the_missing_tier() {
     assert!(files_in(home.path()) == before && !home.path().join("new").exists());
     assert!(!format!("{:?}", redis.command(&["INFO", "keyspace"])).contains("keys="));
 
-    assert!(run(&["import", "move.jsonl", "--redis-url", &url]).contains("quotas do not apply: free"));
+    assert!(run(&["import", "move.jsonl", "--redis-url", &url]).contains("accounts cannot connect: free"));
     let relay = Relay::on(&[&url], &[]);
     wait_for_log(relay.a(), "the tier \"free\" is not configured").await;
     assert_eq!(Room::new(&key, "").status_of_upgrade(relay.a(), Role::Mac).await, 503);

@@ -1,6 +1,6 @@
 //! Bringing a backup back: onto a new relay, over a store that is lost, and from a file that has travelled.
 
-use super::{export, lines_of, part, path_in, reconnect};
+use super::{edit, export, lines_of, part, path_in, reconnect};
 use crate::support::{PROGRAM, Relay, Run, User, command, run, text};
 use serde_json::json;
 use std::fs::{self, File};
@@ -68,6 +68,19 @@ async fn a_first_account_with_a_room_or_a_mac_is_renamed_and_loses_nothing() {
         assert_eq!([id_of(&new, "Owner"), id_of(&new, "Owner before the import")], [&*ours.id, &user.id]);
         assert_eq!(user.rooms(new.a()).await.len(), usize::from(has_room));
     }
+}
+
+#[tokio::test]
+async fn someone_who_calls_themselves_owner_displaces_nobody() {
+    let (old, new) = (Relay::embedded(), Relay::embedded());
+    let (_, ours, file) = (owner(&old).await, owner(&new).await, export(&old));
+    edit(&file, |line| {
+        if line["type"] == "account" {
+            line["identities"] = json!([{ "issuer": "https://id.example", "subject": "7" }]);
+        }
+    });
+    new.run(&["import", &file]).says(&["1 added"]);
+    assert_eq!(id_of(&new, "Owner"), ours.id);
 }
 
 #[tokio::test]
