@@ -45,12 +45,7 @@ pub fn run(settings: &Settings) -> Result<()> {
     };
     let (steps, name) = (mac_steps::text(url.as_ref()), acme.domain());
     print(format!("\n{about_key}\n\n{steps}\nThese steps are also at https://{name}\n"))?;
-    probed.with_context(|| {
-        format!(
-            "the relay runs, but its probe failed. Some networks do not let a server reach its own public address, so \
-             first see whether https://{name} opens on the Mac"
-        )
-    })
+    probed.context("the relay runs, but its probe failed")
 }
 
 fn wait_until_ready(relay: &Relay) -> Result<()> {
@@ -101,7 +96,12 @@ async fn probe(acme: &Acme, key: Option<&str>) -> Result<()> {
              unless they are given the authority's root certificate"
         ));
     }
-    let status = reply?.status;
+    let advice = format!(
+        "some networks do not let a server reach its own public address, so first see whether https://{} opens on \
+         the Mac",
+        acme.domain()
+    );
+    let status = reply.context(advice)?.status;
     ensure!(status == 200, "/readyz answered {status}");
     match key {
         Some(key) => probe::pair_through(endpoint, Some(key), STEP_TIMEOUT).await,
