@@ -13,7 +13,7 @@ use tofu_relay_store::detailed::{self, DetailedAccount, Revocation};
 use tofu_relay_store::endings::{self, Entry, Event};
 use tofu_relay_store::identities::{self, Identity};
 use tofu_relay_store::rooms::Outcome;
-use tofu_relay_store::{AccountId, LineId, StoreError, accounts, index, slots};
+use tofu_relay_store::{AccountId, LineId, StoreError, index, slots};
 use tokio::time::sleep;
 use tracing::field::display;
 
@@ -78,7 +78,7 @@ impl Access {
     ) -> Result<usize, StoreError> {
         let (digests, change, address) =
             (identities::digests(account), index::Change::begin(&self.store), by.map(display));
-        let tombstone = self.notifier.run(&accounts::delete(id, &digests)).await?;
+        let tombstone = self.notifier.run(&detailed::delete(id, &digests)).await?;
         audit!("account_deleted", account = %id, address);
         let barred = tombstone.map(|tombstone| tombstone.barred).unwrap_or_default();
         identities::point_barred(&self.store, id, &barred).await?;

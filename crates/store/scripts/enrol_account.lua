@@ -4,7 +4,8 @@
 if account then return cmsgpack.pack(place_of(args.identity) and false) end
 
 account = {
-  name = args.name, self_named = true, email = args.email, tier = args.tier, created = now, identities = { args.identity },
+  name = args.name, self_named = true, email = args.email, tier = args.tier, created = now,
+  identities = { args.identity },
 }
 store_account()
 return cmsgpack.pack(true)

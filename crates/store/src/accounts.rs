@@ -1,6 +1,5 @@
 //! The calls that make accounts, check their keys and count their usage.
 
-use crate::detailed::DetailedAccount;
 use crate::{AccountId, ApiKey, Call, LineId, NodeId, RefreshToken, Timestamp, keys};
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::{Digest, Malformed, RoomId};
@@ -186,14 +185,6 @@ pub fn grant(id: AccountId, limit: u64, expires: Timestamp) -> Call<Option<Accou
 
 fn change(id: AccountId, tier: Option<&str>, grant: Option<Grant>) -> Call<Option<Account>> {
     Call::new(script!("change_account", libs = ["account"]), account_keys(id), args!(tier, grant))
-}
-
-/// Replies with the tombstone, which bars these digests if the account was suspended. Its rooms are the caller's to forget.
-pub fn delete(id: AccountId, digests: &[Digest]) -> Call<Option<DetailedAccount>> {
-    let mut names = account_keys(id);
-    names.extend([keys::usage_history(id), keys::account_refusal(id)]);
-    let script = script!("delete_account", flags = "allow-oom", libs = ["account", "token_families"]);
-    Call::new(script, names, args!(digests))
 }
 
 /// The windows before [`Account::usage`], in no order.

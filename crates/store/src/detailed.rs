@@ -2,8 +2,8 @@
 
 use crate::accounts::{self, Account, KeyStatus, Report, account_keys};
 use crate::identity::{Claims, Identity};
-use crate::lines::{self, Credential};
-use crate::{AccountId, ApiKey, Call, LineId, NodeId, Timestamp};
+use crate::lines::{self, Credential, Kind};
+use crate::{AccountId, ApiKey, Call, LineId, NodeId, Timestamp, keys};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::ops::Deref;
@@ -62,6 +62,14 @@ pub fn set_suspended(id: AccountId, suspended: bool) -> Call<Option<DetailedAcco
     Call::new(script!("suspend_account", flags = "allow-oom", libs = ["account"]), account_keys(id), args!(suspended))
 }
 
+/// Replies with the tombstone, which bars these digests if the account was suspended. Its rooms are the caller's to forget.
+pub fn delete(id: AccountId, digests: &[Digest]) -> Call<Option<DetailedAccount>> {
+    let mut names = account_keys(id);
+    names.extend([keys::usage_history(id), keys::account_refusal(id)]);
+    let script = script!("delete_account", flags = "allow-oom", libs = ["account", "token_families"]);
+    Call::new(script, names, args!(digests))
+}
+
 /// Like [`accounts::Authentication`].
 #[derive(Deserialize)]
 pub struct DetailedAuthentication {
@@ -115,6 +123,25 @@ impl Deref for DetailedCredential {
 /// Like [`lines::credentials`].
 pub fn credentials(account: AccountId) -> Call<Vec<DetailedCredential>> {
     lines::credentials(account).read_as()
+}
+
+/// The reply to [`check`].
+#[derive(Debug, Clone, Deserialize)]
+pub struct Standing {
+    pub status: KeyStatus,
+    /// False for a key that was only evicted from a full family.
+    pub revoked_family: bool,
+    /// `None` for an unknown credential.
+    pub line: Option<LineId>,
+    pub parent: Option<LineId>,
+    /// `None` unless it is valid.
+    pub account: Option<DetailedAccount>,
+}
+
+/// Judges one credential, and changes nothing. The calls that change one read all of an account's credentials.
+pub fn check(account: AccountId, kind: Kind, digest: Digest) -> Call<Standing> {
+    let script = script!("check_credential", flags = "no-writes", libs = ["account"]);
+    Call::new(script, account_keys(account), args!(kind, digest))
 }
 
 /// The reply to a revocation.

@@ -2,7 +2,6 @@
 
 use crate::accounts::{Account, KeyPair, KeyStatus, account_keys};
 use crate::call::Args;
-use crate::detailed::DetailedAccount;
 use crate::{AccountId, ApiKey, Call, LineId, RefreshToken, SignInCode, Timestamp};
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::Digest;
@@ -72,27 +71,6 @@ pub struct Receipt {
     pub account: Option<Account>,
     /// The token family that was added to or revoked. `None` unless the call did as asked.
     pub line: Option<LineId>,
-}
-
-/// The reply to [`check`].
-#[doc(hidden)]
-#[derive(Debug, Clone, Deserialize)]
-pub struct Standing {
-    pub status: KeyStatus,
-    /// False for a key that was only evicted from a full family.
-    pub revoked_family: bool,
-    /// `None` for an unknown credential.
-    pub line: Option<LineId>,
-    pub parent: Option<LineId>,
-    /// `None` unless it is valid.
-    pub account: Option<DetailedAccount>,
-}
-
-/// Judges one credential, and changes nothing. The other calls here read all of an account's credentials.
-#[doc(hidden)]
-pub fn check(account: AccountId, kind: Kind, digest: Digest) -> Call<Standing> {
-    let script = script!("check_credential", flags = "no-writes", libs = ["account"]);
-    Call::new(script, account_keys(account), args!(kind, digest))
 }
 
 /// Starts a token family for the operator, who presents no credential.

@@ -4,6 +4,7 @@ use std::time::Duration;
 use tofu_relay_protocol::RoomId;
 use tofu_relay_store::accounts::KeyStatus::{self, Expired, Revoked, Unknown, Valid};
 use tofu_relay_store::accounts::{self, Account, Batch, Grant, KeyPair, OpenKey, Report};
+use tofu_relay_store::detailed;
 use tofu_relay_store::engine::Sandbox;
 use tofu_relay_store::lines::{self, Receipt};
 use tofu_relay_store::slots::{self, Confirmation};
@@ -199,7 +200,7 @@ fn a_resent_batch_counts_once_and_a_grant_is_spent_first() {
     world.wait(5 * HOUR);
     assert_eq!(world.spend(3, 1, 0).usage.unwrap().credits(), 1);
     assert_eq!(world.run(&accounts::history(world.id)), [usage]);
-    world.resend(&accounts::delete(world.id, &[]));
+    world.resend(&detailed::delete(world.id, &[]));
     assert_eq!(world.run(&accounts::history(world.id)), []);
 }
 
@@ -275,7 +276,7 @@ fn an_overspent_grant_covers_nothing() {
 #[test]
 fn a_late_report_brings_nothing_of_a_deleted_account_back() {
     let (mut world, first) = World::new();
-    world.run(&accounts::delete(world.id, &[]));
+    world.run(&detailed::delete(world.id, &[]));
     let wiped = world.sandbox.snapshot();
     assert_eq!(world.spend(1, 5, 60).usage, None);
     let report = Report { connected: vec!["ROOM".parse().unwrap()], ..Report::default() };

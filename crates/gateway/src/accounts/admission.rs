@@ -1,7 +1,7 @@
 //! Whether a credential that the store accepts may be used on this node.
 
 use super::endings::Endings;
-use super::identity::KeyFault;
+use super::fault::KeyFault;
 use super::tiers::Tiers;
 use crate::sign_in::SignIn;
 use crate::telemetry::metrics;

@@ -1,6 +1,6 @@
 //! This node's copy of the journal of ended access. It refuses what a store that has lost data would let in.
 
-use super::identity::KeyFault;
+use super::fault::KeyFault;
 use parking_lot::{Mutex, RwLock};
 use std::collections::{HashMap, HashSet};
 use std::mem;

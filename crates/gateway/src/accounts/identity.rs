@@ -2,6 +2,7 @@
 
 use super::admission::Admission;
 use super::failures::Failures;
+use super::fault::KeyFault;
 use crate::capacity::{Capacity, Party};
 use crate::cluster::Cluster;
 use crate::store::MeasuredStore;
@@ -13,8 +14,8 @@ use std::sync::Arc;
 use std::time::Instant;
 use tofu_relay_protocol::{Digest, RoomId};
 use tofu_relay_store::accounts::{KeyStatus, OpenKey};
-use tofu_relay_store::detailed::{self, DetailedAccount, DetailedAuthentication};
-use tofu_relay_store::lines::{self, Kind, Standing};
+use tofu_relay_store::detailed::{self, DetailedAccount, DetailedAuthentication, Standing};
+use tofu_relay_store::lines::Kind;
 use tofu_relay_store::{AccountId, ApiKey, Call};
 
 const MOST_PROVEN_KEYS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
@@ -25,35 +26,6 @@ pub struct Identity {
     pub key: OpenKey,
     /// How many rooms count against the quota, if a room was named and is not among them.
     pub other_rooms: Option<u32>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum KeyFault {
-    Missing,
-    Unknown,
-    /// Unknown, but the store may have lost it.
-    PerhapsLost,
-    Expired(AccountId),
-    Revoked(AccountId),
-    Suspended(AccountId),
-    /// `--allow` no longer admits its holder.
-    NotAllowed(AccountId),
-    AccountDeleted,
-    /// Its account's tier is not configured.
-    TierMissing,
-    StoreUnavailable,
-}
-
-impl KeyFault {
-    /// Whose credential it is, where that is sure.
-    pub fn account(self) -> Option<AccountId> {
-        match self {
-            Self::Expired(account) | Self::Revoked(account) | Self::Suspended(account) | Self::NotAllowed(account) => {
-                Some(account)
-            }
-            _ => None,
-        }
-    }
 }
 
 pub struct Authenticator {
@@ -103,7 +75,7 @@ impl Authenticator {
         digest: Digest,
         address: IpAddr,
     ) -> Result<(Standing, Option<KeyFault>), KeyFault> {
-        let standing = self.ask(id, digest, address, &lines::check(id, kind, digest)).await?;
+        let standing = self.ask(id, digest, address, &detailed::check(id, kind, digest)).await?;
         let judge = |(account, family)| self.admission.judge(id, account, family, standing.parent).err();
         let fault = standing.account.as_ref().zip(standing.line).and_then(judge);
         if standing.status != KeyStatus::Valid || fault.is_some() {
@@ -163,7 +135,7 @@ mod tests {
         assert!(authenticator.identify(Some(pair.key.reveal()), None, address).await.is_ok());
         assert_eq!(authenticator.proven.lock().len(), 1);
 
-        store.run(&lines::revoke(id, pair.line)).await.unwrap();
+        store.run(&detailed::revoke_all(id)).await.unwrap();
         assert!(authenticator.check(id, Kind::Key, pair.key.digest(), address).await.is_ok());
         assert!(authenticator.proven.lock().is_empty());
     }

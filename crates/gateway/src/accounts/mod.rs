@@ -3,6 +3,7 @@
 mod admission;
 mod endings;
 mod failures;
+mod fault;
 mod identity;
 mod meter;
 mod meters;
@@ -11,7 +12,8 @@ mod tiers;
 pub use admission::Admission;
 pub use endings::Endings;
 pub use failures::{FAILURE_BURST, Failures};
-pub use identity::{Authenticator, Identity, KeyFault};
+pub use fault::KeyFault;
+pub use identity::{Authenticator, Identity};
 pub use meter::{AuthenticatedKey, MacPresence, UsageMeter};
 pub use meters::Meters;
 pub use tiers::{Tier, Tiers};

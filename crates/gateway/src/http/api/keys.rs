@@ -16,8 +16,9 @@ use serde_json::json;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 use tofu_relay_store::accounts::{Account, KeyPair, KeyStatus};
+use tofu_relay_store::detailed::Standing;
 use tofu_relay_store::endings::Event;
-use tofu_relay_store::lines::{self, Kind, Receipt, Standing};
+use tofu_relay_store::lines::{self, Kind, Receipt};
 use tofu_relay_store::{AccountId, ApiKey, Call, LineId, RefreshToken, SignInCode};
 
 /// The pause after a change to an account's credentials, in lengths of that call. The rest of the store's time is left.
