@@ -26,7 +26,7 @@ fn check_headers(claim: HeaderValue) {
     let (proxy, client) = (IpAddr::from(PROXY), IpAddr::from(CLIENT));
     let address = |lines: &[&HeaderValue], peer| {
         let lines = lines.iter().map(|&line| ("x-forwarded-for".parse().unwrap(), line.clone()));
-        headers::client_address(&lines.collect(), peer, &["10.0.0.0/8".parse().unwrap()])
+        headers::client_address(&lines.collect(), peer, |hop| hop == proxy)
     };
     let seen = HeaderValue::from_str(&client.to_string()).unwrap();
     let appended = HeaderValue::from_bytes(&[claim.as_bytes(), b", ", seen.as_bytes()].concat()).unwrap();
