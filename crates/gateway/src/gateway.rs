@@ -120,6 +120,7 @@ impl Gateway {
         tasks.spawn(node.access.clone().keep_saving_snapshots());
         tasks.spawn(index::keep_complete(Store::clone(&node.store)));
         tasks.spawn(node.store.clone().keep_checking_space());
+        tasks.spawn(node.store.clone().keep_checking_settings());
         tasks.spawn(http::serve(node.clone(), public, Side::Public));
         tasks.spawn(http::serve(node.clone(), admin, Side::Admin));
         if let Some(tls) = node.config.tls.clone() {

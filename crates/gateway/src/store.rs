@@ -12,6 +12,7 @@ use tracing::Instrument;
 const FAILURE_MEMORY: Duration = Duration::from_secs(60);
 const SHORTEST_LOG_INTERVAL: Duration = Duration::from_secs(1);
 const SPACE_CHECK_INTERVAL: Duration = Duration::from_secs(2);
+const SETTINGS_CHECK_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
 pub struct MeasuredStore {
@@ -52,6 +53,16 @@ impl MeasuredStore {
     /// Why a call has failed within the last minute or so, if one has.
     pub fn recent_failure(&self) -> Option<String> {
         self.last_logged.lock().clone().filter(|(_, at)| at.elapsed() < FAILURE_MEMORY).map(|(error, _)| error)
+    }
+
+    /// A start has checked them, but they can change, and a promoted replica has its own.
+    pub async fn keep_checking_settings(self) {
+        loop {
+            tokio::time::sleep(SETTINGS_CHECK_INTERVAL).await;
+            if let Err(error) = self.engine().check_settings(false).await {
+                tracing::error!("{error}");
+            }
+        }
     }
 
     /// The lease does not show a full store, since a node may renew it even then.

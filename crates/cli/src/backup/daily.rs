@@ -2,6 +2,7 @@
 
 use super::contents::Empty;
 use super::dated;
+use super::file::contents_of;
 use super::place::Place;
 use crate::data_folder;
 use anyhow::{Result, ensure};
@@ -10,8 +11,8 @@ use jiff::{SignedDuration, Timestamp};
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, TryRecvError};
 use std::time::Duration;
-use tofu_relay_store::Store;
 use tofu_relay_store::engine::Engine;
+use tofu_relay_store::{Store, index};
 use tokio::runtime::Builder;
 
 const INTERVAL: SignedDuration = SignedDuration::from_hours(24);
@@ -19,6 +20,8 @@ const INTERVAL: SignedDuration = SignedDuration::from_hours(24);
 const FIRST_LOOK: Duration = Duration::from_secs(5);
 /// The files' dates decide when one is due, so neither a restart nor a sleeping machine puts it off.
 const NEXT_LOOK: Duration = Duration::from_secs(60);
+/// A backup up to this size is cheap to read at every look.
+const SMALL_BACKUP_BYTES: u64 = 64 << 10;
 const AFTER_FAILURE: Duration = Duration::from_secs(3600);
 /// Of the disk, this much or the size of the store's file stays free, because that file grows by doubling.
 const LEAST_FREE_BYTES: u64 = 4 << 20;
@@ -49,8 +52,16 @@ fn is_running(stop: &Receiver<()>) -> bool {
 fn back_up_if_due(store: &Store, data_dir: &Path, stop: &Receiver<()>) -> Result<()> {
     let folder = data_dir.join(Engine::BACKUPS);
     data_folder::make(&folder, None)?;
-    if dated::list(&folder)?.first().is_some_and(|(time, _)| Timestamp::now().duration_since(*time) < INTERVAL) {
-        return Ok(());
+    let runtime = Builder::new_current_thread().enable_time().build()?;
+    if let Some((time, newest)) = dated::list(&folder)?.first()
+        && Timestamp::now().duration_since(*time) < INTERVAL
+    {
+        // A new relay's first backup has nothing to restore, so its first pairing or an import does not wait a day.
+        let has_no_room =
+            newest.metadata()?.len() < SMALL_BACKUP_BYTES && contents_of(newest).is_ok_and(|it| it.counts.rooms == 0);
+        if !has_no_room || runtime.block_on(index::rooms(store, None, 1))?.is_empty() {
+            return Ok(());
+        }
     }
     let reserve = data_dir.join("store.redb").metadata().map_or(0, |file| file.len()).max(LEAST_FREE_BYTES);
     let on_page = |_| {
@@ -61,7 +72,6 @@ fn back_up_if_due(store: &Store, data_dir: &Path, stop: &Receiver<()>) -> Result
         ensure!(has_room, "the disk is nearly full, and its last {} are left to the store", ByteSize(reserve));
         Ok(())
     };
-    let runtime = Builder::new_current_thread().enable_time().build()?;
     let place = Place::Store { store: store.clone(), runtime, name: String::new() };
     let (contents, file) = dated::save(&place, &folder, false, on_page)?;
     tracing::info!(?file, "backed up {}", contents.counts);

@@ -69,6 +69,7 @@ fn write_file(
     let mut draft = data_folder::draft(path)?;
     let contents = place.write_export(&mut draft, after_loss, on_page)?;
     ensure_replaceable(path, &contents)?;
+    ensure!(after_loss || !contents.is_empty(), Empty);
     data_folder::publish(draft, path)?;
     Ok(contents)
 }

@@ -77,7 +77,14 @@ fn named(settings: &Settings, purpose: Purpose) -> Result<Option<Place>> {
         let engine = runtime.block_on(Engine::redis(&url))?;
         return on(engine, runtime, "Redis".to_owned(), purpose).map(Some);
     }
-    settings.path(table::DATA_DIR).map(|folder| in_folder(settings, &folder, purpose)).transpose()
+    let Some(folder) = settings.path(table::DATA_DIR) else { return Ok(None) };
+    ensure!(
+        !settings.is_given(table::REDIS_URL) || Engine::is_stored_in(&folder)?,
+        "{} has no store, and a relay with these settings would not use one: leave out --data-dir, or remove {}",
+        folder.display(),
+        settings.name(table::REDIS_URL)
+    );
+    in_folder(settings, &folder, purpose).map(Some)
 }
 
 /// Or the relay that has that folder locked.

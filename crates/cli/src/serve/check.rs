@@ -1,6 +1,6 @@
 //! `tofu-relay serve --check`. It binds no port, asks no authority, and writes neither to the disk nor to Redis.
 
-use super::config::{parse_admin_token, redis_url};
+use super::config::{ensure_no_store_is_left_behind, parse_admin_token, redis_url};
 use super::{sign_in, warnings};
 use crate::data_folder;
 use crate::output::{self, fields, printable};
@@ -30,7 +30,10 @@ pub async fn run(settings: &Settings, config: &Config) -> Result<()> {
     }
     let certificate = config.tls.as_ref().map_or(Ok("none".to_owned()), certificate)?;
     let store = match url {
-        Some(url) => read(Engine::redis(&url).await?, config).await.map(|()| "Redis".to_owned())?,
+        Some(url) => {
+            ensure_no_store_is_left_behind(settings, &read(Engine::redis(&url).await?, config).await?).await?;
+            "Redis".to_owned()
+        }
         None => embedded(&data_folder::find(settings)?, config).await?,
     };
     let text = |setting| printable(settings.text(setting).unwrap_or("none"));
@@ -78,13 +81,13 @@ async fn embedded(folder: &Path, config: &Config) -> Result<String> {
     Ok(format!("{} ({state})", folder.display()))
 }
 
-async fn read(engine: Engine, config: &Config) -> Result<()> {
+async fn read(engine: Engine, config: &Config) -> Result<Store> {
     let store = Store::open_unchanged(engine).await?;
     store.engine().check_settings(false).await?;
     warnings::log(store.engine().warnings().await);
     let missing = warnings::of_tiers(&store, &config.tiers).await?;
     ensure!(missing.is_empty(), missing.join("; "));
-    Ok(())
+    Ok(store)
 }
 
 /// Whether this user could make the folder, or write to it and to its store.

@@ -13,6 +13,8 @@ use std::path::Path;
 use tofu_relay_gateway::Config;
 use tofu_relay_gateway::tls::Tls;
 use tofu_relay_gateway::tls::acme::{Acme, Authority};
+use tofu_relay_store::engine::Engine;
+use tofu_relay_store::{Store, accounts};
 
 pub const ACME_SETTINGS: &[&Setting] = &[table::ACME_DIRECTORY, table::ACME_CA_FILE, table::ACME_EMAIL];
 /// Kept free for the store, the admin listener and connections that are only told that the node is full.
@@ -81,8 +83,8 @@ pub fn https_port() -> SocketAddr {
 }
 
 pub fn parse_admin_token(text: &str) -> Result<tofu_relay_gateway::AdminToken> {
-    // Such text is easy to guess. A random token in base64 has capitals, and may have slashes.
-    let is_path = (text.contains('/') && !text.contains(char::is_uppercase)) || Path::new(text).exists();
+    // Such text is easy to guess.
+    let is_path = values::looks_like_a_path(text.trim_matches(['"', '\''])) || Path::new(text).exists();
     ensure!(!is_path, "the admin token is a path: give that as --admin-token-file, or TOFU_RELAY_ADMIN_TOKEN_FILE");
     ensure!(
         !values::is_placeholder(text.trim_matches(['"', '\''])),
@@ -108,6 +110,19 @@ pub fn redis_url(settings: &Settings) -> Result<Option<String>> {
     let Some(url) = settings.text(table::REDIS_URL).filter(|_| wants_redis) else { return Ok(None) };
     let password = settings.secret_in_file(table::REDIS_PASSWORD_FILE)?;
     Ok(Some(password.map_or_else(|| url.to_owned(), |password| with_password(url, &password))))
+}
+
+/// With a domain, a data folder may stand beside a Redis URL. It must not be where the accounts are.
+pub async fn ensure_no_store_is_left_behind(settings: &Settings, store: &Store) -> Result<()> {
+    let Some(folder) = settings.path(table::DATA_DIR).filter(|_| !store.engine().is_embedded()) else { return Ok(()) };
+    ensure!(
+        !Engine::is_stored_in(&folder)? || !store.run(&accounts::list(None, 1)).await?.is_empty(),
+        "{} has a store, and Redis has no account: move the data with `tofu-relay export` and `import`, or remove {} \
+         or store.redb",
+        folder.display(),
+        settings.name(table::REDIS_URL)
+    );
+    Ok(())
 }
 
 /// By hand, because a URL that lists several hosts is none that the `url` crate reads.

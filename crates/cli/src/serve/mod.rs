@@ -11,7 +11,7 @@ pub use welcome::FIRST_ACCOUNT;
 use crate::settings::{Flags, ForServing, Settings, table, values, variables};
 use crate::{allocator, data_folder};
 use anyhow::{Context, Result, ensure};
-use config::{gateway_config, parse_admin_token, redis_url};
+use config::{ensure_no_store_is_left_behind, gateway_config, parse_admin_token, redis_url};
 use std::io::Write;
 use std::path::PathBuf;
 use std::sync::mpsc::Sender;
@@ -82,6 +82,7 @@ async fn serve(
     let mut hangup = signal(SignalKind::hangup())?;
     let is_token_given = config.admin_token.is_some();
     let store = Store::open(open_engine(settings, &mut config).await?).await?;
+    ensure_no_store_is_left_behind(settings, &store).await?;
     let is_embedded = store.engine().is_embedded();
     let is_first_start = may_make_account && is_embedded && store.run(&accounts::list(None, 1)).await?.is_empty();
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);

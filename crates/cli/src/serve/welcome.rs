@@ -11,9 +11,10 @@ use tofu_relay_store::{AccountId, Store, index};
 pub const FIRST_ACCOUNT: &str = "Owner";
 const KEY_FILE: &str = "first-key";
 
-/// Anything but a terminal may be a log. So is the terminal of a container's first process, under `docker run -t`.
+/// Anything but a terminal may be a log. So is the terminal of a container's first process, under `docker run -t`,
+/// and that process may be an init or a shell.
 pub fn shows_key() -> bool {
-    io::stdout().is_terminal() && std::process::id() != 1
+    io::stdout().is_terminal() && std::process::id() != 1 && std::os::unix::process::parent_id() != 1
 }
 
 /// Makes the first account. The text may have its key, so it is for standard output and never for the log.

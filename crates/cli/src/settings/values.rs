@@ -52,11 +52,13 @@ pub fn tiers(text: &str) -> Parsed<Tiers> {
             "must give each tier a name (letters, digits, _ or -) and whole numbers, with rooms and sessions above 0, \
              such as free:1000:4:4",
         )?;
-        if name != Tiers::DEFAULT && name.eq_ignore_ascii_case(Tiers::DEFAULT) {
-            return Err("must spell the tier default in lower case, or new accounts would not be on it");
-        } else if tiers.insert(name.to_ascii_lowercase(), (name.to_owned(), tier)).is_some() {
+        if tiers.insert(name.to_ascii_lowercase(), (name.to_owned(), tier)).is_some() {
             return Err("names a tier twice");
         }
+    }
+    let is_close = |lower_case: &String| strsim::damerau_levenshtein(lower_case, Tiers::DEFAULT) <= 1;
+    if tiers.keys().any(is_close) && tiers.values().all(|(name, _)| name != Tiers::DEFAULT) {
+        return Err("must spell the tier default exactly so, in lower case, or new accounts would not be on it");
     }
     Ok(tiers.into_values().collect())
 }
@@ -86,9 +88,16 @@ pub fn check_path(text: &str) -> Parsed<()> {
     }
 }
 
+/// A random token may have slashes too. In base64 it has capitals and digits, and otherwise signs that no path has.
+pub fn looks_like_a_path(text: &str) -> bool {
+    let has_only = |signs: &str| text.chars().all(|sign| sign.is_ascii_alphanumeric() || signs.contains(sign));
+    let is_base64 = has_only("/") && text.contains(char::is_uppercase) && text.contains(char::is_numeric);
+    text.contains(['/', '\\']) && has_only("/\\._-~${}:") && !is_base64
+}
+
 /// `$NAME`, `${NAME}`, `$(command)`, `%NAME%`, `{{ name }}`, `<name>` or a command in backticks.
 pub fn is_placeholder(text: &str) -> bool {
-    let is_name = |name: &str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+    let is_name = |name: &str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_:".contains(&byte));
     let has_both = |(open, close)| text.split_once(open).is_some_and(|(_, rest)| rest.contains(close));
     text.strip_prefix('$').is_some_and(is_name)
         || [("${", "}"), ("$(", ")"), ("{{", "}}")].into_iter().any(has_both)

@@ -265,7 +265,7 @@ fn settings_that_cannot_work_stop_the_start() {
         (format!("{oidc} --allow=everyone"), "--public-url or --domain"),
         (format!("{whole} --public-url=http://relay.example"), "only to loopback"),
         (format!("{whole} --oidc-issuer=http://id.invalid"), "only to loopback"),
-        (format!("{whole} --allow=a.example"), "number 1"),
+        (format!("{whole} --allow=a.example"), "number 2"),
         (format!("{whole} --allow=github:ana"), "--github-client-id"),
         (format!("{whole} --sign-in-tier=gold"), "--tiers"),
         (format!("{whole} --oidc-client-secret=hunter2"), "exclude each other"),

@@ -149,7 +149,14 @@ async fn with_a_domain_a_data_folder_does_not_displace_redis_except_for_a_backup
     let (_, _) = relay_with_a_tier(home.path()).await;
     fs::write(home.path().join("relay.toml"), format!("domain = 'a.test'\nredis-url = '{}'", redis.url())).unwrap();
 
-    let summary = run(&["serve", "--check", "--config=relay.toml", "--data-dir=data", &directory, &ca_file]);
+    let check =
+        ["serve", "--check", "--tiers=free:5:1:1", "--config=relay.toml", "--data-dir=data", &directory, &ca_file];
+    assert!(self::run(home.path(), &check, false).contains("Redis has no account"));
+    run(&["export", "move.jsonl", "--data-dir=data"]);
+    let astray = ["import", "move.jsonl", "--config=relay.toml", "--data-dir=certificates"];
+    assert!(self::run(home.path(), &astray, false).contains("would not use one"));
+    run(&["import", "move.jsonl", "--config=relay.toml"]);
+    let summary = run(&check);
     assert!(summary.lines().any(|line| line.starts_with("Store") && line.ends_with("Redis")), "{summary}");
     assert!(run(&["export", "--config=relay.toml", "--data-dir=data"]).contains("Guest"));
 }

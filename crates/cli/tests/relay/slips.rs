@@ -27,7 +27,13 @@ fn a_path_that_no_shell_has_read_is_refused() {
 #[test]
 fn what_only_names_the_admin_token_is_refused() {
     let file = tempfile::NamedTempFile::with_prefix("Token").unwrap();
-    for path in ["/run/secrets/admin_token", "./secrets/admin-token", file.path().to_str().unwrap()] {
+    for path in [
+        "/run/secrets/admin_token",
+        "./secrets/admin-token",
+        "/Users/ana/secrets/token",
+        "$CREDENTIALS_DIRECTORY/Token1",
+        file.path().to_str().unwrap(),
+    ] {
         assert!(complaint(&["--admin-token", path], &[]).contains("--admin-token-file"), "{path}");
     }
     for name in [
@@ -35,6 +41,7 @@ fn what_only_names_the_admin_token_is_refused() {
         "\"$RELAY_ADMIN_TOKEN\"",
         "$(RELAY_ADMIN_TOKEN)",
         "%RELAY_ADMIN_TOKEN%",
+        "$env:RELAY_ADMIN_TOKEN",
         "{{relay.adminToken}}",
         "<your-admin-token>",
     ] {
@@ -54,7 +61,9 @@ fn a_data_folder_beside_a_redis_url_is_refused_wherever_each_stands() {
 
 #[test]
 fn a_tier_or_a_line_that_only_looks_right_is_refused() {
-    assert!(complaint(&["--tiers", "Default:1000:4:4"], &[]).contains("lower case"));
+    for tiers in ["Default:1000:4:4", "defualt:1000:4:4"] {
+        assert!(complaint(&["--tiers", tiers], &[]).contains("spell the tier default"));
+    }
     assert!(complaint(&["--tiers", "pro:1:1:1", "--tiers", "Pro:2:2:2"], &[]).contains("twice"));
     let file = tempfile::NamedTempFile::new().unwrap();
     for (text, cause) in [

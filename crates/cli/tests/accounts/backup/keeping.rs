@@ -89,3 +89,16 @@ async fn a_backup_of_guests_rooms_is_kept_from_a_new_store_too() {
     new.run(&["export", &file, "--force"]).fails(&["it is a backup of 0 accounts and 1 room"]);
     old.run(&["export", &file, "--force"]).says(&[]);
 }
+
+#[tokio::test]
+async fn the_first_room_does_not_wait_a_day_for_its_backup() {
+    let mut relay = Relay::embedded();
+    let folder = path_in(&relay, "backups");
+    let backups = || fs::read_dir(&folder).into_iter().flatten().flatten().flat_map(|it| fs::read_to_string(it.path()));
+    eventually("the first backup", || async { relay.log().contains("backed up") }).await;
+    let mac = Mac::new();
+    mac.register(&relay.account("user", "default").await.at(relay.a())).await.unwrap();
+    // Only so as not to wait for the next look.
+    relay.nodes[0].restart();
+    eventually("a backup has the room", || async { backups().any(|it| it.contains(mac.room_id().as_str())) }).await;
+}
