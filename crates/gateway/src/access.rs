@@ -35,29 +35,29 @@ impl Access {
         Self { endings, store, cluster, notifier, snapshots: Rounds::new() }
     }
 
-    /// Follows the call that ended access, and comes before the reply that confirms it. Every node closes the sockets.
-    pub async fn keep_ended(&self, id: AccountId, events: &[Event]) -> Result<(), StoreError> {
-        self.publish(id, events).await?;
-        // A machine that has both Redis and the only node takes every copy in memory with it.
-        if !self.cluster.alone {
-            self.snapshots.succeeds_afresh().await;
-        }
-        Ok(())
-    }
-
-    pub async fn keep_revoked(&self, id: AccountId, families: &[LineId]) -> Result<(), StoreError> {
-        self.keep_ended(id, &Vec::from_iter(families.iter().copied().map(Event::Revoked))).await
-    }
-
-    /// Comes before the call that gives access back, or a node would take that for a loss of data.
-    pub async fn reopen(&self, id: AccountId, event: Event) -> Result<(), StoreError> {
-        self.publish(id, &[event]).await
-    }
-
-    async fn publish(&self, id: AccountId, events: &[Event]) -> Result<(), StoreError> {
+    /// Follows a call that ends access, and has every node close the sockets. It comes before a call that gives access
+    /// back, or a node would take that for a loss of data.
+    pub async fn record(&self, id: AccountId, events: &[Event]) -> Result<(), StoreError> {
         let entries = self.endings.date(id, events, self.cluster.now());
         let stored = self.notifier.run(&endings::record(&entries, &self.endings.add(&entries))).await;
         self.notifier.announce_account(id, entries).await.and(stored)
+    }
+
+    pub async fn record_revoked(&self, id: AccountId, families: &[LineId]) -> Result<(), StoreError> {
+        self.record(id, &Vec::from_iter(families.iter().copied().map(Event::Revoked))).await
+    }
+
+    /// The last step before an operator's change is confirmed. A machine that has both Redis and the only node would
+    /// take every copy in memory with it.
+    pub async fn save(&self) -> Result<(), StoreError> {
+        self.store.engine().renew_snapshots().await
+    }
+
+    /// The same for a logout, which anyone can make in a loop. It is confirmed even if its snapshot is late.
+    pub async fn save_in_turn(&self) {
+        if !self.cluster.alone {
+            self.snapshots.succeeds_afresh().await;
+        }
     }
 
     /// Signs out the Macs that signed in with the identity.
@@ -65,7 +65,7 @@ impl Access {
         let revocation = self.notifier.run(&identities::unlink(id, identity)).await?;
         identities::release(&self.store, id, &[identity.digest()]).await;
         let events = revocation.revoked.iter().copied().map(Event::Revoked).chain([Event::Unlinked(identity.id())]);
-        self.keep_ended(id, &Vec::from_iter(events)).await?;
+        self.record(id, &Vec::from_iter(events)).await?;
         Ok(revocation)
     }
 
@@ -83,16 +83,20 @@ impl Access {
         let barred = tombstone.map(|tombstone| tombstone.barred).unwrap_or_default();
         identities::point_barred(&self.store, id, &barred).await?;
         // Before its rooms go, so that its sockets hear that the account is gone, and not merely their room.
-        self.keep_ended(id, &[Event::Deleted]).await?;
+        self.record(id, &[Event::Deleted]).await?;
         // A rebuild makes up for a failure.
         let _ = change.finish_with(&[], &[id]).await;
         if barred.is_empty() {
             identities::release(&self.store, id, &digests).await;
         }
+        self.forget_rooms(id, by).await
+    }
+
+    async fn forget_rooms(&self, id: AccountId, by: Option<IpAddr>) -> Result<usize, StoreError> {
         let mut forgotten = 0;
         for room in self.store.run(&slots::all_rooms(id)).await? {
             if self.notifier.forget(&room, Some(id), false).await? == Outcome::Done {
-                audit!("room_forgotten", %room, account = %id, address, by = "admin");
+                audit!("room_forgotten", %room, account = %id, address = by.map(display), by = "admin");
                 forgotten += 1;
             }
         }
@@ -127,7 +131,10 @@ impl Access {
 
     /// Ends again what the journal has and the account lacks.
     async fn mend(&self, id: AccountId) -> Result<(), StoreError> {
-        let Some(account) = self.store.run(&detailed::read(id)).await?.filter(|it| !it.deleted) else { return Ok(()) };
+        let Some(account) = self.store.run(&detailed::read(id)).await? else { return Ok(()) };
+        if account.deleted {
+            return self.forget_rooms(id, None).await.map(drop);
+        }
         let has = |event| self.endings.holds(id, event);
         let lacks_suspension = || account.suspended.is_none() && has(Event::Suspended);
         let unlinked = || Vec::from_iter(account.identities.iter().filter(|it| has(Event::Unlinked(it.id()))));
@@ -157,8 +164,9 @@ impl Access {
         loop {
             self.snapshots.wait_for_next(Duration::MAX).await;
             let began = Instant::now();
-            self.store.engine().renew_snapshots().await;
-            self.snapshots.finish(began);
+            if self.save().await.is_ok() {
+                self.snapshots.finish(began);
+            }
             sleep(began.elapsed() * SNAPSHOT_PAUSE_FACTOR).await;
         }
     }

@@ -10,5 +10,5 @@ if not make_space(2) then return decline_as_full() end
 
 code.expires = now
 store_credential(args.code, code)
-add_pair(args.line, { parent = code.line })
+add_pair(args.line, { parent = code.line, root = code.root })
 return accept(args.line)

@@ -1,5 +1,6 @@
 -- Merges an account from a backup into the store. KEYS: account, credentials, usage history.
--- Whatever the backup says, a revoked token family stays revoked, and an account stays deleted or suspended.
+-- Whatever the backup says, a revoked token family stays revoked, an identity stays unlinked, and an account stays
+-- deleted or suspended.
 
 local HISTORY_LIFE = 30 * DAY
 local theirs = args.account
@@ -52,17 +53,9 @@ local function keep_in_history(usage)
   end
 end
 
--- The store's identities stay, and the backup's are added while there is space.
 local function keep_access()
-  local identities = { unpack(account.identities or {}) }
-  for _, identity in ipairs(theirs.identities or {}) do
-    if not place_of(identity) and #identities < args.most_identities then identities[#identities + 1] = identity end
-  end
-  theirs.identities, theirs.suspended = identities[1] and identities, account.suspended or theirs.suspended
-  for id, claims in pairs(account.claims or {}) do
-    theirs.claims = theirs.claims or {}
-    theirs.claims[id] = claims
-  end
+  theirs.identities, theirs.claims = account.identities, account.claims
+  theirs.suspended = account.suspended or theirs.suspended
 end
 
 local function merge_record()

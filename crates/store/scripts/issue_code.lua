@@ -3,11 +3,11 @@
 
 local CODE_LIFE = MINUTE
 
-local family = args.line
+local family, root = args.line, nil
 if args.key then
   local status, key = use_key(args.key)
   if status ~= 'valid' then return decline(status) end
-  family = key.line
+  family, root = key.line, key.root or key.parent
 elseif not place_of(args.identity) then
   return decline('unknown')
 else
@@ -20,6 +20,6 @@ end
 if not credential(args.code) then
   -- With space for the pair that it will buy.
   if not make_space(3) then return decline_as_full() end
-  add_to_family(args.code, 'code', family, CODE_LIFE, {})
+  add_to_family(args.code, 'code', family, CODE_LIFE, { root = root })
 end
 return accept(family)

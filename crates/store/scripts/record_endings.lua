@@ -7,7 +7,7 @@ local function member(entry)
 end
 
 for _, entry in ipairs(args.added) do
-  local at = math.max(entry.at or now, tonumber(redis.call('ZSCORE', KEYS[1], member(entry))) or 0)
+  local at = math.max(entry.at, tonumber(redis.call('ZSCORE', KEYS[1], member(entry))) or 0)
   redis.call('ZADD', KEYS[1], int(at), member(entry))
 end
 for _, entry in ipairs(args.dropped) do redis.call('ZREM', KEYS[1], member(entry)) end

@@ -76,7 +76,8 @@ pub struct DetailedAuthentication {
     pub status: KeyStatus,
     pub account: Option<DetailedAccount>,
     pub line: Option<LineId>,
-    pub parent: Option<LineId>,
+    /// The identity or the issued key that its chain of sign-ins began with.
+    pub root: Option<LineId>,
     pub other_slots: Option<u32>,
 }
 
@@ -133,7 +134,8 @@ pub struct Standing {
     pub revoked_family: bool,
     /// `None` for an unknown credential.
     pub line: Option<LineId>,
-    pub parent: Option<LineId>,
+    /// The identity or the issued key that its chain of sign-ins began with.
+    pub root: Option<LineId>,
     /// `None` unless it is valid.
     pub account: Option<DetailedAccount>,
 }

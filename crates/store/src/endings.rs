@@ -40,20 +40,6 @@ pub struct Entry {
 
 /// Of two entries for one account and event, the later stays.
 pub fn record(added: &[Entry], dropped: &[Entry]) -> Call<()> {
-    write(&added, dropped)
-}
-
-/// For a caller that is no node, and does not know the store's time.
-pub(crate) fn record_now(account: AccountId, event: Event) -> Call<()> {
-    #[derive(Serialize)]
-    struct Undated {
-        account: AccountId,
-        event: Event,
-    }
-    write(&[Undated { account, event }].as_slice(), &[])
-}
-
-fn write(added: &impl Serialize, dropped: &[Entry]) -> Call<()> {
     let args = args!(added, dropped, life: LIFE.as_micros() as u64);
     Call::new(script!("record_endings", flags = "allow-oom"), vec![keys::endings()], args)
 }

@@ -7,7 +7,7 @@
 use crate::accounts::account_keys;
 use crate::detailed::{self, DetailedAccount, Revocation};
 use crate::lines::{self, Receipt};
-use crate::{AccountId, Call, SignInCode, Store, StoreError, index, inspect, keys};
+use crate::{AccountId, Call, SignInCode, Store, StoreError, index, inspect, keys, slots};
 use std::collections::BTreeSet;
 use tofu_relay_protocol::Digest;
 
@@ -42,6 +42,17 @@ pub async fn with_email(store: &Store, email: &str) -> Result<Vec<(AccountId, De
         found.extend(store.run(&detailed::read(id)).await?.filter(has_it).map(|account| (id, account)));
     }
     Ok(found)
+}
+
+/// Whether an account has pins, and neither an email nor an identity by which a sign-in could know its owner.
+pub async fn has_unknown_owner(store: &Store) -> Result<bool, StoreError> {
+    for id in index::accounts_called(store, index::NO_EMAIL, None, MAX_NAMESAKES).await? {
+        let is_unknown = |it: DetailedAccount| it.email.is_none() && it.identities.is_empty() && it.suspended.is_none();
+        if store.run(&detailed::read(id)).await?.is_some_and(is_unknown) && store.run(&slots::count(id)).await?.1 > 0 {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// What a sign-in could know the account's owner by.

@@ -34,6 +34,9 @@ pub struct Credential {
     /// provider. `None` in one that the operator issued.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub parent: Option<LineId>,
+    /// What the first of its parents signed in with, if its parent signed in too.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub root: Option<LineId>,
     /// By the store's clock.
     pub created: Timestamp,
     /// Use puts it off for a key, and brings it forward for a refresh token.
@@ -71,6 +74,12 @@ pub struct Receipt {
     pub account: Option<Account>,
     /// The token family that was added to or revoked. `None` unless the call did as asked.
     pub line: Option<LineId>,
+    /// The token families that a revocation covers.
+    #[serde(default)]
+    pub revoked: Vec<LineId>,
+    /// Those that worked until now.
+    #[serde(default)]
+    pub ended: Vec<LineId>,
 }
 
 /// Starts a token family for the operator, who presents no credential.
@@ -118,9 +127,9 @@ pub fn revoke(account: AccountId, family: LineId) -> Call<Receipt> {
     revocation(account, args!(lines: [family].as_slice()))
 }
 
-/// Revokes the key's whole token family, even if the key has expired.
+/// Revokes the key's whole token family, even if the key has expired, and the Macs that signed in with it.
 pub fn revoke_by_key(key: &ApiKey) -> Call<Receipt> {
-    revocation(key.account(), args!(key: key.digest()))
+    revocation(key.account(), args!(key: key.digest(), with_macs: true))
 }
 
 pub(crate) fn revocation(account: AccountId, args: Args) -> Call<Receipt> {

@@ -148,7 +148,7 @@ fn explain(detailed: &DetailedRecord, conflict: Conflict) -> &'static str {
         (Conflict::DeletedInBackup, _) => "is deleted in the file, but not in the store",
         (Conflict::Details, _) if !detailed.identities.is_empty() => {
             "has other details in the store, or an identity that the store has unlinked or given to another account. No \
-             import takes an identity from another account: `account unlink` it there first"
+             import links that again: use `account link`"
         }
         (Conflict::Details, _) => "has another name, email, tier or grant in the store, or is not suspended there",
     }

@@ -96,13 +96,32 @@ async fn the_store_is_mended_though_nobody_tries_the_key() {
 #[tokio::test]
 async fn what_was_confirmed_outlasts_a_machine_that_has_redis_and_every_node() {
     let mut team = Team::start(on_plain_redis, &[]).await;
-    let mut expected = end_everything(&team).await;
-    // Access that was given back is an ordinary write, which such a crash may lose.
-    expected.pop();
+    let expected = end_everything(&team).await;
     team.relay.nodes.iter_mut().for_each(RelayNode::kill);
     team.relay.redis.as_mut().unwrap().restart();
     team.relay.nodes[0].restart();
     assert_ended(team.relay.a(), &expected).await;
+    assert_eq!(team.relay.admin(Method::GET, "/admin/rooms", None).await.json["rooms"], serde_json::json!([]));
+}
+
+#[tokio::test]
+async fn a_revocation_is_confirmed_only_once_its_snapshot_is_written() {
+    let mut relay = on_plain_redis(&[]);
+    let users = [relay.account("a", "default").await, relay.account("b", "default").await];
+    let redis = relay.redis.as_ref().unwrap();
+    redis.command(&["SAVE"]);
+    redis.command(&["CONFIG", "SET", "rdb-key-save-delay", "50000"]);
+    for name in ["a", "b"] {
+        relay.run(&["key", "revoke", name, "--all", "--yes"]).says(&[]);
+    }
+    relay.nodes.iter_mut().for_each(RelayNode::kill);
+    relay.redis.as_mut().unwrap().restart();
+    relay.nodes.iter_mut().for_each(RelayNode::restart);
+    assert_ended(relay.a(), &users.map(|user| (user, 401))).await;
+
+    let snapshot = relay.redis.as_ref().unwrap().dir().join("dump.rdb");
+    std::fs::remove_file(&snapshot).and_then(|()| std::fs::create_dir(&snapshot)).unwrap();
+    relay.run(&["account", "suspend", "a", "--yes"]).fails(&["try again"]);
 }
 
 #[tokio::test]

@@ -80,7 +80,7 @@ async fn identities_suspensions_and_labels_move_with_an_export() {
     to.relay.run(&["key", "list", &ana.id]).says(&["spare"]);
     assert_eq!(gone.get(to.relay.a(), "/profile").await.status, 403);
 
-    // What the operator has undone since comes back only on request, and a later suspension stays.
+    // What the operator has undone since comes back only on request, and access that was ended stays so.
     let id = text(&identities(&to.relay, &ana).await[0]["identity_id"]);
     to.relay.run(&["account", "unlink", &ana.id, &id, "--yes"]).says(&[]);
     to.relay.run(&["account", "restore", "gone"]).says(&[]);
@@ -100,8 +100,8 @@ async fn identities_suspensions_and_labels_move_with_an_export() {
 
     to.relay.run(&["account", "unlink", &second.id, &id, "--yes"]).says(&[]);
     to.relay.run(&["import", file, "--overwrite"]).says(&["1 overwritten"]);
-    assert_eq!(identities(&to.relay, &ana).await[0]["identity_id"], id);
-    assert_refused(&to.attempt("oidc").await, 403, "suspended");
+    assert_eq!(identities(&to.relay, &ana).await, json!([]), "nor does one undo an unlinking");
+    assert_eq!(ana.get(to.relay.a(), "/profile").await.status, 401);
 }
 
 #[tokio::test]

@@ -1,7 +1,7 @@
 //! People who come and go: who is out when `--allow` changes, who gets a new account, and whom a name finds.
 
 use crate::support::{PROGRAM, Relay, User, text};
-use crate::team::{Team, assert_refused, claims};
+use crate::team::{Team, Visit, assert_refused, claims};
 use serde_json::json;
 use tofu_relay_client::Mac;
 use tofu_relay_testkit::{RedisServer, RelayNode, eventually};
@@ -56,18 +56,24 @@ async fn of_two_identities_only_the_one_that_is_off_the_list_is_out() {
     let ana = team.sign_in("oidc").await;
     team.relay.run(&["account", "link", &ana.id, "oidc", "bo"]).says(&[]);
     team.provider.script().claims = claims("bo", "bo@team.example");
-    let bo = team.sign_in("oidc").await;
+    let (bo, passed_on) = (team.sign_in("oidc").await, ana.sign_in(&team.relay).await.sign_in(&team.relay).await);
     restored_with(&mut team, "--allow=bo@team.example", |_| {});
-    assert_eq!((status(&team, &ana).await, status(&team, &bo).await), (403, 200));
+    assert_eq!([status(&team, &ana).await, status(&team, &passed_on).await, status(&team, &bo).await], [403, 403, 200]);
 }
 
 #[tokio::test]
 async fn a_sign_in_that_was_stored_without_claims_is_judged_by_the_accounts_address() {
     let mut team = Team::start(Relay::embedded_with, &[]).await;
     let ana = team.sign_in("oidc").await;
+    let passed_on = ana.sign_in(&team.relay).await;
+    let as_released = |record: &mut serde_json::Value| {
+        record.as_object_mut().unwrap().remove("claims");
+        let credentials = record.get_mut("credentials").and_then(|it| it.as_array_mut()).into_iter().flatten();
+        credentials.for_each(|credential| _ = credential.as_object_mut().unwrap().remove("root"));
+    };
     for (allow, expected) in [("--allow=bo@team.example", 403), ("--allow=@team.example", 200)] {
-        restored_with(&mut team, allow, |record| _ = record.as_object_mut().unwrap().remove("claims"));
-        assert_eq!(status(&team, &ana).await, expected);
+        restored_with(&mut team, allow, as_released);
+        assert_eq!([status(&team, &ana).await, status(&team, &passed_on).await], [expected; 2]);
     }
 }
 
@@ -84,6 +90,27 @@ async fn a_first_sign_in_makes_no_second_account_for_an_address() {
     team.relay.run(&["account", "link", "Ana", "oidc", "ana"]).says(&[]);
     assert_eq!(team.sign_in("oidc").await.id, id);
     team.relay.run(&["account", "show", "Ana"]).says(&[&id]);
+}
+
+#[tokio::test]
+async fn a_first_sign_in_stops_once_while_an_account_without_an_email_has_a_room() {
+    let team = Team::start(Relay::embedded_with, &[]).await;
+    let key = text(&team.relay.run(&["key", "issue", "Owner", "--json"]).json()["api_key"]);
+    let (owner, mac) = (User { key, id: String::new(), refresh_token: String::new() }, Mac::new());
+    mac.register(&owner.at(team.relay.a())).await.unwrap();
+    let page = team.attempt("oidc").await;
+    assert_refused(&page, 403, "would not own its room");
+    assert!(team.accounts().await.is_empty());
+
+    team.provider.script().claims = claims("bo", "bo@team.example");
+    let again = team.go_to_provider(Visit::started_by(Visit::follow(&page.text, team.relay.a(), "oidc").await)).await;
+    assert_eq!(again.finish(team.relay.a()).await.status, 303);
+
+    team.relay.run(&["account", "link", "Owner", "oidc", "ana"]).says(&[]);
+    team.provider.script().claims = claims("ana", "ana@team.example");
+    mac.register(&team.sign_in("oidc").await.at(team.relay.a())).await.unwrap();
+    team.provider.script().claims = claims("cy", "cy@team.example");
+    team.sign_in("oidc").await;
 }
 
 #[tokio::test]

@@ -12,9 +12,11 @@ async fn a_leaked_key_goes_alone_or_with_its_macs_or_with_all(relay: Relay) {
     let other =
         User::new(&leaked.id, &relay.admin(Method::POST, &format!("/admin/accounts/{}/keys", leaked.id), None).await);
     let (first, second) = (leaked.sign_in(&relay).await, leaked.sign_in(&relay).await);
-    // This one stems from the leaked key through a Mac that has logged out since.
+    // This one stems from the leaked key through a Mac whose own key is revoked.
     let third = second.sign_in(&relay).await;
-    second.call(Method::POST, relay.a(), "/auth/revoke").await;
+    relay
+        .run(&["key", "revoke", "user", &text(&relay.keys(&leaked).await[3]["key_id"]), "--keep-macs", "--yes"])
+        .says(&[]);
     let (mut stemming, mut unrelated) = (relay.pair(&third).await, relay.pair(&other.sign_in(&relay).await).await);
 
     relay.run(&["key", "revoke", "user", &id]).fails(&["also revokes 2 Macs"]);
@@ -72,4 +74,16 @@ async fn a_mac_is_found_though_the_key_between_has_expired_and_is_gone() {
     assert_eq!(last.refresh(relay.a()).await.status, 200);
     relay.run(&["key", "revoke", "user", &ids[0], "--with-macs", "--yes"]).says(&["and 1 Mac "]);
     assert_eq!(last.get(relay.a(), "/profile").await.status, 401);
+}
+
+#[tokio::test]
+async fn an_owner_who_revokes_a_key_signs_out_whoever_used_it_and_nobody_else() {
+    let relay = Relay::embedded();
+    let issued = relay.account("user", "default").await;
+    let (leaked, other) = (issued.sign_in(&relay).await, issued.sign_in(&relay).await);
+    let thief = leaked.sign_in(&relay).await;
+    assert_eq!(leaked.call(Method::POST, relay.a(), "/auth/revoke").await.status, 200);
+    for (user, status) in [(&thief, 401), (&other, 200), (&issued, 200)] {
+        assert_eq!(user.get(relay.a(), "/profile").await.status, status);
+    }
 }

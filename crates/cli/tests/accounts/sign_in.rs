@@ -3,7 +3,7 @@
 use crate::support::{Relay, SIGN_IN, call, code_in, exchange, post_raw, submit};
 use tofu_relay_testkit::http::Method;
 
-on_both_engines!(a_code_works_once_even_in_a_race, revoking_a_key_kills_its_code_but_not_its_macs);
+on_both_engines!(a_code_works_once_even_in_a_race, revoking_a_key_kills_its_code_and_its_macs);
 
 async fn a_code_works_once_even_in_a_race(relay: Relay) {
     let user = relay.account("user", "default").await;
@@ -18,14 +18,14 @@ async fn a_code_works_once_even_in_a_race(relay: Relay) {
     }
 }
 
-async fn revoking_a_key_kills_its_code_but_not_its_macs(relay: Relay) {
+async fn revoking_a_key_kills_its_code_and_its_macs(relay: Relay) {
     let user = relay.account("user", "default").await;
     let mac = user.sign_in(&relay).await;
     let code = code_in(&submit(relay.a(), SIGN_IN, &user.key).await);
     user.call(Method::POST, relay.b(), "/auth/revoke").await;
     assert_eq!(exchange(relay.a(), &code).await.status, 401);
     assert!(submit(relay.a(), SIGN_IN, &user.key).await.text.contains("This key was revoked"));
-    assert_eq!(mac.get(relay.a(), "/profile").await.status, 200);
+    assert_eq!(mac.get(relay.a(), "/profile").await.status, 401);
 }
 
 #[tokio::test]

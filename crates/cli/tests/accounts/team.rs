@@ -57,7 +57,10 @@ impl Team {
 
     /// As far as the provider's redirect back to the relay.
     pub async fn authorize(&self, route: &str) -> Visit {
-        let visit = Visit::start(self.relay.a(), route).await;
+        self.go_to_provider(Visit::start(self.relay.a(), route).await).await
+    }
+
+    pub async fn go_to_provider(&self, visit: Visit) -> Visit {
         let client = http::client_trusting(Some(&self.provider.certificates), None);
         Visit { url: location(&http::send(client.get(&visit.url)).await.unwrap()), ..visit }
     }
@@ -79,15 +82,21 @@ impl Team {
 
 impl Visit {
     pub async fn start(node: &RelayNode, route: &str) -> Self {
-        let reply = Self::follow_link(node, route).await;
+        Self::started_by(Self::follow_link(node, route).await)
+    }
+
+    pub fn started_by(reply: Response) -> Self {
         let url = location(&reply);
         Self { cookie: reply.headers["set-cookie"].to_str().unwrap().split(';').next().unwrap().to_owned(), url }
     }
 
     /// Opens the sign-in page, and asks for its link to that provider.
     pub async fn follow_link(node: &RelayNode, route: &str) -> Response {
-        let page = http::get(node.addr(), SIGN_IN, None).await.text;
-        let link = page.split('"').find(|part| part.contains(&format!("/auth/{route}?"))).expect(&page);
+        Self::follow(&http::get(node.addr(), SIGN_IN, None).await.text, node, route).await
+    }
+
+    pub async fn follow(page: &str, node: &RelayNode, route: &str) -> Response {
+        let link = page.split('"').find(|part| part.contains(&format!("/auth/{route}?"))).expect(page);
         Self { cookie: String::new(), url: link.replace("&#38;", "&") }.finish(node).await
     }
 

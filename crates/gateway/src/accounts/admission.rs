@@ -26,19 +26,19 @@ impl Admission {
         Self { endings, tiers, sign_in, missing_tiers: Mutex::default() }
     }
 
-    /// `parent` is what the token family signed in with.
+    /// `root` is what the token family's chain of sign-ins began with.
     pub fn judge(
         &self,
         id: AccountId,
         account: &DetailedAccount,
         family: LineId,
-        parent: Option<LineId>,
+        root: Option<LineId>,
     ) -> Result<(), KeyFault> {
         if account.suspended.is_some() {
             Err(KeyFault::Suspended(id))
         } else if let Some(fault) = self.endings.overrule(id, family) {
             Err(fault)
-        } else if self.sign_in.as_ref().is_some_and(|sign_in| sign_in.allow.shuts_out(account, parent)) {
+        } else if self.sign_in.as_ref().is_some_and(|sign_in| sign_in.allow.shuts_out(account, root)) {
             Err(KeyFault::NotAllowed(id))
         } else if self.tiers.find(&account.tier).is_none() {
             // Any other tier's limits could give it too much, or cost it pins.

@@ -54,8 +54,8 @@ impl Authenticator {
         let key: ApiKey = bearer.ok_or(KeyFault::Missing)?.parse().map_err(|_| KeyFault::Unknown)?;
         let (id, digest) = (key.account(), key.digest());
         let fault = match self.ask(id, digest, address, &detailed::authenticate(&key, room)).await? {
-            DetailedAuthentication { account: Some(account), line: Some(line), parent, other_slots, .. } => {
-                let Err(fault) = self.admission.judge(id, &account, line, parent) else {
+            DetailedAuthentication { account: Some(account), line: Some(line), root, other_slots, .. } => {
+                let Err(fault) = self.admission.judge(id, &account, line, root) else {
                     self.proven.lock().put(digest, ());
                     return Ok(Identity { id, account, key: OpenKey { digest, line }, other_rooms: other_slots });
                 };
@@ -76,7 +76,7 @@ impl Authenticator {
         address: IpAddr,
     ) -> Result<(Standing, Option<KeyFault>), KeyFault> {
         let standing = self.ask(id, digest, address, &detailed::check(id, kind, digest)).await?;
-        let judge = |(account, family)| self.admission.judge(id, account, family, standing.parent).err();
+        let judge = |(account, family)| self.admission.judge(id, account, family, standing.root).err();
         let fault = standing.account.as_ref().zip(standing.line).and_then(judge);
         if standing.status != KeyStatus::Valid || fault.is_some() {
             self.proven.lock().pop(&digest);

@@ -28,18 +28,21 @@ impl Allow {
         })
     }
 
-    /// Whether a key is out that signed in with `parent`: that identity is not admitted any more, or none of the
-    /// account's is. Nothing is stored of it, so the key works again once the list admits them.
-    pub(crate) fn shuts_out(&self, account: &DetailedAccount, parent: Option<LineId>) -> bool {
-        let verdict = |identity: &Identity| account.claims.get(&identity.id()).map(|claims| self.admits(claims));
-        let of_account = || account.identities.iter().filter_map(verdict).max();
-        // A store may have a sign-in without its claims. The account's address came from it, but no name at GitHub.
-        let by_address = || {
-            let claims = Claims { emails: vec![account.email.clone()?], ..Claims::default() };
-            Some(self.needs_github() || self.admits(&claims))
+    /// Whether a key is out whose chain of sign-ins began with `root`: that identity is not admitted any more, or none
+    /// of the account's is. Nothing is stored of it, so the key works again once the list admits them.
+    pub(crate) fn shuts_out(&self, account: &DetailedAccount, root: Option<LineId>) -> bool {
+        let is_own = |identity: &&Identity| Some(identity.id()) == root;
+        let admits = |identity: &Identity| match account.claims.get(&identity.id()) {
+            Some(claims) => Some(self.admits(claims)),
+            // A store may have a sign-in without its claims. The account's address came from it, but no name at GitHub.
+            None if account.self_named || is_own(&identity) => {
+                let claims = Claims { emails: vec![account.email.clone()?], ..Claims::default() };
+                Some(self.needs_github() || self.admits(&claims))
+            }
+            None => None,
         };
-        let own = account.identities.iter().find(|identity| Some(identity.id()) == parent);
-        own.and_then(|identity| verdict(identity).or_else(by_address)).or_else(of_account) == Some(false)
+        let own = account.identities.iter().find(is_own).and_then(admits);
+        own.or_else(|| account.identities.iter().filter_map(admits).max()) == Some(false)
     }
 
     /// Keeps as many addresses as the store does. Those that are allowed come first.

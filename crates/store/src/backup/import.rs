@@ -2,8 +2,7 @@
 
 use super::{AccountRecord, DetailedBatch, DetailedRecord, RECORDS_AT_ONCE, Record, RoomRecord};
 use crate::detailed::DetailedAccount;
-use crate::endings::{self, Event};
-use crate::identities::{self, Identity, MAX_IDENTITIES};
+use crate::identities::{self, Identity};
 use crate::{AccountId, Call, NodeId, Store, StoreError, accounts, fleet, index, keys, rooms, slots};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
@@ -120,12 +119,6 @@ async fn merge_with_identities(
             free.push(identity.clone());
         }
     }
-    if batch.overwrite && !batch.dry_run {
-        // Or nodes would take an identity that comes back for one whose unlinking the store has lost.
-        for identity in &free {
-            store.run(&endings::record_now(record.id, Event::Linked(identity.id()))).await?;
-        }
-    }
     let effect = merge_account(store, record, detailed, &free, batch).await?;
     if matches!(effect, Effect::StaysDeleted | Effect::Conflict(Conflict::OtherAccount | Conflict::DeletedInBackup)) {
         return Ok(effect);
@@ -155,7 +148,7 @@ async fn merge_account(
         self_named: detailed.self_named.unwrap_or(!detailed.identities.is_empty()),
         barred: barred.clone(),
     };
-    let args = args!(account, history, credentials, labels, overwrite, dry_run, most_identities: MAX_IDENTITIES);
+    let args = args!(account, history, credentials, labels, overwrite, dry_run);
     let merge = Call::new(script!("import_account", libs = ["account", "token_families"]), names, args);
     if dry_run {
         return store.run(&merge).await;

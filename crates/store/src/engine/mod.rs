@@ -170,10 +170,11 @@ impl Engine {
         }
     }
 
-    /// Has each primary that has a snapshot and no append-only file write a new one, if it will. Waits a minute at most.
-    pub async fn renew_snapshots(&self) {
-        if let Kind::Redis(engine) = &self.0 {
-            engine.renew_snapshots().await;
+    /// Has each primary that has a snapshot and no append-only file write a new one, unless it forbids that.
+    pub async fn renew_snapshots(&self) -> Result<(), StoreError> {
+        match &self.0 {
+            Kind::Embedded(_) => Ok(()),
+            Kind::Redis(engine) => engine.renew_snapshots().await,
         }
     }
 

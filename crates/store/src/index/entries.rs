@@ -12,6 +12,8 @@ use std::mem;
 use std::sync::atomic::Ordering::SeqCst;
 use tofu_relay_protocol::{Digest, RoomId};
 
+/// What the accounts without an email are found by. No name is empty.
+pub const NO_EMAIL: &str = "";
 /// The most entries in one call, so that it holds up the store only briefly.
 pub(super) const ENTRIES_PER_CALL: usize = 250;
 const READS_AT_ONCE: usize = 32;
@@ -106,7 +108,11 @@ pub(super) async fn update_rooms(store: &Store, ids: &[RoomId]) -> Result<(), St
 }
 
 pub(super) async fn update_names(store: &Store, ids: &[AccountId]) -> Result<(), StoreError> {
-    let digests = |account: Option<Account>| Vec::from_iter(account.iter().flat_map(names).map(|name| digest(name)));
+    let digests = |account: Option<Account>| {
+        let lacks_email = account.iter().any(|account| account.email.is_none() && !account.deleted);
+        let texts = account.iter().flat_map(names).map(String::as_str).chain(lacks_email.then_some(NO_EMAIL));
+        Vec::from_iter(texts.map(digest))
+    };
     let write = |found: Vec<(AccountId, _)>| {
         let accounts = Vec::from_iter(found.into_iter().map(|(id, account)| (id, digests(account))));
         let names = vec![keys::name_index(), keys::name_digests()];

@@ -7,7 +7,7 @@
 mod entries;
 mod rebuild;
 
-pub use entries::{Change, invalidate, is_called, list_account, remove_erased};
+pub use entries::{Change, NO_EMAIL, invalidate, is_called, list_account, remove_erased};
 pub use rebuild::keep_complete;
 
 use crate::paging::page;

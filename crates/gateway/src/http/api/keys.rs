@@ -72,14 +72,16 @@ pub async fn revoke(attempt: Attempt<'_>) -> Answer {
         {
             attempt.count_fault(KeyFault::Revoked(id))?;
         }
-        Standing { status, line: Some(key_id), revoked_family, .. } if status != KeyStatus::Deleted => {
-            let outcome = change(attempt, id, &lines::revoke_by_key(&key)).await;
-            if outcome.is_ok() && !revoked_family {
+        Standing { status, line: Some(family), .. } if status != KeyStatus::Deleted => {
+            let outcome = change_in_turn(node, id, &lines::revoke_by_key(&key)).await;
+            for key_id in outcome.iter().flat_map(|receipt| &receipt.ended) {
                 audit!("key_revoked", account = %id, %key_id, %address, by = "owner");
             }
             // Also if the call failed, since it may have run.
-            node.access.keep_revoked(id, &[key_id]).await?;
+            let revoked = outcome.as_ref().map_or(vec![family], |receipt| receipt.revoked.clone());
+            node.access.record_revoked(id, &revoked).await?;
             outcome?;
+            node.access.save_in_turn().await;
         }
         Standing { status, .. } => return Err(refuse(attempt, id, status).await),
     }

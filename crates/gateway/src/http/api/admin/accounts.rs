@@ -98,7 +98,8 @@ pub async fn grant(node: &Node, id: AccountId, credits: u64, seconds: Option<u64
 pub async fn suspend(node: &Node, id: AccountId, address: IpAddr) -> Changed {
     let account = change(node, &detailed::set_suspended(id, true)).await?;
     audit!("account_suspended", account = %id, %address);
-    node.access.keep_ended(id, &[Event::Suspended]).await?;
+    node.access.record(id, &[Event::Suspended]).await?;
+    node.access.save().await?;
     Ok(summary(node, id, &account))
 }
 
@@ -108,10 +109,11 @@ pub async fn restore(node: &Node, id: AccountId, address: IpAddr) -> Changed {
     if before.deleted && before.barred.is_empty() {
         return Err(KeyFault::AccountDeleted.into());
     }
-    node.access.reopen(id, Event::Restored).await?;
+    node.access.record(id, &[Event::Restored]).await?;
     let account = node.notifier.run(&detailed::set_suspended(id, false)).await?.ok_or_else(no_such_account)?;
     identities::release(&node.store, id, &before.barred).await;
     audit!("account_restored", account = %id, %address);
+    node.access.save().await?;
     announce(node, id, &account).await
 }
 
@@ -127,6 +129,7 @@ pub async fn announce(node: &Node, id: AccountId, account: &DetailedAccount) -> 
 
 pub async fn delete(node: &Node, id: AccountId, address: IpAddr) -> Result<AccountDeleted, Refusal> {
     let rooms_forgotten = node.access.delete(id, &read(node, id).await?, Some(address)).await?;
+    node.access.save().await?;
     Ok(AccountDeleted { user_id: id, rooms_forgotten })
 }
 

@@ -20,7 +20,7 @@ pub async fn link(node: &Node, id: AccountId, provider: &str, subject: &str, add
     if let Some((holder, _)) = identities::find(&node.store, &identity).await?.filter(|(holder, _)| *holder != id) {
         return Err(taken_by(holder));
     }
-    node.access.reopen(id, Event::Linked(identity.id())).await?;
+    node.access.record(id, &[Event::Linked(identity.id())]).await?;
     let account = change(node, &identities::link(id, &identity)).await?;
     if !account.identities.contains(&identity) {
         let message = format!("An account has at most {MAX_IDENTITIES} identities");
@@ -32,6 +32,7 @@ pub async fn link(node: &Node, id: AccountId, provider: &str, subject: &str, add
         return Err(taken_by(holder));
     }
     audit!("identity_linked", account = %id, identity_id = %identity.id(), %address);
+    node.access.save().await?;
     announce(node, id, &account).await
 }
 
@@ -42,6 +43,7 @@ pub async fn unlink(node: &Node, id: AccountId, identity_id: LineId, address: Ip
     let account = account.ok_or(KeyFault::AccountDeleted)?;
     audit!("identity_unlinked", account = %id, %identity_id, %address);
     audit_revocations(id, &ended, address);
+    node.access.save().await?;
     Ok(summary(node, id, &account))
 }
 

@@ -62,7 +62,8 @@ pub async fn revoke(
     check(revocation.status, no_such_key)?;
     revocation.ended.retain(|ended| *ended != key_id);
     audit_revocations(id, &[&[key_id], &revocation.ended[..]].concat(), address);
-    node.access.keep_revoked(id, &revocation.revoked).await?;
+    node.access.record_revoked(id, &revocation.revoked).await?;
+    node.access.save().await?;
     let macs_signed_in = count_macs(&list(node, id).await?.keys).remove(&key_id).or(Some(0));
     Ok(KeyRevoked { user_id: id, key_id, macs_revoked: revocation.ended.len(), macs_signed_in })
 }
@@ -71,7 +72,8 @@ pub async fn revoke_all(node: &Node, id: AccountId, address: IpAddr) -> Result<K
     let revocation = node.notifier.run(&detailed::revoke_all(id)).await?;
     check(revocation.status, no_such_account)?;
     audit_revocations(id, &revocation.ended, address);
-    node.access.keep_revoked(id, &revocation.revoked).await?;
+    node.access.record_revoked(id, &revocation.revoked).await?;
+    node.access.save().await?;
     Ok(KeysRevoked { user_id: id, keys_revoked: revocation.ended.len() })
 }
 

@@ -11,18 +11,22 @@ const MAX_STATE_BYTES: usize = 512;
 pub struct Callback {
     port: NonZeroU16,
     state: String,
+    /// The person has been told that they may have an account already, and goes on.
+    pub wants_new_account: bool,
 }
 
 impl Callback {
     pub fn named_in(query: Option<&str>) -> Option<Self> {
         let port = field(query?.as_bytes(), "port").ok()??;
         let state: String = field(query?.as_bytes(), "state").ok()??;
-        (1..=MAX_STATE_BYTES).contains(&state.len()).then_some(Self { port, state })
+        let wants_new_account = field(query?.as_bytes(), "new").ok()?.unwrap_or(false);
+        (1..=MAX_STATE_BYTES).contains(&state.len()).then_some(Self { port, state, wants_new_account })
     }
 
     /// What [`named_in`](Self::named_in) reads.
     pub fn query(&self) -> String {
-        format!("port={}&state={}", self.port, self.encoded_state())
+        let new = if self.wants_new_account { "&new=true" } else { "" };
+        format!("port={}&state={}{new}", self.port, self.encoded_state())
     }
 
     pub fn origin(&self) -> String {

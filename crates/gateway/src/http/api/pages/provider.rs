@@ -61,13 +61,13 @@ impl<'a> Visit<'a> {
         let (state, now) = (parameter::<String>(request.uri(), "state")?.unwrap_or_default(), self.node.cluster.now());
         let resume = |cookie| Flow::resume(cookie, self.provider.route(), &state, now);
         let flow = cookies(request.headers(), self.cookie_name()).find_map(resume);
-        let Some((callback, flow)) = flow.and_then(|flow| Some((Callback::named_in(Some(flow.payload()))?, flow)))
+        let Some((mut callback, flow)) = flow.and_then(|flow| Some((Callback::named_in(Some(flow.payload()))?, flow)))
         else {
             self.count("sign_in_unmatched", None);
             let cause = "This sign-in is over, took too long, or began in another browser or without cookies.";
             return Ok(dead_end(StatusCode::BAD_REQUEST, cause));
         };
-        let reply = match self.issue_code(&flow, request.uri()).await {
+        let reply = match self.issue_code(&flow, &mut callback, request.uri()).await {
             Ok(code) => callback.redirect(&code),
             Err(Refusal { status, message, .. }) => {
                 let problem = format!("{}.", message.trim_end_matches('.'));
@@ -78,7 +78,7 @@ impl<'a> Visit<'a> {
         Ok(if reply.status() == StatusCode::SERVICE_UNAVAILABLE { reply } else { self.with_cookie(reply, "", 0) })
     }
 
-    async fn issue_code(&self, flow: &Flow, uri: &Uri) -> Result<SignInCode, Refusal> {
+    async fn issue_code(&self, flow: &Flow, callback: &mut Callback, uri: &Uri) -> Result<SignInCode, Refusal> {
         let person = self.identify(flow, uri).await?;
         if !self.sign_in.allow.admits(&person.claims) {
             self.count("sign_in_not_allowed", None);
@@ -91,7 +91,7 @@ impl<'a> Visit<'a> {
                 self.count("sign_in_replayed", None);
                 return Err(Refusal::bad_request("This sign-in is over"));
             }
-            self.account_of(&person).await?
+            self.account_of(&person, callback).await?
         };
         let code = SignInCode::generate(id);
         match change_in_turn(self.node, id, &identities::issue_code(&person.identity, &person.claims, &code)).await? {
@@ -120,7 +120,7 @@ impl<'a> Visit<'a> {
         person.map_err(|fault| self.explain(fault))
     }
 
-    async fn account_of(&self, person: &Person) -> Result<AccountId, Refusal> {
+    async fn account_of(&self, person: &Person, callback: &mut Callback) -> Result<AccountId, Refusal> {
         let (Self { node, sign_in, address, .. }, identity) = (self, &person.identity);
         let suspended = |id| {
             self.count("account_suspended", Some(id));
@@ -148,6 +148,15 @@ impl<'a> Visit<'a> {
         namesakes.retain(|(_, account)| !account.identities.contains(identity));
         if let Some((id, account)) = namesakes.iter().max_by_key(|(_, account)| account.suspended) {
             return Err(if account.suspended.is_some() { suspended(*id) } else { self.unlinked(*id, person) });
+        }
+        if !callback.wants_new_account && identities::has_unknown_owner(&node.store).await? {
+            callback.wants_new_account = true;
+            let (name, contact, subject) = (&self.provider.name, self.contact(), &identity.subject);
+            return Err(Refusal::forbidden(format!(
+                "If you are new here, choose {name} once more. If your Mac has used this relay with a key, a new \
+                 account would not own its room: use a key again, or ask {contact} to link your account. Your id at \
+                 {name} is {subject}."
+            )));
         }
         let email = emails.first().map(String::as_str);
         let (id, is_new) = identities::enrol(&node.store, identity, person.name(), email, &sign_in.tier).await?;
