@@ -99,7 +99,7 @@ local function last_use(found)
 end
 
 -- In a full token family, the least recently used credential of that kind is evicted.
--- `origin` has what all of a family's credentials share: its `parent`, its `label`, and the `root` of a chain of parents.
+-- `origin` has what a family's credentials share: its `parent`, its `label`, and the `root` of a chain of parents.
 local function add_to_family(digest, kind, family, life, origin)
   local live, oldest, oldest_digest = 0, nil, nil
   for other_digest, other in pairs(all_credentials()) do
