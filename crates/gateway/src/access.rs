@@ -9,6 +9,7 @@ use std::collections::HashSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use tofu_relay_protocol::Digest;
 use tofu_relay_store::detailed::{self, DetailedAccount, Revocation};
 use tofu_relay_store::endings::{self, Entry, Event};
 use tofu_relay_store::identities::{self, Identity};
@@ -101,6 +102,16 @@ impl Access {
             }
         }
         Ok(forgotten)
+    }
+
+    /// The suspended account, since deleted or lost, whose owner is known by one of these.
+    pub async fn barring(&self, digests: &[Digest]) -> Result<Option<AccountId>, StoreError> {
+        for id in self.endings.barring(digests) {
+            if self.store.run(&detailed::read(id)).await?.is_none() {
+                return Ok(Some(id));
+            }
+        }
+        identities::barring(&self.store, digests).await
     }
 
     /// Gives this node's journal and the store's what only the other has.

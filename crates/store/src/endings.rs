@@ -21,7 +21,9 @@ pub enum Event {
     Linked(LineId),
     /// The account was suspended.
     Suspended,
-    /// Undoes an earlier [`Suspended`](Self::Suspended).
+    /// Comes with [`Suspended`](Self::Suspended), and has the short digest of an identity or an address of the owner.
+    Barred(LineId),
+    /// Undoes an earlier [`Suspended`](Self::Suspended), and what that barred.
     Restored,
     /// The account was deleted.
     Deleted,

@@ -11,7 +11,7 @@ use crate::{AccountId, Call, SignInCode, Store, StoreError, index, inspect, keys
 use std::collections::BTreeSet;
 use tofu_relay_protocol::Digest;
 
-pub use crate::identity::{Claims, Identity};
+pub use crate::identity::{Claims, Identity, shorten};
 
 /// For one account.
 pub const MAX_IDENTITIES: usize = 8;
@@ -78,9 +78,14 @@ pub async fn point_barred(store: &Store, id: AccountId, barred: &[Digest]) -> Re
     Ok(())
 }
 
-/// The deleted account that bars this identity, or one of these addresses.
-pub async fn barring(store: &Store, identity: &Identity, emails: &[String]) -> Result<Option<AccountId>, StoreError> {
-    for digest in emails.iter().map(|email| email_digest(email)).chain([identity.digest()]).collect::<Vec<_>>() {
+/// What someone who signs in is known by.
+pub fn digests_of(identity: &Identity, emails: &[String]) -> Vec<Digest> {
+    emails.iter().map(|email| email_digest(email)).chain([identity.digest()]).collect()
+}
+
+/// The deleted account that bars one of these.
+pub async fn barring(store: &Store, digests: &[Digest]) -> Result<Option<AccountId>, StoreError> {
+    for &digest in digests {
         if let Some(id) = store.run(&inspect::record(keys::identity(digest))).await?
             && store.run(&detailed::read(id)).await?.is_some_and(|account| account.barred.contains(&digest))
         {

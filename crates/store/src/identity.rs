@@ -66,11 +66,16 @@ impl Identity {
 
     /// Also the token family of its sign-in codes, and so the `parent` of each Mac that signs in with it.
     pub fn id(&self) -> LineId {
-        self.digest().to_hex()[..8].parse().expect("eight hex digits")
+        shorten(self.digest())
     }
 
     /// What the store finds it by.
     pub fn digest(&self) -> Digest {
         Digest::of(format!("{}\n{}", self.issuer, self.subject).as_bytes())
     }
+}
+
+/// The first 32 bits.
+pub fn shorten(digest: Digest) -> LineId {
+    digest.to_hex()[..8].parse().expect("eight hex digits")
 }

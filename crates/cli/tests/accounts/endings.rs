@@ -144,6 +144,28 @@ async fn a_backup_does_not_bring_back_what_running_nodes_know_to_have_ended() {
 }
 
 #[tokio::test]
+async fn a_suspended_owner_gets_no_new_account_from_a_store_that_has_lost_the_old_one() {
+    let team = Team::start(on_hosted_redis, &[]).await;
+    let ana = team.sign_in("oidc").await;
+    team.relay.run(&["account", "suspend", &ana.id, "--yes"]).says(&[]);
+    team.relay.redis.as_ref().unwrap().command(&["FLUSHALL"]);
+    for (subject, email) in [("ana", "new@team.example"), ("new", "Ana@team.example")] {
+        team.provider.script().claims = claims(subject, email);
+        assert_refused(&team.attempt("oidc").await, 403, "suspended");
+    }
+}
+
+#[tokio::test]
+async fn an_identity_that_was_unlinked_from_a_suspended_account_is_not_barred() {
+    let team = Team::start(Relay::embedded_with, &[]).await;
+    let id = team.relay.account("bo", "default").await.id;
+    let linked = team.relay.run(&["account", "link", &id, "oidc", "ana", "--json"]).json();
+    team.relay.run(&["account", "suspend", &id, "--yes"]).says(&[]);
+    team.relay.run(&["account", "unlink", &id, &text(&linked["identities"][0]["identity_id"]), "--yes"]).says(&[]);
+    assert_ne!(team.sign_in("oidc").await.id, id);
+}
+
+#[tokio::test]
 async fn a_revocation_that_went_to_a_deposed_primary_is_made_again_on_the_new_one() {
     let (old, new) = (RedisServer::start(), RedisServer::start());
     let proxy = FaultProxy::start(old.addr());

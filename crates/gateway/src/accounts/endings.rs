@@ -4,7 +4,9 @@ use super::fault::KeyFault;
 use parking_lot::{Mutex, RwLock};
 use std::collections::{HashMap, HashSet};
 use std::mem;
+use tofu_relay_protocol::Digest;
 use tofu_relay_store::endings::{Entry, Event, LIFE};
+use tofu_relay_store::identities::shorten;
 use tofu_relay_store::{AccountId, LineId, Timestamp};
 use tokio::sync::Notify;
 
@@ -25,7 +27,7 @@ struct History(HashMap<Event, Timestamp>);
 impl History {
     fn holds(&self, event: Event) -> bool {
         let undone = match event {
-            Event::Suspended => self.0.get(&Event::Restored),
+            Event::Suspended | Event::Barred(_) => self.0.get(&Event::Restored),
             Event::Unlinked(identity) => self.0.get(&Event::Linked(identity)),
             _ => None,
         };
@@ -78,6 +80,14 @@ impl Endings {
     /// Whether this has happened, and has not been undone.
     pub fn holds(&self, account: AccountId, event: Event) -> bool {
         self.journal.read().get(&account).is_some_and(|history| history.holds(event))
+    }
+
+    /// The accounts whose owner was known by one of these when they were suspended.
+    pub fn barring(&self, digests: &[Digest]) -> Vec<AccountId> {
+        let bars = Vec::from_iter(digests.iter().copied().map(shorten).map(Event::Barred));
+        let is_barring =
+            |history: &History| history.holds(Event::Suspended) && bars.iter().any(|it| history.holds(*it));
+        self.journal.read().iter().filter(|(_, history)| is_barring(history)).map(|(id, _)| *id).collect()
     }
 
     pub fn revoked(&self, account: AccountId) -> Vec<LineId> {

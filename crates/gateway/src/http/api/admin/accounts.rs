@@ -98,7 +98,8 @@ pub async fn grant(node: &Node, id: AccountId, credits: u64, seconds: Option<u64
 pub async fn suspend(node: &Node, id: AccountId, address: IpAddr) -> Changed {
     let account = change(node, &detailed::set_suspended(id, true)).await?;
     audit!("account_suspended", account = %id, %address);
-    node.access.record(id, &[Event::Suspended]).await?;
+    let bars = identities::digests(&account).into_iter().map(identities::shorten).map(Event::Barred);
+    node.access.record(id, &Vec::from_iter(bars.chain([Event::Suspended]))).await?;
     node.access.save().await?;
     Ok(summary(node, id, &account))
 }

@@ -131,14 +131,14 @@ impl<'a> Visit<'a> {
             return if account.suspended.is_some() { Err(suspended(id)) } else { Ok(id) };
         }
         // A new account would not own the person's rooms, and would get round a suspension.
+        let emails = &person.claims.emails;
+        if let Some(id) = node.access.barring(&identities::digests_of(identity, emails)).await? {
+            return Err(suspended(id));
+        }
         if !node.cluster.is_sure_of_keys().await {
             let cause =
                 "The relay makes no new account for now, because its store may have lost yours in a recent fault";
             return Err(Refusal { message: format!("{cause}. Ask {}", self.contact()).into(), ..busy() });
-        }
-        let emails = &person.claims.emails;
-        if let Some(id) = identities::barring(&node.store, identity, emails).await? {
-            return Err(suspended(id));
         }
         let mut namesakes = Vec::new();
         for email in emails {
