@@ -98,7 +98,7 @@ impl Engine {
         matches!(self.0, Kind::Embedded(_))
     }
 
-    /// When the embedded store's file was made. Whatever it holds from before then was copied, as from a backup.
+    /// When the embedded store's file was made, at the latest. What it holds from before then may come from a backup.
     pub fn file_created(&self) -> Option<Timestamp> {
         match &self.0 {
             Kind::Embedded(engine) => engine.file_created,

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use futures_util::future::join_all;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use tofu_relay_store::Timestamp;
 use tofu_relay_store::engine::{Engine, Heard};
 use tofu_relay_testkit::eventually;
 
@@ -42,6 +43,17 @@ async fn what_was_answered_is_in_the_file() {
         }
         let image = crash_image(dir.path());
         assert_eq!(get(&Engine::embedded(image.path()).unwrap(), "n").await, (round * 20).to_string());
+    }
+}
+
+#[test]
+fn a_copy_counts_as_made_after_all_that_it_holds() {
+    let dir = tempfile::tempdir().unwrap();
+    let _engine = Engine::embedded(dir.path()).unwrap();
+    for _ in 0..20 {
+        let last_write = Timestamp::now();
+        let copy = crash_image(dir.path());
+        assert!(Engine::embedded(copy.path()).unwrap().file_created().unwrap() > last_write);
     }
 }
 

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, UNIX_EPOCH};
 
 use redb::backends::{FileBackend, InMemoryBackend};
 use redb::{
@@ -22,6 +22,8 @@ const FILE_NAME: &str = "store.redb";
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
 /// Small, because the operating system caches the file too.
 const CACHE_BYTES: usize = 4 << 20;
+/// Linux dates a file by its last timer tick, and some file systems round down to the second.
+const FILE_TIME_LAG: Duration = Duration::from_secs(2);
 
 type Opener = fn(&Path) -> Result<Database, Fault>;
 
@@ -92,10 +94,10 @@ impl DataFile {
         dir.join(FILE_NAME).try_exists().map_err(unreadable)
     }
 
-    /// `None` where the file system does not keep it.
+    /// The latest time at which the file can have been made. `None` where the file system does not date that.
     pub fn created(&self) -> Option<Timestamp> {
         let created = fs::metadata(self.dir.join(FILE_NAME)).and_then(|file| file.created()).ok()?;
-        Some(Timestamp::default() + created.duration_since(UNIX_EPOCH).ok()?)
+        Some(Timestamp::default() + created.duration_since(UNIX_EPOCH).ok()? + FILE_TIME_LAG)
     }
 
     pub fn open(dir: &Path) -> Result<Self, StoreError> {
