@@ -1,6 +1,6 @@
 //! The embedded store's folder, and the private files that are kept in it.
 
-use crate::settings::{Settings, read_secret, table};
+use crate::settings::{Settings, read_secret};
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{Mode, OFlags};
 use rustix::process::geteuid;
@@ -19,7 +19,7 @@ pub type Owner = (u32, u32);
 
 pub fn find(settings: &Settings) -> Result<PathBuf> {
     let usual = || dirs::data_dir().map(|dir| dir.join("tofu-relay"));
-    settings.path(table::DATA_DIR).or_else(usual).context("this user has no data folder: name one with --data-dir")
+    settings.data_dir.clone().or_else(usual).context("this user has no data folder: name one with --data-dir")
 }
 
 pub fn admin_token_path(folder: &Path) -> PathBuf {

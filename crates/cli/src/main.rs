@@ -61,7 +61,7 @@ fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
         Err(error) if error.use_stderr() => {
-            eprintln!("{}", settings::without_passwords(&usage_error(error)));
+            eprintln!("{}", without_passwords(&usage_error(error)));
             return ExitCode::from(2);
         }
         Err(help) => help.exit(),
@@ -90,7 +90,7 @@ fn main() -> ExitCode {
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            report(format!("error: {}", settings::without_passwords(&format!("{error:#}"))));
+            report(format!("error: {}", without_passwords(&format!("{error:#}"))));
             ExitCode::FAILURE
         }
     }
@@ -101,6 +101,15 @@ fn print_completions(shell: Shell) -> anyhow::Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "tofu-relay", &mut script);
     output::print(script)
+}
+
+/// An error may quote a misplaced argument, and that may be a URL with a password.
+fn without_passwords(text: &str) -> String {
+    let hide = |line: &str| match (line.find("://"), line.rfind('@')) {
+        (Some(scheme), Some(at)) if scheme < at => format!("{}://***{}", &line[..scheme], &line[at..]),
+        _ => line.to_owned(),
+    };
+    text.split_inclusive('\n').map(hide).collect()
 }
 
 /// One line: the cause and any tip, without the usage. Where the error is the help itself, it stays whole.

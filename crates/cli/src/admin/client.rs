@@ -2,8 +2,7 @@
 
 use crate::data_folder;
 use crate::output::printable;
-use crate::serve::config::parse_admin_token;
-use crate::settings::{SYSTEM_FILE, Settings, table, values};
+use crate::settings::{Settings, parse_admin_token};
 use anyhow::{Context, Result, anyhow, bail};
 use reqwest::blocking::{Client, RequestBuilder, Response};
 use reqwest::redirect::Policy;
@@ -11,7 +10,6 @@ use reqwest::{Method, StatusCode, Url};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::path::Path;
 use std::time::Duration;
 use tofu_relay_gateway::admin_api;
 
@@ -19,6 +17,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
 /// Within the 5 s that the container's health check allows.
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(4);
+const TOKEN_ADVICE: &str =
+    "give --admin-token-file, --admin-token, or the relay's --data-dir. For the service that setup installs, use sudo";
 
 pub struct Relay {
     http: Client,
@@ -42,39 +42,13 @@ pub struct Refused {
 pub struct NotRunning(pub SocketAddr);
 
 impl Relay {
-    /// The relay that the settings lead to. If there are none, and the defaults lead to no relay that takes this user's
-    /// token, it is the service that `setup` installed.
-    pub fn find(settings: &Settings) -> Result<Self> {
-        let usual = Self::new(settings)?;
-        let is_ours = || {
-            usual.token.is_ok()
-                && usual.answer(usual.request(Method::GET, "/admin/nodes").timeout(HEALTH_TIMEOUT)).is_ok()
-        };
-        match service_settings(settings) {
-            Some(service) if !is_ours() => Self::new(&service?),
-            _ => Ok(usual),
-        }
-    }
-
-    /// The same, for what needs no token.
-    pub fn find_without_token(settings: &Settings) -> Result<Self> {
-        let usual = Self::without_token(settings)?;
-        match service_settings(settings) {
-            Some(Ok(service)) if !usual.is_running() => Self::without_token(&service),
-            _ => Ok(usual),
-        }
-    }
-
     pub fn new(settings: &Settings) -> Result<Self> {
-        let token = settings.admin_token()?.map_or_else(|| generated_token(settings), Ok);
-        if let Ok(token) = &token {
-            parse_admin_token(token)?;
-        }
+        let token = settings.read_admin_token()?.map_or_else(|| generated_token(settings), Ok);
         Ok(Self { token, ..Self::without_token(settings)? })
     }
 
-    fn without_token(settings: &Settings) -> Result<Self> {
-        let mut address = settings.get(table::ADMIN_LISTEN, values::address)?;
+    pub fn without_token(settings: &Settings) -> Result<Self> {
+        let mut address = settings.admin_listen;
         if address.ip().is_unspecified() {
             address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
         }
@@ -85,7 +59,7 @@ impl Relay {
     }
 
     pub fn check_readiness(&self) -> Result<()> {
-        self.answer(self.request(Method::GET, "/readyz").timeout(HEALTH_TIMEOUT)).map(drop)
+        self.execute(self.request(Method::GET, "/readyz").timeout(HEALTH_TIMEOUT)).map(drop)
     }
 
     pub fn is_running(&self) -> bool {
@@ -110,10 +84,10 @@ impl Relay {
     }
 
     fn read<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
-        self.answer(request)?.json().with_context(|| format!("cannot read the answer from {}", self.address))
+        self.execute(request)?.json().with_context(|| format!("cannot read the answer from {}", self.address))
     }
 
-    fn answer(&self, request: RequestBuilder) -> Result<Response> {
+    fn execute(&self, request: RequestBuilder) -> Result<Response> {
         let address = self.address;
         let response = request.send().map_err(|error| match error {
             error if error.is_timeout() => anyhow!("the relay at {address} did not answer in time"),
@@ -126,11 +100,12 @@ impl Relay {
         }
         let url = response.url().clone();
         match (status, &self.token, response.json()) {
-            (StatusCode::UNAUTHORIZED, Ok(_), _) => bail!("the relay at {address} has another admin token"),
-            (StatusCode::UNAUTHORIZED, Err(cause), _) => bail!(
-                "the relay at {address} wants its admin token ({cause:#}): give --admin-token-file, --admin-token, \
-                 or the relay's --data-dir"
-            ),
+            (StatusCode::UNAUTHORIZED, Ok(_), _) => {
+                bail!("the relay at {address} has another admin token: {TOKEN_ADVICE}")
+            }
+            (StatusCode::UNAUTHORIZED, Err(cause), _) => {
+                bail!("the relay at {address} wants its admin token ({cause:#}): {TOKEN_ADVICE}")
+            }
             (_, _, Ok(admin_api::Error { message, .. })) if status != StatusCode::NOT_FOUND || self.has_route(url) => {
                 Err(Refused { status, message: printable(&message) }.into())
             }
@@ -138,8 +113,8 @@ impl Relay {
         }
     }
 
-    /// A missing route and a missing account or room get the same `NOT_FOUND`. But in every release, a route that exists
-    /// answers a method that it does not take with 405.
+    /// A missing route and a missing account or room get the same `NOT_FOUND`. But a route that exists answers
+    /// a method that it does not take with 405.
     fn has_route(&self, url: Url) -> bool {
         let answer = self.http.request(Method::OPTIONS, url).timeout(HEALTH_TIMEOUT).send();
         !answer.is_ok_and(|answer| answer.status() == StatusCode::NOT_FOUND)
@@ -150,13 +125,7 @@ pub fn encode(parameter: &str) -> String {
     percent_encoding::utf8_percent_encode(parameter, percent_encoding::NON_ALPHANUMERIC).to_string()
 }
 
-/// Those of the service that `setup` installed, if there is one and `given` has none.
-pub fn service_settings(given: &Settings) -> Option<Result<Settings>> {
-    let file = Path::new(SYSTEM_FILE);
-    let read = || Settings::in_file(file).context("cannot find the service's relay without sudo and a valid file");
-    (given.is_empty() && file.exists()).then(read)
-}
-
 fn generated_token(settings: &Settings) -> Result<String> {
-    data_folder::read_admin_token(&data_folder::find(settings)?)
+    let token = data_folder::read_admin_token(&data_folder::find(settings)?)?;
+    parse_admin_token(&token).map(|_| token)
 }

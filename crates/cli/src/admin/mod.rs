@@ -10,7 +10,6 @@ mod paging;
 pub mod room;
 
 use crate::output;
-use crate::settings::table::{self, Setting};
 use crate::settings::{Flags, Scope};
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
@@ -21,14 +20,17 @@ use serde_json::Value;
 pub struct ForAdmin;
 
 impl Scope for ForAdmin {
-    const SETTINGS: &[&Setting] =
-        &[table::CONFIG, table::ADMIN_LISTEN, table::ADMIN_TOKEN, table::ADMIN_TOKEN_FILE, table::DATA_DIR];
+    fn has(name: &str) -> bool {
+        ["config", "admin-listen", "admin-token", "admin-token-file", "data-dir"].contains(&name)
+    }
 }
 
 pub struct ForHealth;
 
 impl Scope for ForHealth {
-    const SETTINGS: &[&Setting] = &[table::CONFIG, table::ADMIN_LISTEN];
+    fn has(name: &str) -> bool {
+        ["config", "admin-listen"].contains(&name)
+    }
 }
 
 pub trait Action: Subcommand {
@@ -62,7 +64,7 @@ pub struct Family<A: Action> {
 
 impl<A: Action> Family<A> {
     pub fn run(self) -> Result<()> {
-        let Outcome { json, text } = self.action.run(&Relay::find(&self.flags.load()?)?)?;
+        let Outcome { json, text } = self.action.run(&Relay::new(&self.flags.load_or_service()?)?)?;
         output::print(if self.json {
             format!("{json:#}\n")
         } else {
@@ -72,6 +74,6 @@ impl<A: Action> Family<A> {
 }
 
 pub fn health(flags: Flags<ForHealth>) -> Result<()> {
-    Relay::find_without_token(&flags.load()?)?.check_readiness()?;
+    Relay::without_token(&flags.load_or_service()?)?.check_readiness()?;
     output::print("ready\n")
 }

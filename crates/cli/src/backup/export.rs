@@ -28,7 +28,7 @@ pub struct Options {
 }
 
 pub fn run(Options { file, force, after_loss, flags }: Options) -> Result<()> {
-    let (place, _) = locate::open(&flags.load()?, Purpose::Export)?;
+    let (place, _) = locate::open(&flags.load_or_service()?, Purpose::Export)?;
     // Under `docker exec -t` and `ssh -t`, standard error ends up in the file too.
     let mut progress = (!is_standard_stream(&file) || !io::stdout().is_terminal()).then(Progress::new);
     let on_page = |counts: Counts| {

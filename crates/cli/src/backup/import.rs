@@ -34,7 +34,7 @@ pub struct Options {
 }
 
 pub fn run(Options { file, overwrite, skip_conflicts, dry_run, flags }: Options) -> Result<()> {
-    let settings = flags.load()?;
+    let settings = flags.load_or_service()?;
     let mut spool = read(&file).with_context(|| format!("nothing was imported from {}", file.display()))?;
     let (place, next_step) = locate::open(&settings, if dry_run { Purpose::DryRun } else { Purpose::Import })?;
     // An export names each account's tier, but the tiers' limits are settings of the relay.

@@ -1,9 +1,9 @@
 //! Finds the store or the relay that an export or an import means.
 
 use super::place::Place;
-use crate::admin::client::{Relay, service_settings};
+use crate::admin::client::Relay;
 use crate::output::remark;
-use crate::settings::{SYSTEM_FILE, Settings, table};
+use crate::settings::{SYSTEM_FILE, Settings};
 use crate::setup::{DATA_FOLDER, service_user};
 use crate::{data_folder, serve};
 use anyhow::{Context, Result, bail, ensure};
@@ -29,20 +29,20 @@ pub enum Purpose {
 /// The store that the settings name; else a running relay; else the store that a relay will open when it starts.
 /// For the service, it also gives the command that starts it.
 pub fn open(settings: &Settings, purpose: Purpose) -> Result<(Place, Option<&'static str>)> {
-    if let Some(place) = named(settings, purpose)? {
+    let is_service = settings.config.is_some() && !settings.sources.is_given("config");
+    if !is_service && let Some(place) = named(settings, purpose)? {
         return Ok((place, None));
     }
-    let relay = Relay::find(settings)?;
+    let relay = Relay::new(settings)?;
     if relay.is_running() {
         return Ok((Place::Relay(relay), None));
     }
     let (is_root, service_user, usual) = (geteuid().is_root(), service_user(), data_folder::find(settings));
-    if let Some(service) = service_settings(settings).transpose()? {
-        let place = named(&service, purpose)?;
-        let place = place
+    if is_service {
+        let place = named(settings, purpose)?
             .with_context(|| format!("the service is stopped, and {SYSTEM_FILE} names no store: give --data-dir"))?;
         return Ok((place, Some("sudo systemctl start tofu-relay")));
-    } else if let Some((user, _)) = service_user.filter(|_| settings.is_empty()) {
+    } else if let Some((user, _)) = service_user.filter(|_| settings.sources.is_empty()) {
         ensure!(
             is_root || geteuid().as_raw() == user,
             "no relay is running: use sudo for the service's store, or name another with --data-dir"
@@ -53,7 +53,7 @@ pub fn open(settings: &Settings, purpose: Purpose) -> Result<(Place, Option<&'st
     match usual {
         Ok(usual)
             if purpose != Purpose::Export
-                && !settings.is_given(table::ADMIN_LISTEN)
+                && !settings.sources.is_given("admin-listen")
                 && (!is_root || Engine::is_stored_in(&usual)?) =>
         {
             Ok((in_folder(settings, &usual, purpose)?, None))
@@ -71,20 +71,20 @@ pub fn open(settings: &Settings, purpose: Purpose) -> Result<(Place, Option<&'st
 
 fn named(settings: &Settings, purpose: Purpose) -> Result<Option<Place>> {
     // A backup needs no certificate, so here the flag always names a store.
-    let names_folder = settings.is_flag(table::DATA_DIR) && !settings.is_flag(table::REDIS_URL);
+    let names_folder = settings.sources.is_flag("data-dir") && !settings.sources.is_flag("redis-url");
     if !names_folder && let Some(url) = serve::config::redis_url(settings)? {
         let runtime = runtime()?;
         let engine = runtime.block_on(Engine::redis(&url))?;
         return on(engine, runtime, "Redis".to_owned(), purpose).map(Some);
     }
-    let Some(folder) = settings.path(table::DATA_DIR) else { return Ok(None) };
+    let Some(folder) = &settings.data_dir else { return Ok(None) };
     ensure!(
-        !settings.is_given(table::REDIS_URL) || Engine::is_stored_in(&folder)?,
+        settings.redis_url.is_none() || Engine::is_stored_in(folder)?,
         "{} has no store, and a relay with these settings would not use one: leave out --data-dir, or remove {}",
         folder.display(),
-        settings.name(table::REDIS_URL)
+        settings.sources.name("redis-url")
     );
-    in_folder(settings, &folder, purpose).map(Some)
+    in_folder(settings, folder, purpose).map(Some)
 }
 
 /// Or the relay that has that folder locked.
@@ -92,7 +92,7 @@ fn in_folder(settings: &Settings, folder: &Path, purpose: Purpose) -> Result<Pla
     if purpose == Purpose::Export {
         ensure!(Engine::is_stored_in(folder)?, "there is no store in {}: check --data-dir", folder.display());
     } else if purpose == Purpose::Import {
-        let is_services = folder == DATA_FOLDER || settings.text(table::CONFIG) == Some(SYSTEM_FILE);
+        let is_services = folder == DATA_FOLDER || settings.config.as_deref() == Some(SYSTEM_FILE.as_ref());
         data_folder::make(folder, is_services.then(service_user).flatten())
             .with_context(|| format!("cannot make the data folder {}", folder.display()))?;
     }

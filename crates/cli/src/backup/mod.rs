@@ -11,8 +11,8 @@ mod locate;
 mod place;
 mod spool;
 
+use crate::admin::ForAdmin;
 use crate::settings::Scope;
-use crate::settings::table::{self, Setting};
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 use std::path::Path;
@@ -25,15 +25,9 @@ const LOGGED_PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 pub struct ForBackup;
 
 impl Scope for ForBackup {
-    const SETTINGS: &[&Setting] = &[
-        table::CONFIG,
-        table::REDIS_URL,
-        table::REDIS_PASSWORD_FILE,
-        table::DATA_DIR,
-        table::ADMIN_LISTEN,
-        table::ADMIN_TOKEN,
-        table::ADMIN_TOKEN_FILE,
-    ];
+    fn has(name: &str) -> bool {
+        ForAdmin::has(name) || ["redis-url", "redis-password-file"].contains(&name)
+    }
 }
 
 fn is_standard_stream(path: &Path) -> bool {

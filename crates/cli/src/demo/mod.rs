@@ -2,7 +2,7 @@
 
 mod story;
 
-use crate::serve::config::parse_admin_token;
+use crate::settings::parse_admin_token;
 use anyhow::{Context, Result};
 use std::time::Duration;
 use story::Endpoints;

@@ -1,23 +1,23 @@
 //! `tofu-relay serve --check`. It binds no port, asks no authority, and writes neither to the disk nor to Redis.
 
-use super::config::{ensure_no_store_is_left_behind, parse_admin_token, redis_url};
+use super::config::{ensure_no_store_is_left_behind, redis_url};
 use super::{sign_in, warnings};
 use crate::data_folder;
 use crate::output::{self, fields, printable};
-use crate::settings::{SYSTEM_FILE, Settings, read_secret, table};
+use crate::settings::{SYSTEM_FILE, Settings, parse_admin_token, read_secret};
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{Access, access};
 use std::path::Path;
-use tofu_relay_gateway::Config;
 use tofu_relay_gateway::telemetry::flush_log;
 use tofu_relay_gateway::tls::Tls;
+use tofu_relay_gateway::{AuthMode, Config};
 use tofu_relay_store::engine::Engine;
 use tofu_relay_store::{Store, StoreError};
 
 pub async fn run(settings: &Settings, config: &Config) -> Result<()> {
     let (url, domain) = (redis_url(settings)?, config.tls.as_ref().and_then(Tls::domain));
     warnings::log(warnings::of_settings(config, url.is_none()));
-    let is_unread = !settings.is_given(table::CONFIG) && Path::new(SYSTEM_FILE).exists();
+    let is_unread = settings.config.is_none() && Path::new(SYSTEM_FILE).exists();
     warnings::log(is_unread.then(|| format!("this is no check of the service: for that, add --config {SYSTEM_FILE}")));
     let (public, admin) = (config.listen, config.admin_listen);
     let may_overlap = public.ip() == admin.ip() || public.ip().is_unspecified() || admin.ip().is_unspecified();
@@ -36,14 +36,19 @@ pub async fn run(settings: &Settings, config: &Config) -> Result<()> {
         }
         None => embedded(&data_folder::find(settings)?, config).await?,
     };
-    let text = |setting| printable(settings.text(setting).unwrap_or("none"));
+    let auth = match config.auth {
+        AuthMode::Required => "required",
+        AuthMode::MacOnly => "mac-only",
+        AuthMode::Open => "open",
+    };
+    let (file, authority) = (settings.config.as_ref(), settings.acme_directory.as_str());
     let mut summary = vec![
-        ("Configuration file", text(table::CONFIG)),
+        ("Configuration file", file.map_or("none".to_owned(), |path| printable(&path.to_string_lossy()))),
         ("Listener", config.listen.to_string()),
         ("Admin listener", config.admin_listen.to_string()),
         ("Public URL", config.public_url.as_ref().map_or("none".to_owned(), ToString::to_string)),
-        ("Auth", text(table::AUTH)),
-        ("Domain", domain.map_or("none".to_owned(), |name| format!("{name}, from {}", text(table::ACME_DIRECTORY)))),
+        ("Auth", auth.to_owned()),
+        ("Domain", domain.map_or("none".to_owned(), |name| format!("{name}, from {authority}"))),
         ("Certificate", certificate),
         ("Store", printable(&store)),
     ];

@@ -8,10 +8,10 @@ mod welcome;
 
 pub use welcome::FIRST_ACCOUNT;
 
-use crate::settings::{Flags, ForServing, Settings, table, values, variables};
+use crate::settings::{Flags, ForServing, Settings, parse_admin_token, variables};
 use crate::{allocator, data_folder};
 use anyhow::{Context, Result, ensure};
-use config::{ensure_no_store_is_left_behind, gateway_config, parse_admin_token, redis_url};
+use config::{ensure_no_store_is_left_behind, gateway_config, redis_url};
 use std::io::Write;
 use std::path::PathBuf;
 use std::sync::mpsc::Sender;
@@ -44,13 +44,14 @@ pub struct Options {
 }
 
 pub fn run(Options { check, no_first_account, flags }: Options, start_backups: StartBackups) -> Result<()> {
-    let (settings, path_warnings) = flags.load_quietly()?;
-    let drain_timeout = settings.get(table::DRAIN_TIMEOUT, values::time)?;
-    let log_format = settings.get(table::LOG_FORMAT, |text| text.parse().map_err(|_| "must be text or json"))?;
-    let telemetry = Telemetry::start(log_format, settings.text(table::LOG_LEVEL).unwrap_or_default())?;
+    let settings = flags.load()?;
+    let telemetry = Telemetry::start(settings.log_format, &settings.log_level)
+        .with_context(|| settings.sources.name("log-level"))?;
     log_panics();
     // First, because one of them may be why the start fails.
-    warnings::log(variables::warnings().into_iter().chain(path_warnings));
+    warnings::log(variables::warnings());
+    let empty_file = settings.config.as_ref().filter(|_| settings.sources.file_sets_nothing);
+    warnings::log(empty_file.map(|path| format!("{} sets nothing", path.display())));
     let config = gateway_config(&settings)?;
 
     let mut runtime =
@@ -63,7 +64,7 @@ pub fn run(Options { check, no_first_account, flags }: Options, start_backups: S
     let outcome = if check {
         runtime.block_on(check::run(&settings, &config))
     } else {
-        runtime.block_on(serve(&settings, config, drain_timeout, !no_first_account, start_backups))
+        runtime.block_on(serve(&settings, config, !no_first_account, start_backups))
     };
     // A name lookup that hangs, or a write to standard output, must not hold up the exit.
     runtime.shutdown_timeout(Duration::from_millis(500));
@@ -74,7 +75,6 @@ pub fn run(Options { check, no_first_account, flags }: Options, start_backups: S
 async fn serve(
     settings: &Settings,
     mut config: Config,
-    drain_timeout: Duration,
     may_make_account: bool,
     start_backups: StartBackups,
 ) -> Result<()> {
@@ -118,8 +118,8 @@ async fn serve(
                 tracing::info!("SIGHUP reloads only the certificate, if there is one; other settings need a restart");
                 config.tls.iter().for_each(Tls::reload);
             }
-            _ = terminate.recv() => break drain_timeout,
-            _ = interrupt.recv() => break drain_timeout.min(INTERRUPT_DRAIN),
+            _ = terminate.recv() => break settings.drain_timeout,
+            _ = interrupt.recv() => break settings.drain_timeout.min(INTERRUPT_DRAIN),
         }
     };
     reading.abort();

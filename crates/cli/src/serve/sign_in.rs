@@ -1,45 +1,43 @@
 //! From settings to the providers that people sign in through. It asks no provider anything.
 
 use crate::settings::Settings;
-use crate::settings::table::{self, Setting};
 use anyhow::{Context, Result, bail, ensure};
 use tofu_relay_gateway::Config;
 use tofu_relay_gateway::sign_in::{Allow, Provider, ProviderClient, Registration, SignIn};
-use tofu_relay_store::accounts::check_name;
 
-/// A provider's address, client id, secret and secret file.
-type ProviderSettings = [&'static Setting; 4];
+/// The names of a provider's address, client id, secret and secret file.
+type ProviderSettings = [&'static str; 4];
 
-const OIDC: ProviderSettings =
-    [table::OIDC_ISSUER, table::OIDC_CLIENT_ID, table::OIDC_CLIENT_SECRET, table::OIDC_CLIENT_SECRET_FILE];
+const OIDC: ProviderSettings = ["oidc-issuer", "oidc-client-id", "oidc-client-secret", "oidc-client-secret-file"];
 const GITHUB: ProviderSettings =
-    [table::GITHUB_URL, table::GITHUB_CLIENT_ID, table::GITHUB_CLIENT_SECRET, table::GITHUB_CLIENT_SECRET_FILE];
-const SHARED: [&Setting; 4] = [table::ALLOW, table::SIGN_IN_TIER, table::SIGN_IN_CONTACT, table::SIGN_IN_CA_FILE];
+    ["github-url", "github-client-id", "github-client-secret", "github-client-secret-file"];
+const SHARED: [&str; 4] = ["allow", "sign-in-tier", "sign-in-contact", "sign-in-ca-file"];
 
 /// `config` has the relay's address and tiers.
 pub fn from_settings(settings: &Settings, config: &Config) -> Result<Option<SignIn>> {
-    let text = |setting| settings.optional(setting, |text| check_name(text).map(|()| text.to_owned()));
-    let (oidc, github) = (registration(settings, OIDC)?, registration(settings, GITHUB)?);
-    let (name, has_github) = (text(table::OIDC_NAME)?, github.is_some());
-    ensure!(
-        oidc.is_some() || name.is_none(),
-        "{} goes with --oidc-issuer: give that too",
-        settings.name(table::OIDC_NAME)
-    );
-    let oidc = oidc.map(|oidc| Provider::oidc(oidc, name.as_deref()));
+    let sources = &settings.sources;
+    let secret =
+        settings.secret("oidc-client-secret", &settings.oidc_client_secret, &settings.oidc_client_secret_file)?;
+    let oidc = registration(settings, OIDC, settings.oidc_issuer.as_ref(), &settings.oidc_client_id, secret)?;
+    let secret =
+        settings.secret("github-client-secret", &settings.github_client_secret, &settings.github_client_secret_file)?;
+    let github = registration(settings, GITHUB, Some(&settings.github_url), &settings.github_client_id, secret)?;
+    let (name, has_github) = (settings.oidc_name.as_deref(), github.is_some());
+    ensure!(oidc.is_some() || name.is_none(), sources.error("oidc-name", "goes with --oidc-issuer: give that too"));
+    let oidc = oidc.map(|oidc| Provider::oidc(oidc, name));
     let providers = Vec::from_iter(github.map(Provider::github).into_iter().chain(oidc));
     if providers.is_empty() {
-        let Some(stray) = SHARED.iter().find(|setting| settings.is_given(setting)) else { return Ok(None) };
-        bail!("{} goes with a provider: give --oidc-issuer or --github-client-id too", settings.name(stray));
+        let Some(stray) = SHARED.iter().find(|name| sources.is_given(name)) else { return Ok(None) };
+        bail!(sources.error(stray, "goes with a provider: give --oidc-issuer or --github-client-id too"));
     }
 
-    let allow: Allow = settings.optional(table::ALLOW, str::parse)?.context(
+    let allow = settings.allow.as_ref().context(
         "a provider needs --allow, which says who may enter: for example @example.com, github-org:NAME, or everyone",
     )?;
+    let allow: Allow = allow.parse().map_err(|rule| sources.error("allow", rule))?;
     ensure!(
         has_github || !allow.needs_github(),
-        "{} names GitHub users or organisations: give --github-client-id too",
-        settings.name(table::ALLOW)
+        sources.error("allow", "names GitHub users or organisations: give --github-client-id too")
     );
     let url = config
         .named_url()
@@ -47,26 +45,30 @@ pub fn from_settings(settings: &Settings, config: &Config) -> Result<Option<Sign
     ensure!(
         url.is_tls() || url.is_loopback(),
         "with a provider, {} must be https://; plain HTTP is allowed only to loopback",
-        settings.name(table::PUBLIC_URL)
+        sources.name("public-url")
     );
-    let known =
-        |tier: &str| config.tiers.find(tier).map(|_| tier.to_owned()).ok_or("must be default, or one of --tiers");
-    let (tier, contact) = (settings.get(table::SIGN_IN_TIER, known)?, text(table::SIGN_IN_CONTACT)?);
+    let (tier, contact) = (settings.sign_in_tier.clone(), settings.sign_in_contact.clone());
+    ensure!(config.tiers.find(&tier).is_some(), sources.error("sign-in-tier", "must be default, or one of --tiers"));
     Ok(Some(SignIn { url, providers, allow, tier, contact }))
 }
 
 /// `None` if none of the provider's settings is given.
-fn registration(settings: &Settings, all @ [url, id, secret, file]: ProviderSettings) -> Result<Option<Registration>> {
-    let Some(given) = all.iter().find(|setting| settings.is_given(setting)) else { return Ok(None) };
-    let needs = |other: &str| format!("{} goes with --{other}: give that too", settings.name(given));
-    let ca_file = settings.path(table::SIGN_IN_CA_FILE);
+fn registration(
+    settings: &Settings,
+    names: ProviderSettings,
+    url: Option<&String>,
+    client_id: &Option<String>,
+    secret: Option<String>,
+) -> Result<Option<Registration>> {
+    let (sources, [url_name, id_name, secret_name, file_name]) = (&settings.sources, names);
+    let Some(given) = names.iter().find(|name| sources.is_given(name)) else { return Ok(None) };
+    let needs = |other: &str| sources.error(given, format!("goes with --{other}: give that too"));
     Ok(Some(Registration {
-        url: settings.optional(url, str::parse)?.with_context(|| needs(url.name))?,
-        client_id: settings.text(id).with_context(|| needs(id.name))?.to_owned(),
-        client_secret: settings
-            .secret(secret, file)?
-            .with_context(|| needs(&format!("{} or --{}", secret.name, file.name)))?,
-        http: ProviderClient::new(ca_file.as_deref()).with_context(|| settings.name(table::SIGN_IN_CA_FILE))?,
+        url: url.ok_or_else(|| needs(url_name))?.parse().map_err(|rule| sources.error(url_name, rule))?,
+        client_id: client_id.clone().ok_or_else(|| needs(id_name))?,
+        client_secret: secret.ok_or_else(|| needs(&format!("{secret_name} or --{file_name}")))?,
+        http: ProviderClient::new(settings.sign_in_ca_file.as_deref())
+            .with_context(|| sources.name("sign-in-ca-file"))?,
     }))
 }
 

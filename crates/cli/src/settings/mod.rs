@@ -1,225 +1,173 @@
-//! Finds each setting's value: in a flag, else in the environment, else in the configuration file.
+//! Every setting, with its type. Each is a flag, a `TOFU_RELAY_` variable and a key in the configuration file.
+
+// The fields' comments are the text of `--help`.
+#![allow(rustdoc::bare_urls)]
 
 mod file;
-mod home;
-pub mod table;
-pub mod values;
+mod sources;
+mod values;
 pub mod variables;
 
-use crate::output::remark;
-use anyhow::{Context, Result, anyhow, bail};
-use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
-use std::collections::HashMap;
-use std::fmt::Display;
-use std::marker::PhantomData;
-use std::path::{Path, PathBuf};
-use table::Setting;
+pub use file::read_secret;
+pub use sources::{Flags, ForServing, SYSTEM_FILE, Scope};
+pub use values::parse_admin_token;
 
-/// What `tofu-relay setup` writes, and the service reads.
-pub const SYSTEM_FILE: &str = "/etc/tofu-relay/config.toml";
+use anyhow::{Context, Result};
+use sources::Sources;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+use tofu_relay_gateway::telemetry::LogFormat;
+use tofu_relay_gateway::tls::acme::{Directory, Domain, Email};
+use tofu_relay_gateway::{AuthMode, PublicUrl, Tiers};
+use values::Networks;
 
-/// The settings that a command takes as flags.
-pub trait Scope {
-    const SETTINGS: &[&Setting];
-}
-
-pub struct ForServing;
-
-impl Scope for ForServing {
-    const SETTINGS: &[&Setting] = table::ALL;
-}
-
-/// What the command line and the environment gave.
-pub struct Flags<S>(Settings, PhantomData<S>);
-
-/// From weakest to strongest.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Source {
-    File,
-    Variable,
-    Flag,
-}
-
-#[derive(Default)]
-pub struct Settings(HashMap<&'static str, (String, Source)>);
-
-impl<S: Scope> Args for Flags<S> {
-    fn augment_args(command: Command) -> Command {
-        command.args(S::SETTINGS.iter().map(|setting| {
-            let flag = Arg::new(setting.name).long(setting.name).value_name(setting.value_name).help(setting.help);
-            let flag = flag.env(setting.variable()).hide_env_values(true).default_value(setting.default);
-            // A list that is given twice has the entries of both.
-            if setting.is_list() { flag.action(ArgAction::Append) } else { flag.overrides_with(setting.name) }
-                .global(true)
-        }))
-    }
-
-    fn augment_args_for_update(command: Command) -> Command {
-        Self::augment_args(command)
-    }
-}
-
-impl<S: Scope> FromArgMatches for Flags<S> {
-    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        let given = S::SETTINGS.iter().filter_map(|setting| {
-            let source = match matches.value_source(setting.name)? {
-                ValueSource::CommandLine => Source::Flag,
-                ValueSource::EnvVariable => Source::Variable,
-                _ => return None,
-            };
-            // Compose files and unit files often pass an unset variable on as an empty one.
-            let values = matches.get_many::<String>(setting.name)?.map(|value| value.trim());
-            let value = Vec::from_iter(values.filter(|value| !value.is_empty())).join(",");
-            (!value.is_empty()).then_some((setting.name, (value, source)))
-        });
-        Ok(Self(Settings(given.collect()), PhantomData))
-    }
-
-    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
-        Self::from_arg_matches(matches).map(|flags| *self = flags)
-    }
-}
-
-impl<S> Flags<S> {
-    /// Adds what the configuration file has, and prints any warnings.
-    pub fn load(self) -> Result<Settings> {
-        let (settings, warnings) = self.load_quietly()?;
-        warnings.iter().for_each(|warning| remark(format!("warning: {warning}")));
-        Ok(settings)
-    }
-
-    /// For a caller that has a log.
-    pub fn load_quietly(self) -> Result<(Settings, Vec<String>)> {
-        let (mut settings, mut warnings) = (Settings::default(), Vec::new());
-        for setting in table::ALL {
-            if let Some((value, source)) = self.0.0.get(setting.name) {
-                settings.add(setting, value, *source, Path::new(""), &mut warnings)?;
-            }
-        }
-        settings.add_file(&mut warnings)?;
-        Ok((settings, warnings))
-    }
+/// The value names `FILE` and `DIR` make a setting a path, and `LIST` lets it have several entries.
+#[derive(clap::Parser)]
+#[command(no_binary_name = true)]
+pub struct Settings {
+    /// A TOML file of these settings. A flag overrides a variable, which overrides the file
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Where Macs and phones connect. With --domain, the default is port 443 of every IPv4 and IPv6 address
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8787", value_parser = values::address)]
+    pub listen: SocketAddr,
+    /// Get and renew a certificate for this name by ACME, which agrees to the authority's terms. Port 443 of the name
+    /// must lead to this relay
+    #[arg(long, value_name = "NAME")]
+    pub domain: Option<Domain>,
+    /// The certificate authority, Let's Encrypt by default
+    #[arg(long, value_name = "URL", default_value = "https://acme-v02.api.letsencrypt.org/directory")]
+    pub acme_directory: Directory,
+    /// PEM certificates to trust for --acme-directory, in place of the system's
+    #[arg(long, value_name = "FILE")]
+    pub acme_ca_file: Option<PathBuf>,
+    /// A contact address for the certificate authority
+    #[arg(long, value_name = "ADDRESS")]
+    pub acme_email: Option<Email>,
+    /// The relay's address behind a proxy or under a sub-path, such as https://example.com/relay. The steps for the Mac
+    /// name it
+    #[arg(long, value_name = "URL")]
+    pub public_url: Option<PublicUrl>,
+    /// Where /metrics, the admin API and the console (/admin/) are served. Keep it private
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:9787", value_parser = values::address)]
+    pub admin_listen: SocketAddr,
+    /// The secret that the admin commands and /admin require; 16 characters or more. If none is given, a relay on the
+    /// embedded store makes one in its data folder, and a relay on Redis turns /admin off
+    #[arg(long, value_name = "TOKEN")]
+    pub admin_token: Option<String>,
+    /// A file that holds the admin token, in place of --admin-token
+    #[arg(long, value_name = "FILE")]
+    pub admin_token_file: Option<PathBuf>,
+    /// Use Redis or Valkey, not the embedded store: redis://, rediss://, redis+sentinel:// or redis+cluster://
+    #[arg(long, value_name = "URL")]
+    pub redis_url: Option<String>,
+    /// A file that holds the Redis password, so that --redis-url need not contain it
+    #[arg(long, value_name = "FILE")]
+    pub redis_password_file: Option<PathBuf>,
+    /// The folder of the embedded store and of automatic certificates. Beside --redis-url, it needs --domain. By
+    /// default, tofu-relay in the user's data folder
+    #[arg(long, value_name = "DIR")]
+    pub data_dir: Option<PathBuf>,
+    /// Who needs a key: mac-only, required (phones too) or open (nobody)
+    #[arg(long, value_name = "MODE", default_value = "mac-only")]
+    pub auth: AuthMode,
+    /// Limits for accounts, as NAME:CREDITS:ROOMS:SESSIONS with commas between, such as free:1000:4:4. 0 credits means
+    /// unlimited. A new account is on the tier named default, which has unlimited credits, 32 rooms and 32 sessions
+    /// unless this list defines it
+    #[arg(long, value_name = "LIST", value_parser = values::tiers)]
+    pub tiers: Option<Tiers>,
+    /// Let people sign in through this OpenID Connect provider, such as https://accounts.google.com. It needs a client
+    /// id, its secret and --allow
+    #[arg(long, value_name = "URL")]
+    pub oidc_issuer: Option<String>,
+    /// The relay's client id at that provider
+    #[arg(long, value_name = "ID")]
+    pub oidc_client_id: Option<String>,
+    /// That client's secret
+    #[arg(long, value_name = "SECRET")]
+    pub oidc_client_secret: Option<String>,
+    /// A file that holds the secret, in place of --oidc-client-secret
+    #[arg(long, value_name = "FILE")]
+    pub oidc_client_secret_file: Option<PathBuf>,
+    /// What the sign-in page calls that provider. By default, Google or the issuer's host
+    #[arg(long, value_name = "TEXT", value_parser = values::name)]
+    pub oidc_name: Option<String>,
+    /// Let people sign in with GitHub, through the OAuth app that has this client id. It needs the app's secret and
+    /// --allow
+    #[arg(long, value_name = "ID")]
+    pub github_client_id: Option<String>,
+    /// That app's client secret
+    #[arg(long, value_name = "SECRET")]
+    pub github_client_secret: Option<String>,
+    /// A file that holds the secret, in place of --github-client-secret
+    #[arg(long, value_name = "FILE")]
+    pub github_client_secret_file: Option<PathBuf>,
+    /// The address of GitHub, for GitHub Enterprise
+    #[arg(long, value_name = "URL", default_value = "https://github.com")]
+    pub github_url: String,
+    /// Who may sign in through a provider, and stay signed in, with commas between: ana@example.com, @example.com,
+    /// github:USER, github-org:ORGANISATION, or everyone. Only a verified email address counts
+    #[arg(long, value_name = "LIST")]
+    pub allow: Option<String>,
+    /// The tier of an account that a first sign-in makes
+    #[arg(long, value_name = "TIER", default_value = "default")]
+    pub sign_in_tier: String,
+    /// Whom to ask, for the page that turns someone away, such as it@example.com
+    #[arg(long, value_name = "TEXT", value_parser = values::name)]
+    pub sign_in_contact: Option<String>,
+    /// PEM certificates to trust for the providers, in place of the system's
+    #[arg(long, value_name = "FILE")]
+    pub sign_in_ca_file: Option<PathBuf>,
+    /// A socket that is silent for this long is closed
+    #[arg(long, value_name = "TIME", default_value = "90s", value_parser = values::nonzero_time)]
+    pub heartbeat_timeout: Duration,
+    /// After SIGTERM, sockets are closed spread over this time
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::time)]
+    pub drain_timeout: Duration,
+    /// Addresses or networks, with commas between, whose X-Forwarded-For is believed, or none. By default, loopback is
+    /// believed unless the relay has TLS itself
+    #[arg(long, value_name = "LIST", value_parser = values::networks)]
+    pub trusted_proxies: Option<Networks>,
+    /// Beyond this many sockets, the account with the most gives way, or an upgrade gets 503. By default, what the
+    /// limit on open files allows, up to 250000
+    #[arg(long, value_name = "COUNT", value_parser = values::count)]
+    pub max_sockets: Option<usize>,
+    /// How much data all sockets together may have buffered. Beyond it, the account that holds the most loses sockets
+    #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = values::buffer_budget)]
+    pub max_buffered_bytes: usize,
+    /// A PEM certificate chain for the public listener. It is reloaded when it changes
+    #[arg(long, value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+    /// The PEM private key of that certificate
+    #[arg(long, value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+    /// text or json
+    #[arg(long, value_name = "FORMAT", default_value = "text", value_parser = values::log_format)]
+    pub log_format: LogFormat,
+    /// How much to log: off, error, warn, info, debug or trace. A list such as warn,audit=info gives a part of the
+    /// relay its own level
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    pub log_level: String,
+    #[arg(skip)]
+    pub sources: Sources,
 }
 
 impl Settings {
-    /// What that file alone gives.
-    pub fn in_file(path: &Path) -> Result<Self> {
-        let mut settings = Self([(table::CONFIG.name, (path.display().to_string(), Source::Flag))].into());
-        settings.add_file(&mut Vec::new()).map(|()| settings)
+    /// A token that is given is also checked.
+    pub fn read_admin_token(&self) -> Result<Option<String>> {
+        let token = self.secret("admin-token", &self.admin_token, &self.admin_token_file)?;
+        let given = if token == self.admin_token { "admin-token" } else { "admin-token-file" };
+        token.as_deref().map(parse_admin_token).transpose().with_context(|| self.sources.name(given))?;
+        Ok(token)
     }
 
-    fn add_file(&mut self, warnings: &mut Vec<String>) -> Result<()> {
-        let Some(path) = self.path(table::CONFIG) else { return Ok(()) };
-        let entries = file::read(&path).with_context(|| path.display().to_string())?;
-        warnings.extend(entries.is_empty().then(|| format!("{} sets nothing", path.display())));
-        for (setting, value) in entries {
-            if !self.is_given(setting) {
-                // Relative to the file, so that a path means the same wherever the relay is started.
-                self.add(setting, &value, Source::File, &path.with_file_name(""), warnings)?;
-            }
+    /// A secret that is given as it is, as the setting `name`, or in a file, as `name-file`.
+    pub fn secret(&self, name: &str, plain: &Option<String>, file: &Option<PathBuf>) -> Result<Option<String>> {
+        let file_setting = format!("{name}-file");
+        if self.sources.overrides(name, &file_setting)? {
+            return Ok(plain.clone());
         }
-        Ok(())
+        file.as_deref().map(read_secret).transpose().with_context(|| self.sources.name(&file_setting))
     }
-
-    fn add(
-        &mut self,
-        setting: &Setting,
-        value: &str,
-        source: Source,
-        base: &Path,
-        warnings: &mut Vec<String>,
-    ) -> Result<()> {
-        self.0.insert(setting.name, (value.to_owned(), source));
-        if setting.is_path() {
-            self.get(setting, values::check_path)?;
-            let path = self.get(setting, |text| home::resolve(text, base, warnings))?;
-            self.0.insert(setting.name, (path.to_string_lossy().into_owned(), source));
-        }
-        Ok(())
-    }
-
-    /// Whether it has a value other than by default.
-    pub fn is_given(&self, setting: &Setting) -> bool {
-        self.0.contains_key(setting.name)
-    }
-
-    pub fn is_flag(&self, setting: &Setting) -> bool {
-        matches!(self.0.get(setting.name), Some((_, Source::Flag)))
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub fn text(&self, setting: &Setting) -> Option<&str> {
-        self.0.get(setting.name).map(|(value, _)| value.as_str()).or(setting.default)
-    }
-
-    pub fn path(&self, setting: &Setting) -> Option<PathBuf> {
-        self.text(setting).map(PathBuf::from)
-    }
-
-    /// An error names the setting as it was given, and never its value.
-    pub fn optional<T, E: Display>(
-        &self,
-        setting: &Setting,
-        parse: impl FnOnce(&str) -> Result<T, E>,
-    ) -> Result<Option<T>> {
-        self.text(setting).map(|text| parse(text).map_err(|rule| anyhow!("{} {rule}", self.name(setting)))).transpose()
-    }
-
-    pub fn get<T, E: Display>(&self, setting: &Setting, parse: impl FnOnce(&str) -> Result<T, E>) -> Result<T> {
-        self.optional(setting, parse)?.with_context(|| format!("--{} is needed", setting.name))
-    }
-
-    /// Of two settings that exclude each other, the one from the stronger source.
-    pub fn either(&self, first: &'static Setting, second: &'static Setting) -> Result<Option<&'static Setting>> {
-        match [first, second].map(|setting| self.0.get(setting.name).map(|(_, source)| *source)) {
-            [None, None] => Ok(None),
-            [one, other] if one == other => {
-                bail!("{} and {} exclude each other: give one of them", self.name(first), self.name(second))
-            }
-            [one, other] => Ok(Some(if one > other { first } else { second })),
-        }
-    }
-
-    pub fn admin_token(&self) -> Result<Option<String>> {
-        self.secret(table::ADMIN_TOKEN, table::ADMIN_TOKEN_FILE)
-    }
-
-    /// A secret that is given as it is or in a file.
-    pub fn secret(&self, plain: &'static Setting, file: &'static Setting) -> Result<Option<String>> {
-        match self.either(plain, file)? {
-            Some(chosen) if chosen.is_path() => self.secret_in_file(file),
-            _ => Ok(self.text(plain).map(str::to_owned)),
-        }
-    }
-
-    pub fn secret_in_file(&self, setting: &Setting) -> Result<Option<String>> {
-        self.path(setting).map(|path| read_secret(&path).with_context(|| self.name(setting))).transpose()
-    }
-
-    /// As it was given.
-    pub fn name(&self, setting: &Setting) -> String {
-        match self.0.get(setting.name) {
-            Some((_, Source::File)) => format!("{} in {}", setting.name, self.text(table::CONFIG).unwrap_or_default()),
-            Some((_, Source::Variable)) => setting.variable(),
-            _ => format!("--{}", setting.name),
-        }
-    }
-}
-
-pub fn read_secret(path: &Path) -> Result<String> {
-    let secret = file::read_text(path).with_context(|| path.display().to_string())?.trim().to_owned();
-    if secret.is_empty() { bail!("{} is empty: put the secret in it", path.display()) } else { Ok(secret) }
-}
-
-/// An error may quote a misplaced argument, and that may be a URL with a password.
-pub fn without_passwords(text: &str) -> String {
-    let hide = |line: &str| match (line.find("://"), line.rfind('@')) {
-        (Some(scheme), Some(at)) if scheme < at => format!("{}://***{}", &line[..scheme], &line[at..]),
-        _ => line.to_owned(),
-    };
-    text.split_inclusive('\n').map(hide).collect()
 }

@@ -1,15 +1,22 @@
 //! Parsers for the settings' values. Each error completes a sentence that begins with the setting's name.
 
+use anyhow::{anyhow, ensure};
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
-use tofu_relay_gateway::{IpNet, Tier, Tiers};
+use tofu_relay_gateway::telemetry::LogFormat;
+use tofu_relay_gateway::{AdminToken, IpNet, Tier, Tiers};
+use tofu_relay_protocol::Malformed;
+use tofu_relay_store::accounts::check_name;
 
 const LONGEST_TIME: Duration = Duration::from_secs(24 * 3600);
 /// One socket may need this much for the largest message, coming in and going out.
 const SMALLEST_BUFFER_BUDGET: u64 = 32 << 20;
 
 type Parsed<T> = Result<T, &'static str>;
+/// Under another name, so that clap takes the list for one value.
+pub type Networks = Vec<IpNet>;
 
 pub fn address(text: &str) -> Parsed<SocketAddr> {
     let found = text.to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
@@ -34,7 +41,15 @@ pub fn buffer_budget(text: &str) -> Parsed<usize> {
     size.and_then(|size| size.0.try_into().ok()).ok_or("must be a size of 32MiB or more, such as 512MiB or 2GiB")
 }
 
-pub fn networks(text: &str) -> Parsed<Vec<IpNet>> {
+pub fn log_format(text: &str) -> Parsed<LogFormat> {
+    text.parse().map_err(|_| "must be text or json")
+}
+
+pub fn name(text: &str) -> Result<String, Malformed> {
+    check_name(text).map(|()| text.to_owned())
+}
+
+pub fn networks(text: &str) -> Parsed<Networks> {
     if text == "none" {
         return Ok(Vec::new());
     }
@@ -71,8 +86,26 @@ fn tier(text: &str) -> Option<(&str, Tier)> {
         .then_some((name, tier))
 }
 
+/// A relative path starts at `base`. `~/` and `$HOME/` are the home folder, where no shell has replaced them.
+pub fn path(text: &str, base: &Path) -> Parsed<PathBuf> {
+    check_path(text)?;
+    match text.split_once('/').unwrap_or((text, "")) {
+        // Either place may have the data.
+        ("~" | "$HOME" | "${HOME}", _) if base.join(text).exists() => Err(
+            "begins with the home folder, but also exists under a folder that is really named ~ or $HOME: move it to \
+             the home folder",
+        ),
+        ("~" | "$HOME" | "${HOME}", rest) => {
+            let home = dirs::home_dir().ok_or("begins with the home folder, but this user has none")?;
+            Ok(home.join(rest.trim_start_matches('/')))
+        }
+        _ if text.starts_with('~') => Err("begins with another user's home folder: write the full path"),
+        _ => Ok(base.join(text)),
+    }
+}
+
 /// A path that has kept what only a shell, a template or a word processor understands would name a new, empty folder.
-pub fn check_path(text: &str) -> Parsed<()> {
+fn check_path(text: &str) -> Parsed<()> {
     let mut parts = text.split('/').skip_while(|part| matches!(*part, "$HOME" | "${HOME}"));
     let is_quote = |sign: char| matches!(sign, '"' | '\'' | '`' | '\u{2018}'..='\u{201f}' | '«' | '»');
     if text.starts_with(is_quote) || text.ends_with(is_quote) {
@@ -88,15 +121,28 @@ pub fn check_path(text: &str) -> Parsed<()> {
     }
 }
 
+/// Unlike the others, its error is a whole sentence.
+pub fn parse_admin_token(text: &str) -> anyhow::Result<AdminToken> {
+    // Such text is easy to guess.
+    let unquoted = text.trim_matches(['"', '\'']);
+    let is_path = looks_like_a_path(unquoted) || Path::new(text).exists();
+    ensure!(!is_path, "the admin token is a path: give that as --admin-token-file, or TOFU_RELAY_ADMIN_TOKEN_FILE");
+    ensure!(
+        !is_placeholder(unquoted),
+        "the admin token is the name of a variable or a placeholder, which nothing has replaced: give the token itself"
+    );
+    text.parse().map_err(|rule| anyhow!("the admin token {rule}"))
+}
+
 /// A random token may have slashes too. In base64 it has capitals and digits, and otherwise signs that no path has.
-pub fn looks_like_a_path(text: &str) -> bool {
+fn looks_like_a_path(text: &str) -> bool {
     let has_only = |signs: &str| text.chars().all(|sign| sign.is_ascii_alphanumeric() || signs.contains(sign));
     let is_base64 = has_only("/") && text.contains(char::is_uppercase) && text.contains(char::is_numeric);
     text.contains(['/', '\\']) && has_only("/\\._-~${}:") && !is_base64
 }
 
 /// `$NAME`, `${NAME}`, `$(command)`, `%NAME%`, `{{ name }}`, `<name>` or a command in backticks.
-pub fn is_placeholder(text: &str) -> bool {
+fn is_placeholder(text: &str) -> bool {
     let is_name = |name: &str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_:".contains(&byte));
     let has_both = |(open, close)| text.split_once(open).is_some_and(|(_, rest)| rest.contains(close));
     text.strip_prefix('$').is_some_and(is_name)

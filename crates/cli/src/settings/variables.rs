@@ -1,6 +1,6 @@
 //! Finds `TOFU_RELAY_` variables that nothing reads.
 
-use super::table;
+use super::sources::{all, variable};
 use crate::output::printable;
 
 const PREFIX: &str = "TOFU_RELAY_";
@@ -16,19 +16,8 @@ pub fn warnings() -> Vec<String> {
 fn warning(name: &str, value: &str) -> Option<String> {
     let usual = name.to_ascii_uppercase().replace('-', "_");
     let rest = usual.strip_prefix(PREFIX).filter(|rest| !is_injected(rest, value))?;
-    let settings = table::ALL.iter().map(|setting| setting.variable().split_off(PREFIX.len()));
-    // What other servers call these.
-    let rest = match rest {
-        "HOST" | "PORT" | "BIND" => "LISTEN",
-        "URL" => "PUBLIC_URL",
-        rest => rest,
-    };
-    let shared_words = |known: &str| known.split('_').filter(|word| rest.split('_').any(|it| it == *word)).count();
-    // The second measure is at most 1, so it only breaks ties.
-    let likeness = |known: &String| shared_words(known) as f64 + strsim::normalized_damerau_levenshtein(rest, known);
-    let nearest = settings.chain(OTHERS.map(Into::into)).max_by(|a, b| likeness(a).total_cmp(&likeness(b)))?;
-    let nearest = format!("{PREFIX}{nearest}");
-    (nearest != name).then(|| format!("{} is no setting, and is ignored; the nearest is {nearest}", printable(name)))
+    let is_read = name == usual && (OTHERS.contains(&rest) || all().any(|(setting, _)| variable(setting) == name));
+    (!is_read).then(|| format!("{} is no setting, and is ignored: see `tofu-relay serve --help`", printable(name)))
 }
 
 /// Kubernetes and Docker's links describe each service, such as tofu-relay or tofu-relay-redis, in variables that begin
@@ -50,26 +39,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_mistyped_name_gets_the_nearest() {
-        for (typed, meant) in [
-            ("TOFU_RELAY_AUHT", "AUTH"),
-            ("TOFU_RELAY_REDIS", "REDIS_URL"),
-            ("TOFU_RELAY_DATADIR", "DATA_DIR"),
-            ("TOFU_RELAY_TLS_CERT_FILE", "TLS_CERT"),
-            ("TOFU_RELAY_LISTEN_PORT", "LISTEN"),
-            ("tofu_relay_domain", "DOMAIN"),
-            ("TOFU_RELAY_EMAIL", "ACME_EMAIL"),
-            ("TOFU_RELAY_TOKEN", "ADMIN_TOKEN"),
-            ("TOFU_RELAY_CERT", "TLS_CERT"),
-            ("TOFU_RELAY_PROXIES", "TRUSTED_PROXIES"),
-            ("TOFU_RELAY_PORT", "LISTEN"),
-            ("TOFU_RELAY_URL", "PUBLIC_URL"),
-        ] {
+    fn a_mistyped_name_is_named_without_its_value() {
+        for typed in ["TOFU_RELAY_AUHT", "TOFU_RELAY_LISTEN_PORT", "tofu_relay_domain", "TOFU_RELAY_DATA-DIR"] {
             let line = warning(typed, "hunter2").expect(typed);
-            assert!(line.starts_with(typed) && line.ends_with(&format!(" {PREFIX}{meant}")), "{line}");
-            assert!(!line.contains("hunter2"));
+            assert!(line.starts_with(typed) && !line.contains("hunter2"), "{line}");
         }
-        table::ALL.iter().for_each(|setting| assert_eq!(warning(&setting.variable(), "x"), None));
+        all().for_each(|(name, _)| assert_eq!(warning(&variable(name), "x"), None));
     }
 
     #[test]

@@ -5,7 +5,7 @@ use crate::admin::client::{NotRunning, Relay};
 use crate::output::{print, printable, remark};
 use crate::probe;
 use crate::serve::{FIRST_ACCOUNT, config};
-use crate::settings::{Settings, table};
+use crate::settings::Settings;
 use anyhow::{Context, Result, bail, ensure};
 use reqwest::Method;
 use serde_json::json;
@@ -37,7 +37,7 @@ pub fn run(settings: &Settings) -> Result<()> {
     // Whatever the probe finds, the key is printed.
     let probed = probe(&acme, key.as_deref());
 
-    let url = settings.optional(table::PUBLIC_URL, str::parse)?.or(acme.domain().parse().ok());
+    let url = settings.public_url.clone().or(acme.domain().parse().ok());
     let another = format!("`sudo tofu-relay key issue {FIRST_ACCOUNT}` makes another");
     let about_key = match key {
         Some(key) => format!("Your key is shown only this once. If you lose it, {another}.\n\n    {key}"),

@@ -11,17 +11,16 @@ use crate::admin::client::Relay;
 use crate::data_folder::Owner;
 use crate::output::{Confirmation, print, printable, remark};
 use crate::serve::config::{self, ACME_SETTINGS};
-use crate::settings::table::{self, Setting};
-use crate::settings::{Flags, SYSTEM_FILE, Scope, Settings, values};
+use crate::settings::{Flags, SYSTEM_FILE, Scope, Settings};
 use anyhow::{Context, Result, anyhow, ensure};
 use plan::{Machine, Wanted};
 use service::Service;
 use std::io::ErrorKind;
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use tofu_relay_gateway::admin_api::Nodes;
-use tofu_relay_gateway::tls::acme::{Directory, Domain};
+use tofu_relay_gateway::tls::acme::Domain;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -39,16 +38,18 @@ pub struct Options {
 struct ForSetup;
 
 impl Scope for ForSetup {
-    const SETTINGS: &[&Setting] = ACME_SETTINGS;
+    fn has(name: &str) -> bool {
+        ACME_SETTINGS.contains(&name)
+    }
 }
 
 pub fn run(Options { name, dry_run, confirmation, flags }: Options) -> Result<()> {
     let given = flags.load()?;
     let wanted = Wanted {
         domain: name,
-        directory: given.optional(table::ACME_DIRECTORY, str::parse)?.filter(|_| given.is_given(table::ACME_DIRECTORY)),
-        email: given.optional(table::ACME_EMAIL, str::parse)?,
-        ca_file: given.path(table::ACME_CA_FILE),
+        directory: given.sources.is_given("acme-directory").then(|| given.acme_directory.clone()),
+        email: given.acme_email.clone(),
+        ca_file: given.acme_ca_file.clone(),
     };
     // A dry run names each obstacle, and goes on.
     let pass = |outcome: Result<()>| match outcome {
@@ -64,7 +65,7 @@ pub fn run(Options { name, dry_run, confirmation, flags }: Options) -> Result<()
     match &machine.config {
         Some(config) => drop(config::gateway_config(config)?),
         None if machine.service.get("ActiveState") == "active" => {}
-        None => pass(ensure_free_ports())?,
+        None => pass(ensure_free_ports(given.admin_listen))?,
     }
 
     if changes.is_empty() {
@@ -103,8 +104,7 @@ fn ensure_root_and_systemd() -> Result<()> {
     Ok(())
 }
 
-fn ensure_free_ports() -> Result<()> {
-    let admin = Settings::default().get(table::ADMIN_LISTEN, values::address)?;
+fn ensure_free_ports(admin: SocketAddr) -> Result<()> {
     for (address, advice) in [
         (
             config::https_port(),
@@ -142,8 +142,8 @@ fn is_current(config: &Settings, file: &Path) -> Result<bool> {
 
 #[tokio::main(flavor = "current_thread")]
 async fn terms(settings: &Settings) -> Result<()> {
-    let directory: Directory = settings.get(table::ACME_DIRECTORY, str::parse)?;
-    let name = if settings.is_given(table::ACME_DIRECTORY) { directory.host() } else { "Let's Encrypt" };
+    let directory = &settings.acme_directory;
+    let name = if settings.sources.is_given("acme-directory") { directory.host() } else { "Let's Encrypt" };
     let terms = config::authority(settings)?.terms().await;
     let terms = terms.map_err(|cause| anyhow!("cannot read the terms of {}: {cause}", directory.as_str()))?;
     print(match terms {

@@ -2,7 +2,7 @@
 
 use super::change::{CA_FILE, Change, PROGRAM};
 use super::service::{NAME, Service};
-use crate::settings::{Settings, table};
+use crate::settings::Settings;
 use anyhow::{Result, bail, ensure};
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -76,31 +76,37 @@ pub fn plan(wanted: &Wanted, machine: &Machine) -> Result<Vec<Change>> {
 /// No value holds a quote or a backslash that TOML would read.
 fn config_text(wanted: &Wanted) -> String {
     let lines = [
-        (table::DOMAIN, Some(wanted.domain.as_str())),
-        (table::ACME_DIRECTORY, wanted.directory.as_ref().map(Directory::as_str)),
-        (table::ACME_CA_FILE, wanted.ca_file.as_ref().map(|_| CA_FILE)),
-        (table::ACME_EMAIL, wanted.email.as_ref().map(Email::as_str)),
+        ("domain", Some(wanted.domain.as_str())),
+        ("acme-directory", wanted.directory.as_ref().map(Directory::as_str)),
+        ("acme-ca-file", wanted.ca_file.as_ref().map(|_| CA_FILE)),
+        ("acme-email", wanted.email.as_ref().map(Email::as_str)),
     ];
-    let lines = lines.into_iter().filter_map(|(setting, value)| Some(format!("{} = {:?}\n", setting.name, value?)));
+    let lines = lines.into_iter().filter_map(|(name, value)| Some(format!("{name} = {:?}\n", value?)));
     CONFIG.replace("{certificate}", &String::from_iter(lines))
 }
 
 fn ensure_agreement(wanted: &Wanted, config: &Settings, file: &Path) -> Result<()> {
-    let (directory, email) =
-        (config.optional(table::ACME_DIRECTORY, str::parse)?, config.optional(table::ACME_EMAIL, str::parse)?);
-    let has_ca = |ca_file: &Path| config.path(table::ACME_CA_FILE).is_some_and(|stored| is_same(ca_file, &stored));
-    for (setting, agrees) in [
-        (table::DOMAIN, config.optional(table::DOMAIN, str::parse)?.as_ref() == Some(&wanted.domain)),
-        (table::ACME_DIRECTORY, wanted.directory.is_none() || wanted.directory == directory),
-        (table::ACME_EMAIL, wanted.email.is_none() || wanted.email == email),
-        (table::ACME_CA_FILE, wanted.ca_file.as_deref().is_none_or(has_ca)),
+    let has_ca = |ca_file: &Path| config.acme_ca_file.as_ref().is_some_and(|stored| is_same(ca_file, stored));
+    let directory = &config.acme_directory;
+    for (name, stored, agrees) in [
+        ("domain", config.domain.as_ref().map(Domain::as_str), config.domain.as_ref() == Some(&wanted.domain)),
+        ("acme-directory", Some(directory.as_str()), wanted.directory.as_ref().is_none_or(|it| it == directory)),
+        (
+            "acme-email",
+            config.acme_email.as_ref().map(Email::as_str),
+            wanted.email.is_none() || wanted.email == config.acme_email,
+        ),
+        (
+            "acme-ca-file",
+            config.acme_ca_file.as_deref().and_then(Path::to_str),
+            wanted.ca_file.as_deref().is_none_or(has_ca),
+        ),
     ] {
         ensure!(
             agrees,
-            "{} has another {} ({}), and setup overwrites no settings. Edit or remove that file, and run setup again",
+            "{} has another {name} ({}), and setup overwrites no settings. Edit or remove that file, and run setup again",
             file.display(),
-            setting.name,
-            config.text(setting).unwrap_or("none")
+            stored.unwrap_or("none")
         );
     }
     Ok(())

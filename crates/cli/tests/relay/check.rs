@@ -162,7 +162,7 @@ async fn with_a_domain_a_data_folder_does_not_displace_redis_except_for_a_backup
 }
 
 #[test]
-fn a_tilde_is_the_home_folder_unless_an_earlier_release_stored_data_under_it() {
+fn a_tilde_is_the_home_folder_and_data_under_a_folder_of_that_name_is_not_passed_over() {
     let home = TempDir::new().unwrap();
     fs::create_dir(home.path().join("etc")).unwrap();
     fs::write(home.path().join("etc/relay.toml"), "data-dir = '~/relay'").unwrap();
@@ -173,8 +173,8 @@ fn a_tilde_is_the_home_folder_unless_an_earlier_release_stored_data_under_it() {
     assert!(run(home.path(), &["serve", "--check", "--data-dir=~other/relay"], false).contains("full path"));
 
     fs::create_dir_all(home.path().join("etc/~/relay")).unwrap();
-    let text = check("--config=etc/relay.toml");
-    assert!(text.contains(" etc/~/relay ") && text.contains("a folder named ~"), "{text}");
+    let text = run(home.path(), &["serve", "--check", "--config=etc/relay.toml"], false);
+    assert!(text.contains("data-dir in etc/relay.toml") && text.contains("really named ~"), "{text}");
 }
 
 #[tokio::test]
@@ -182,7 +182,7 @@ async fn a_mistyped_variable_is_logged_and_an_injected_one_is_not() {
     let home = TempDir::new().unwrap();
     let variables = [("TOFU_RELAY_AUHT", "open"), ("TOFU_RELAY_SERVICE_HOST", "10.0.0.1")];
     let node = RelayNode::start_with_env(PROGRAM, &["--data-dir", home.path().to_str().unwrap()], &variables);
-    wait_for_log(&node, "TOFU_RELAY_AUHT is no setting, and is ignored; the nearest is TOFU_RELAY_AUTH").await;
+    wait_for_log(&node, "TOFU_RELAY_AUHT is no setting, and is ignored").await;
     wait_for_log(&node, "`tofu-relay key issue Owner` makes another").await;
     assert!(!node.log().contains("SERVICE_HOST"));
 }

@@ -32,12 +32,15 @@ fn a_bad_value_is_named_as_it_was_given() {
         ("--tiers", "free:1", "free:1000:4:4"),
         ("--tls-cert", "cert.pem", "--tls-key"),
         ("--log-format", "xml", "json"),
+        ("--log-level", "verbose", "debug"),
+        ("--max-sockets", PASSWORD, "whole number"),
     ] {
         let text = complaint(&[flag, value], &[]);
         assert!(text.contains(flag) && text.contains(advice), "{text}");
     }
     assert!(complaint(&[], &[("TOFU_RELAY_AUTH", "maybe")]).contains("TOFU_RELAY_AUTH"));
-    assert!(complaint(&["--admin-token", "short"], &[]).contains("16"));
+    let text = complaint(&[], &[("TOFU_RELAY_ADMIN_TOKEN", "short")]);
+    assert!(text.contains("TOFU_RELAY_ADMIN_TOKEN") && text.contains("16"), "{text}");
     assert!(complaint(&["--redis-url", "redis://127.0.0.1", "--data-dir", "d"], &[]).contains("exclude each other"));
     assert!(complaint(&["--lisen", "x"], &[]).contains("--listen"));
     complaint(&[&format!("redis://:{PASSWORD}@127.0.0.1")], &[]);
@@ -57,6 +60,31 @@ fn a_bad_file_is_refused_without_being_quoted() {
         let line = complaint(&["--config", file.path().to_str().unwrap()], &[]);
         assert!(line.contains(cause), "{line}");
     }
+}
+
+#[test]
+fn a_file_means_the_same_however_it_is_saved_or_its_fault_is_named() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let text = "\u{feff}# Büro\r\nmax-sockets = 0\r\n";
+    let utf16 = |order: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(order));
+    for (bytes, cause) in [
+        (text.as_bytes(), "max-sockets in "),
+        (&utf16(u16::to_le_bytes), "max-sockets in "),
+        (&utf16(u16::to_be_bytes), "max-sockets in "),
+        (&utf16(u16::to_le_bytes)[2..], "save it as UTF-8"),
+    ] {
+        fs::write(file.path(), bytes).unwrap();
+        let line = complaint(&["--config", file.path().to_str().unwrap()], &[]);
+        assert!(line.contains(cause), "{line}");
+    }
+}
+
+#[test]
+fn a_bad_setting_stops_no_command_that_does_not_use_it() {
+    let (relay, file) = (Relay::embedded(&[]), tempfile::NamedTempFile::new().unwrap());
+    fs::write(file.path(), format!("auth = 'maybe'\nadmin-listen = '{}'", relay.a().admin_addr())).unwrap();
+    let health = Command::new(PROGRAM).args(["health", "--config"]).arg(file.path()).env_clear().output().unwrap();
+    assert!(health.status.success(), "{health:?}");
 }
 
 #[test]
