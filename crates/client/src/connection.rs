@@ -107,7 +107,7 @@ impl Connection {
         }
     }
 
-    /// Waits for a peer, derives the session key, and returns the peer's identity.
+    /// Waits for a peer, derives the session key, and returns the peer's public key.
     pub(crate) async fn start_session(&mut self) -> Result<KeyText, Error> {
         loop {
             if let Some(peer) = self.pending_peer.take() {

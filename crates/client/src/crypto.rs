@@ -31,7 +31,7 @@ impl Secret {
     }
 
     /// The proof that this end knows the secret.
-    pub(crate) fn answer(&self, challenge: &str) -> Result<String, Error> {
+    pub(crate) fn prove(&self, challenge: &str) -> Result<String, Error> {
         let hmac = self.hmac(challenge).ok_or(Error::Handshake("the challenge is not base64"))?;
         Ok(BASE64.encode(hmac.finalize().into_bytes()))
     }
@@ -52,7 +52,7 @@ pub(crate) fn random_nonce() -> String {
 }
 
 /// A device's lasting public key. Its private half has no part in this handshake, so it is not kept.
-pub(crate) fn new_identity() -> KeyText {
+pub(crate) fn new_public_key() -> KeyText {
     public_text(&StaticSecret::from(rand::random::<[u8; 32]>()))
 }
 
@@ -71,9 +71,9 @@ impl Ephemeral {
         Self { private: rand::random::<[u8; 32]>().into(), nonce: random_nonce().parse().expect("44 characters fit") }
     }
 
-    pub(crate) fn peer_keys(&self, identity: &KeyText) -> PeerKeys {
+    pub(crate) fn peer_keys(&self, public_key: &KeyText) -> PeerKeys {
         PeerKeys {
-            public_key: identity.clone(),
+            public_key: public_key.clone(),
             session_nonce: Some(self.nonce.clone()),
             ephemeral_key: Some(public_text(&self.private)),
         }
@@ -132,8 +132,8 @@ mod tests {
     }
 
     fn session_keys() -> [SessionKey; 2] {
-        let (mac, phone, identity) = (end(ALICE, "bWFj"), end(BOB, "Ym9i"), new_identity());
-        [mac.agree(&phone.peer_keys(&identity)).unwrap(), phone.agree(&mac.peer_keys(&identity)).unwrap()]
+        let (mac, phone, public_key) = (end(ALICE, "bWFj"), end(BOB, "Ym9i"), new_public_key());
+        [mac.agree(&phone.peer_keys(&public_key)).unwrap(), phone.agree(&mac.peer_keys(&public_key)).unwrap()]
     }
 
     fn base64_of_hex(digits: &str) -> String {
@@ -175,7 +175,7 @@ mod tests {
     fn a_challenge_is_answered_as_in_rfc_4231() {
         let (secret, challenge) = (Secret("Jefe".into()), BASE64.encode("what do ya want for nothing?"));
         let expected = base64_of_hex("5bdcc146bf60754e6a042426089575c75a003f089d2739839dec58b964ec3843");
-        assert_eq!(secret.answer(&challenge).unwrap(), expected);
+        assert_eq!(secret.prove(&challenge).unwrap(), expected);
         assert!(secret.is_proved_by(&challenge, &expected));
         assert!(!secret.is_proved_by(&random_nonce(), &expected));
         assert!(!Secret::random().is_proved_by(&challenge, &expected));
@@ -185,7 +185,7 @@ mod tests {
     fn an_unusable_ephemeral_key_is_refused() {
         for key in [None, Some("not base64".into()), Some(BASE64.encode([9; 31])), Some(BASE64.encode([0; 32]))] {
             let ephemeral_key = key.map(|key| key.parse().unwrap());
-            let peer = PeerKeys { ephemeral_key, ..Ephemeral::random().peer_keys(&new_identity()) };
+            let peer = PeerKeys { ephemeral_key, ..Ephemeral::random().peer_keys(&new_public_key()) };
             assert!(matches!(Ephemeral::random().agree(&peer), Err(Error::Handshake(_))));
         }
     }

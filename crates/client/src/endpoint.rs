@@ -14,7 +14,7 @@ use std::io;
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
-use tofu_relay_protocol::{MAX_DELIVERED_BATCH_BYTES, RoomId};
+use tofu_relay_protocol::RoomId;
 use tofu_relay_tls::{Trust, describe_any};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
@@ -33,14 +33,13 @@ pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Io for T {}
 pub(crate) type Stream = Box<dyn Io>;
 
-/// A relay's base URL, with the key and the limits to use there.
+/// A relay's base URL, with the key and the time limit to use there.
 #[derive(Debug, Clone)]
 pub struct Endpoint {
     url: Url,
     authorization: Option<HeaderValue>,
     custom_tls: Option<Arc<ClientConfig>>,
     pub(crate) time_limit: Duration,
-    pub(crate) max_message_bytes: usize,
 }
 
 impl Endpoint {
@@ -54,13 +53,7 @@ impl Endpoint {
         if !url.username().is_empty() || url.password().is_some() || !url[Position::AfterPath..].is_empty() {
             return Err(bad("may not hold a user, a password, a query or a fragment"));
         }
-        Ok(Self {
-            url,
-            authorization: None,
-            custom_tls: None,
-            time_limit: DEFAULT_TIME_LIMIT,
-            max_message_bytes: MAX_DELIVERED_BATCH_BYTES,
-        })
+        Ok(Self { url, authorization: None, custom_tls: None, time_limit: DEFAULT_TIME_LIMIT })
     }
 
     /// Presents `key` as a bearer token. Without one the client is a guest.
@@ -83,11 +76,6 @@ impl Endpoint {
     /// Bounds connecting, and each later step that awaits an answer. The default is 10 s.
     pub fn with_time_limit(self, time_limit: Duration) -> Self {
         Self { time_limit, ..self }
-    }
-
-    /// Takes messages up to this size. The default is Apple's, 1,048,576 bytes.
-    pub fn with_max_message_bytes(self, max_message_bytes: usize) -> Self {
-        Self { max_message_bytes, ..self }
     }
 
     /// Whether the URL starts with `wss` or `https`.

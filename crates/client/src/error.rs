@@ -51,7 +51,7 @@ pub enum Error {
     /// The connection ended without a close frame, or took no more writes.
     #[error("the connection was lost: {0}")]
     Lost(String),
-    /// A message from the relay was over the endpoint's [size limit](crate::Endpoint::with_max_message_bytes).
+    /// A message from the relay was over the real client's limit, 1,048,576 bytes.
     #[error("a message of {size} bytes is over this client's limit of {limit}")]
     TooLarge {
         /// Its bytes, as far as they were known.

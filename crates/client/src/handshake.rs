@@ -5,7 +5,7 @@ use crate::{Connection, Error};
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::ErrorCode;
 
-pub(crate) const UNEXPECTED_STEP: Error = Error::Handshake("the peer sent a message out of turn");
+pub(crate) const UNEXPECTED_STEP: Error = Error::Handshake("the peer sent a message out of order");
 
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]

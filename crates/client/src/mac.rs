@@ -1,6 +1,6 @@
 //! The Mac: it owns a room, invites phones, and rotates the secret.
 
-use crate::crypto::{Ephemeral, Secret, new_identity, random_nonce};
+use crate::crypto::{Ephemeral, Secret, new_public_key, random_nonce};
 use crate::error::{Error, within};
 use crate::handshake::{Step, UNEXPECTED_STEP, peer_changed};
 use crate::{Connection, Endpoint};
@@ -16,7 +16,7 @@ const ROOM_ID_CHARS: usize = 10;
 #[derive(Clone)]
 pub struct Invitation {
     pub(crate) room_id: RoomId,
-    pub(crate) mac_identity: KeyText,
+    pub(crate) mac_public_key: KeyText,
     pub(crate) token: Secret,
 }
 
@@ -30,7 +30,7 @@ struct Offer {
 #[derive(Clone)]
 pub struct Mac {
     room_id: RoomId,
-    identity: KeyText,
+    public_key: KeyText,
     secret: Secret,
     offer: Option<Offer>,
     known_phones: Vec<KeyText>,
@@ -51,7 +51,7 @@ impl Mac {
 
     /// A Mac with a new key and secret. For a room that is pinned already, that is an impostor.
     pub fn for_room(room_id: RoomId) -> Self {
-        Self { room_id, identity: new_identity(), secret: Secret::random(), offer: None, known_phones: Vec::new() }
+        Self { room_id, public_key: new_public_key(), secret: Secret::random(), offer: None, known_phones: Vec::new() }
     }
 
     /// The room that this Mac registers.
@@ -61,7 +61,7 @@ impl Mac {
 
     /// The long-term key, which the relay pins at the room's first use.
     pub fn public_key(&self) -> &KeyText {
-        &self.identity
+        &self.public_key
     }
 
     /// Makes a pairing token. The relay learns of it at the next [`register`](Self::register) or
@@ -70,18 +70,18 @@ impl Mac {
         let expires_at = (SystemTime::now() + TOKEN_LIFETIME).duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
         let token = Secret::random();
         self.offer = Some(Offer { token: token.clone(), expires_at });
-        Invitation { room_id: self.room_id.clone(), mac_identity: self.identity.clone(), token }
+        Invitation { room_id: self.room_id.clone(), mac_public_key: self.public_key.clone(), token }
     }
 
     /// This Mac's `register_room`, for a bare [`Socket`](crate::Socket). Each has a new ephemeral key and nonce.
     pub fn register_message(&self) -> ClientMessage {
-        self.registration(Ephemeral::random().peer_keys(&self.identity))
+        self.registration(Ephemeral::random().peer_keys(&self.public_key))
     }
 
     /// Connects and takes the Mac's seat.
     pub async fn register(&self, relay: &Endpoint) -> Result<Connection, Error> {
         let mut connection = Connection::open(relay, &self.room_id, Role::Mac).await?;
-        connection.ask_for_seat(&self.registration(connection.ephemeral.peer_keys(&self.identity))).await;
+        connection.ask_for_seat(&self.registration(connection.ephemeral.peer_keys(&self.public_key))).await;
         match within(relay.time_limit, "room_registered", connection.next()).await? {
             ServerMessage::RoomRegistered { room_id, .. } if room_id == self.room_id => Ok(connection),
             _ => Err(Error::Protocol("register_room was not answered with this room's room_registered".into())),
@@ -91,7 +91,7 @@ impl Mac {
     /// Tells the relay the current secret and token, from the seat. There is no reply.
     pub async fn update_room(&self, connection: &mut Connection) -> Result<(), Error> {
         let session_nonce = Some(connection.ephemeral.nonce.clone());
-        let keys = PeerKeys { public_key: self.identity.clone(), session_nonce, ephemeral_key: None };
+        let keys = PeerKeys { public_key: self.public_key.clone(), session_nonce, ephemeral_key: None };
         connection.socket.send(&self.registration(keys)).await
     }
 
@@ -144,7 +144,7 @@ impl Mac {
 
         let Step::Challenge { nonce } = Step::receive(connection).await? else { return Err(UNEXPECTED_STEP) };
         let proof = spent.as_ref().filter(|_| known).map_or(&self.secret, |offer| &offer.token);
-        connection.send(&Step::ChallengeResponse { hmac: proof.answer(&nonce)? }).await
+        connection.send(&Step::ChallengeResponse { hmac: proof.prove(&nonce)? }).await
     }
 
     fn registration(&self, keys: PeerKeys) -> ClientMessage {

@@ -1,6 +1,6 @@
 //! The phone: it joins a room by token once, and by secret ever after.
 
-use crate::crypto::{Ephemeral, Secret, new_identity, random_nonce};
+use crate::crypto::{Ephemeral, Secret, new_public_key, random_nonce};
 use crate::error::{Error, within};
 use crate::handshake::{Step, UNEXPECTED_STEP, peer_changed};
 use crate::{Connection, Endpoint, Invitation};
@@ -10,8 +10,8 @@ use tofu_relay_protocol::{ClientMessage, Join, KeyText, Role, RoomId};
 #[derive(Clone)]
 pub struct Phone {
     room_id: RoomId,
-    identity: KeyText,
-    mac_identity: KeyText,
+    public_key: KeyText,
+    mac_public_key: KeyText,
     /// The pairing token until `paired`, then the room secret.
     credential: Secret,
     paired: bool,
@@ -20,23 +20,13 @@ pub struct Phone {
 impl Phone {
     /// A new phone that has scanned a Mac's QR code.
     pub fn invited(invitation: Invitation) -> Self {
-        let Invitation { room_id, mac_identity, token } = invitation;
-        Self { room_id, identity: new_identity(), mac_identity, credential: token, paired: false }
+        let Invitation { room_id, mac_public_key, token } = invitation;
+        Self { room_id, public_key: new_public_key(), mac_public_key, credential: token, paired: false }
     }
 
-    /// Scans another QR code, and keeps this phone's key.
-    pub fn pair_again(&mut self, invitation: Invitation) {
-        *self = Self { identity: self.identity.clone(), ..Self::invited(invitation) };
-    }
-
-    /// The room of the latest invitation.
+    /// The room of the invitation.
     pub fn room_id(&self) -> &RoomId {
         &self.room_id
-    }
-
-    /// The long-term key, by which a Mac recognises this phone.
-    pub fn public_key(&self) -> &KeyText {
-        &self.identity
     }
 
     /// This phone's `join_room`, for a bare [`Socket`](crate::Socket). Each has a new ephemeral key and nonce.
@@ -74,11 +64,11 @@ impl Phone {
     }
 
     async fn authenticate(&mut self, connection: &mut Connection) -> Result<(), Error> {
-        if connection.start_session().await? != self.mac_identity {
+        if connection.start_session().await? != self.mac_public_key {
             return Err(Error::Handshake("the Mac's key is not the one in the invitation"));
         }
         let Step::Challenge { nonce } = Step::receive_first(connection).await? else { return Err(UNEXPECTED_STEP) };
-        connection.send(&Step::ChallengeResponse { hmac: self.credential.answer(&nonce)? }).await?;
+        connection.send(&Step::ChallengeResponse { hmac: self.credential.prove(&nonce)? }).await?;
         let Step::AuthOk = Step::receive(connection).await? else { return Err(UNEXPECTED_STEP) };
         let secret = if self.paired {
             self.credential.clone()
@@ -104,7 +94,7 @@ impl Phone {
         let hash = self.credential.hash();
         ClientMessage::JoinRoom(Join {
             room_id: self.room_id.clone(),
-            keys: ephemeral.peer_keys(&self.identity),
+            keys: ephemeral.peer_keys(&self.public_key),
             secret_hash: self.paired.then_some(hash),
             pairing_token_hash: (!self.paired).then_some(hash),
         })

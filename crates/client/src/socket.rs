@@ -9,7 +9,7 @@ use hyper::{Method, StatusCode};
 use hyper_util::rt::TokioIo;
 use std::fmt;
 use std::time::Duration;
-use tofu_relay_protocol::{ClientMessage, Role, RoomId, ServerMessage};
+use tofu_relay_protocol::{ClientMessage, MAX_DELIVERED_BATCH_BYTES, Role, RoomId, ServerMessage};
 use tofu_relay_tls::describe_any;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::error::{CapacityError, ProtocolError};
@@ -190,8 +190,8 @@ async fn upgrade(relay: &Endpoint, path: &str) -> Result<WebSocketStream<Stream>
     let config = WebSocketConfig::default()
         .read_buffer_size(READ_BUFFER_BYTES)
         .write_buffer_size(0)
-        .max_message_size(Some(relay.max_message_bytes))
-        .max_frame_size(Some(relay.max_message_bytes));
+        .max_message_size(Some(MAX_DELIVERED_BATCH_BYTES))
+        .max_frame_size(Some(MAX_DELIVERED_BATCH_BYTES));
     let (stream, early) = (parts.io.into_inner(), parts.read_buf.to_vec());
     Ok(WebSocketStream::from_partially_read(stream, early, protocol::Role::Client, Some(config)).await)
 }
