@@ -48,10 +48,8 @@ pub fn find(relay: &Relay, wanted: &str) -> Result<Found> {
         }
     }
     let filter = format!("name_or_email={}&", encode(wanted));
-    let Accounts { mut accounts } = serde_json::from_value(Paging::EVERYTHING.fetch(relay, "accounts", &filter)?)?;
-    let is_wanted = |text: &String| text.to_lowercase() == wanted.to_lowercase();
-    let has_email = |account: &Account| account.email.iter().any(is_wanted);
-    accounts.retain(|account| has_email(account) || is_wanted(&account.name));
+    let Accounts { accounts } = serde_json::from_value(Paging::EVERYTHING.fetch(relay, "accounts", &filter)?)?;
+    let has_email = |account: &Account| account.email.iter().any(|email| email.to_lowercase() == wanted.to_lowercase());
     // Anyone can call themselves anything at a provider, so such a name finds nobody. An email comes before a name.
     let mut found = Vec::from_iter(accounts.iter().filter(|account| has_email(account)));
     if found.is_empty() {
