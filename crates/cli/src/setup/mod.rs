@@ -1,11 +1,11 @@
 //! `tofu-relay setup`: from a name to a systemd service with a certificate and a first key.
 
-mod change;
 mod finish;
 mod plan;
 mod service;
+mod step;
 
-pub use change::DATA_FOLDER;
+pub use step::DATA_FOLDER;
 
 use crate::admin::client::Relay;
 use crate::data_folder::Owner;
@@ -61,37 +61,37 @@ pub fn run(Options { name, dry_run, confirmation, flags }: Options) -> Result<()
     };
     pass(ensure_root_and_systemd())?;
     let machine = inspect()?;
-    let changes = plan::plan(&wanted, &machine)?;
+    let steps = plan::plan(&wanted, &machine)?;
     match &machine.config {
         Some(config) => drop(config::gateway_config(config)?),
         None if machine.service.get("ActiveState") == "active" => {}
         None => pass(ensure_free_ports(given.admin_listen))?,
     }
 
-    if changes.is_empty() {
+    if steps.is_empty() {
         print("The service is set up and ready, so there is nothing to install.\n")?;
     } else {
-        print(changes.iter().fold("Setup will:\n".to_owned(), |text, change| format!("{text}  - {change}\n")))?;
+        print(steps.iter().fold("Setup will:\n".to_owned(), |text, step| format!("{text}  - {step}\n")))?;
     }
     print("If the relay has no account yet, setup makes one and prints its key.\n")?;
-    if !changes.is_empty() {
+    if !steps.is_empty() {
         // A running service has agreed already, and must not wait for an authority that is down.
         let terms = terms(machine.config.as_ref().unwrap_or(&given));
         pass(if machine.config.is_some() { terms.or(Ok(())) } else { terms })?;
     }
     if dry_run {
         return print("\nThis was a dry run, so nothing has changed.\n");
-    } else if !changes.is_empty() {
+    } else if !steps.is_empty() {
         confirmation.ask("Setup is about to make these changes.")?;
     }
-    changes.iter().try_for_each(|change| change.apply()).context("setup broke off; it is safe to run again")?;
+    steps.iter().try_for_each(|step| step.apply()).context("setup broke off; it is safe to run again")?;
     print("\n")?;
     finish::run(&Settings::in_file(SYSTEM_FILE.as_ref())?)
 }
 
 /// The service's user, if its unit is installed. The image has a user of that name too, but no service.
 pub fn service_user() -> Option<Owner> {
-    let units = [change::UNIT_FILE, "/usr/lib/systemd/system/tofu-relay.service"];
+    let units = [step::UNIT_FILE, "/usr/lib/systemd/system/tofu-relay.service"];
     units.iter().any(|unit| Path::new(unit).exists()).then(service::user).flatten()
 }
 

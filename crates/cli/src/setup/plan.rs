@@ -1,7 +1,7 @@
 //! Decides what `setup` has to change. It only reads, and never plans to replace a file of the operator's.
 
-use super::change::{CA_FILE, Change, PROGRAM};
 use super::service::{NAME, Service};
+use super::step::{CA_FILE, PROGRAM, SetupStep};
 use crate::settings::Settings;
 use anyhow::{Result, bail, ensure};
 use std::fs;
@@ -30,9 +30,9 @@ pub struct Machine {
     pub program: PathBuf,
 }
 
-pub fn plan(wanted: &Wanted, machine: &Machine) -> Result<Vec<Change>> {
+pub fn plan(wanted: &Wanted, machine: &Machine) -> Result<Vec<SetupStep>> {
     let Machine { config_file, service, .. } = machine;
-    let mut changes = Vec::from_iter((!machine.has_user).then_some(Change::AddUser));
+    let mut steps = Vec::from_iter((!machine.has_user).then_some(SetupStep::AddUser));
     match &machine.config {
         Some(config) => ensure_agreement(wanted, config, config_file)?,
         None => {
@@ -43,14 +43,14 @@ pub fn plan(wanted: &Wanted, machine: &Machine) -> Result<Vec<Change>> {
             );
             if let Some(from) = wanted.ca_file.clone().filter(|from| !is_same(from, CA_FILE.as_ref())) {
                 ensure!(!Path::new(CA_FILE).exists(), "{CA_FILE} differs from {}: remove it first", from.display());
-                changes.push(Change::CopyCaFile { from });
+                steps.push(SetupStep::CopyCaFile { from });
             }
-            changes.push(Change::WriteConfig { path: config_file.clone(), text: config_text(wanted) });
+            steps.push(SetupStep::WriteConfig { path: config_file.clone(), text: config_text(wanted) });
         }
     }
     let reads_config = |property| service.get(property).contains(&*config_file.to_string_lossy());
     match service.get("LoadState") {
-        "" | "not-found" => changes.extend(Change::install(machine.program.clone())),
+        "" | "not-found" => steps.extend(SetupStep::install(machine.program.clone())),
         "masked" => bail!("the service {NAME} is masked: run `systemctl unmask {NAME}` first"),
         _ => ensure!(
             reads_config("ExecStart") || reads_config("Environment"),
@@ -62,15 +62,15 @@ pub fn plan(wanted: &Wanted, machine: &Machine) -> Result<Vec<Change>> {
     }
     // The service runs a copy, which `cargo install` does not upgrade.
     if service.get("ExecStart").contains(PROGRAM) && !is_same(&machine.program, PROGRAM.as_ref()) {
-        changes.push(Change::CopyProgram { from: machine.program.clone() });
+        steps.push(SetupStep::CopyProgram { from: machine.program.clone() });
     }
     let start = match service.get("ActiveState") {
-        "active" if machine.is_current && changes.is_empty() => None,
-        "active" => Some(Change::Restart),
-        _ => Some(Change::Start),
+        "active" if machine.is_current && steps.is_empty() => None,
+        "active" => Some(SetupStep::Restart),
+        _ => Some(SetupStep::Start),
     };
-    changes.extend((service.get("UnitFileState") != "enabled").then_some(Change::Enable).into_iter().chain(start));
-    Ok(changes)
+    steps.extend((service.get("UnitFileState") != "enabled").then_some(SetupStep::Enable).into_iter().chain(start));
+    Ok(steps)
 }
 
 /// No value holds a quote or a backslash that TOML would read.
@@ -147,7 +147,7 @@ mod tests {
         assert_eq!(plan(&wanted("A.test."), &set_up(&file)).unwrap(), []);
         assert_eq!(
             plan(&wanted("a.test"), &Machine { is_current: false, ..set_up(&file) }).unwrap(),
-            [Change::Restart]
+            [SetupStep::Restart]
         );
     }
 
@@ -168,9 +168,9 @@ mod tests {
         let file = NamedTempFile::new().unwrap();
         let program = PathBuf::from("/home/me/.cargo/bin/tofu-relay");
         let machine = Machine { service: Service::default(), program: program.clone(), ..set_up(&file) };
-        let unit = Change::WriteUnit { program: "/usr/local/bin/tofu-relay".into() };
-        let changes = [Change::CopyProgram { from: program }, unit, Change::Enable, Change::Start];
-        assert_eq!(plan(&wanted("a.test"), &machine).unwrap(), changes);
+        let unit = SetupStep::WriteUnit { program: "/usr/local/bin/tofu-relay".into() };
+        let steps = [SetupStep::CopyProgram { from: program }, unit, SetupStep::Enable, SetupStep::Start];
+        assert_eq!(plan(&wanted("a.test"), &machine).unwrap(), steps);
     }
 
     #[test]
@@ -178,8 +178,8 @@ mod tests {
         let file = NamedTempFile::new().unwrap();
         let mut machine = Machine { program: std::env::current_exe().unwrap(), ..set_up(&file) };
         machine.service.0.insert("ExecStart".into(), format!("{PROGRAM} serve --config {}", file.path().display()));
-        let changes = [Change::CopyProgram { from: machine.program.clone() }, Change::Restart];
-        assert_eq!(plan(&wanted("a.test"), &machine).unwrap(), changes);
+        let steps = [SetupStep::CopyProgram { from: machine.program.clone() }, SetupStep::Restart];
+        assert_eq!(plan(&wanted("a.test"), &machine).unwrap(), steps);
     }
 
     #[test]

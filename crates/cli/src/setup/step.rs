@@ -18,7 +18,7 @@ const UNIT: &str = include_str!("tofu-relay.service");
 const PROGRAM_IN_UNIT: &str = "/usr/bin/tofu-relay";
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Change {
+pub enum SetupStep {
     AddUser,
     CopyProgram { from: PathBuf },
     CopyCaFile { from: PathBuf },
@@ -29,7 +29,7 @@ pub enum Change {
     Restart,
 }
 
-impl Change {
+impl SetupStep {
     /// For a machine that has no unit yet.
     pub fn install(program: PathBuf) -> Vec<Self> {
         if [PROGRAM, PROGRAM_IN_UNIT].map(Path::new).contains(&&*program) {
@@ -62,7 +62,7 @@ impl Change {
     }
 }
 
-impl fmt::Display for Change {
+impl fmt::Display for SetupStep {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::AddUser => write!(f, "add the system user {NAME}"),
