@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
-use tofu_relay_store::engine::Heard;
+use tofu_relay_store::engine::{CALL_TIMEOUT, Heard};
 use tofu_relay_store::fleet::{Loss, renew_mark};
 use tofu_relay_store::{NodeId, Store, Timestamp};
 use tofu_relay_testkit::{RedisCluster, RedisServer, SecureRedis, eventually};
@@ -115,6 +116,34 @@ async fn failovers_are_followed_whether_planned_or_not() {
         subscriber.expect_recovery().await;
         subscriber.expect_delivery_soon(&other).await;
         subscriber.expect_delivery(&engine).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn a_silent_primary_delays_no_call_to_another() {
+    let cluster = RedisCluster::start();
+    let engine = connect(&cluster.url()).await;
+    let (moved, source) = ("tr:{moved}", cluster.owner_of("tr:{moved}"));
+    // So that the engine has to read the layout again while the third primary is silent.
+    cluster.move_slot_of(moved);
+    let silent = (0..3).find(|index| ![source, cluster.owner_of(moved)].contains(index)).unwrap();
+    let stuck = (0..).map(|n| format!("tr:{{{n}}}")).find(|key| cluster.owner_of(key) == silent).unwrap();
+    cluster.servers[silent].command(&["CLIENT", "PAUSE", "120000", "ALL"]);
+
+    let calls_to_the_silent = async {
+        for _ in 0..2 {
+            assert_unavailable(set(&engine, &stuck, "v").await, "");
+        }
+    };
+    let other_calls = async {
+        loop {
+            tokio::time::timeout(CALL_TIMEOUT / 2, set(&engine, moved, "v")).await.expect("no delay").unwrap();
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    tokio::select! {
+        () = calls_to_the_silent => {}
+        () = other_calls => {}
     }
 }
 

@@ -72,6 +72,19 @@ async fn cut_subscribers_and_flushed_scripts_are_no_break() {
 }
 
 #[tokio::test]
+async fn a_script_whose_reply_is_lost_is_not_sent_again() {
+    let redis = RedisServer::start();
+    let engine = connect(&redis.url()).await;
+    run(&engine, &COUNT, &["n"], &[]).await.unwrap();
+
+    // The script runs, and then Redis closes the connection in place of sending so large a reply.
+    redis.command(&["CONFIG", "SET", "client-output-buffer-limit", "normal 1mb 0 0"]);
+    let count = script("#!lua\nredis.call('INCR', KEYS[1]) return string.rep('x', 2 ^ 21)");
+    assert_unavailable(run(&engine, count, &["n"], &[]).await, "");
+    assert_eq!((get(&engine, "n").await.as_str(), engine.breaks()), ("2", 1));
+}
+
+#[tokio::test]
 async fn a_stalled_server_times_out_and_gets_a_bounded_backlog() {
     let redis = RedisServer::start();
     let engine = connect(&redis.url()).await;
@@ -112,7 +125,7 @@ async fn half_open_connections_are_found_and_replaced() {
 }
 
 #[tokio::test]
-async fn a_half_open_publisher_is_found_while_other_nodes_are_still_heard() {
+async fn a_half_open_publisher_is_found_while_other_nodes_messages_still_arrive() {
     let redis = RedisServer::start();
     let proxy = FaultProxy::start(redis.addr());
     let (engine, other) = (connect(&proxy.redis_url()).await, connect(&redis.url()).await);

@@ -1,28 +1,24 @@
-//! Opens connections: the redis crate's for commands, and bare streams for pub/sub.
+//! Opens connections: the redis crate's, and the publisher's bare stream.
 
 use std::collections::HashMap;
 use std::io;
-use std::ops::{Deref, DerefMut};
-use std::sync::Arc;
 use std::time::Duration;
 
-use deadpool_redis::{Connection, Manager, Pool, PoolError};
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use redis::aio::MultiplexedConnection;
-use redis::io::tcp::TcpSettings;
 use redis::{
-    AsyncConnectionConfig, ConnectionAddr, ErrorKind, IntoConnectionInfo, ProtocolVersion, PushInfo, PushKind,
-    RedisConnectionInfo, RedisError, RedisResult, Value,
+    AsyncConnectionConfig, Cmd, ErrorKind, FromRedisValue, ProtocolVersion, PushInfo, RedisConnectionInfo, RedisError,
+    RedisResult, Value,
 };
 use rustls::CertificateError;
 use rustls::pki_types::ServerName;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::task::JoinSet;
 use tokio_rustls::TlsConnector;
 
-use super::resp::{self, Frame, Inbox};
-use super::task::Task;
 use super::url::{Address, Login};
 
 /// The longest wait for a connection, its TLS handshake and its login, or for a question about the topology.
@@ -43,26 +39,11 @@ pub struct Hello {
     pub is_primary: bool,
 }
 
-/// A connection for commands, which closes when its last clone is dropped.
-#[derive(Clone)]
-pub struct Commands {
-    redis: MultiplexedConnection,
-    /// Over TLS, the task that does its I/O. Left alone, that would wait for ever for a silent server's replies.
-    _driver: Option<Arc<Task>>,
-}
-
-impl Deref for Commands {
-    type Target = MultiplexedConnection;
-
-    fn deref(&self) -> &Self::Target {
-        &self.redis
-    }
-}
-
-impl DerefMut for Commands {
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        &mut self.redis
-    }
+/// A connection whose I/O runs on a task of its own.
+pub struct Connection {
+    pub redis: MultiplexedConnection,
+    /// Ends that task when dropped. Left alone, it would wait for ever for a silent server's replies.
+    _driver: JoinSet<()>,
 }
 
 #[derive(Clone)]
@@ -72,50 +53,33 @@ pub struct Dialer {
 }
 
 impl Dialer {
-    /// A connection for commands. `on_close` is called as soon as it breaks, even if it is idle.
-    pub async fn commands(
+    /// A logged-in connection, and the future that does its I/O and calls `on_push`, until the connection closes.
+    pub async fn connect_with_driver(
         &self,
         address: &Address,
-        on_close: impl Fn() + Send + Sync + 'static,
-    ) -> RedisResult<Commands> {
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(CONNECT_TIMEOUT))
-            .set_response_timeout(None)
-            .set_push_sender(move |push: PushInfo| {
-                if push.kind == PushKind::Disconnection {
-                    on_close();
-                }
-                Ok::<(), ()>(())
-            });
-        if self.tls.is_none() {
-            return Ok(Commands { redis: self.checked_out(address, config).await?, _driver: None });
-        }
+        on_push: impl Fn(PushInfo) + Send + Sync + 'static,
+    ) -> RedisResult<(MultiplexedConnection, BoxFuture<'static, ()>)> {
+        let config = AsyncConnectionConfig::new().set_response_timeout(None).set_push_sender(move |push| {
+            on_push(push);
+            Ok::<(), ()>(())
+        });
         // The crate's own TLS cannot be given a verifier, so it gets a stream that is open already.
         let settings = self.settings();
         let open = async { MultiplexedConnection::new_with_config(&settings, self.open(address).await?, config).await };
-        let (redis, driver) = in_time(open).await?;
-        Ok(Commands { redis, _driver: Some(Arc::new(Task(tokio::spawn(driver).abort_handle()))) })
+        in_time(open).await.map(|(redis, driver)| (redis, driver.boxed()))
     }
 
-    /// Taken out of its pool for good: callers share clones, which spares the pool's check before each call.
-    async fn checked_out(
+    pub async fn connect(
         &self,
         address: &Address,
-        config: AsyncConnectionConfig,
-    ) -> RedisResult<MultiplexedConnection> {
-        let tcp = TcpSettings::default().set_nodelay(true).set_keepalive(keepalive());
-        let info = ConnectionAddr::Tcp(address.host.clone(), address.port).into_connection_info()?;
-        let manager = Manager::new_with_config(info.set_redis_settings(self.settings()).set_tcp_settings(tcp), config)?;
-        let pool: Pool = Pool::builder(manager).max_size(1).build().map_err(io::Error::other)?;
-        match checkout(&pool).await {
-            Ok(connection) => Ok(Connection::take(connection)),
-            Err(PoolError::Backend(error)) => Err(error),
-            Err(error) => Err(io::Error::other(error).into()),
-        }
+        on_push: impl Fn(PushInfo) + Send + Sync + 'static,
+    ) -> RedisResult<Connection> {
+        let (redis, driver) = self.connect_with_driver(address, on_push).await?;
+        Ok(Connection { redis, _driver: JoinSet::from_iter([driver]) })
     }
 
     fn settings(&self) -> RedisConnectionInfo {
-        // The crate reports a closed connection only in RESP3.
+        // Only in RESP3 does the crate push messages, and the news of a closed connection.
         let mut settings = RedisConnectionInfo::default()
             .set_protocol(ProtocolVersion::RESP3)
             .set_db(self.login.db.into())
@@ -130,13 +94,12 @@ impl Dialer {
     }
 
     /// Asks one question on a connection of its own.
-    pub async fn ask(&self, address: &Address, command: &redis::Cmd) -> RedisResult<Value> {
-        in_time(async { command.query_async(&mut *self.commands(address, || ()).await?).await }).await
+    pub async fn ask<T: FromRedisValue>(&self, address: &Address, command: &Cmd) -> RedisResult<T> {
+        in_time(async { command.query_async(&mut self.connect(address, drop).await?.redis).await }).await
     }
 
     pub async fn hello(&self, address: &Address) -> RedisResult<Hello> {
-        let fields: HashMap<String, Value> =
-            redis::from_redis_value(self.ask(address, redis::cmd("HELLO").arg(3)).await?)?;
+        let fields: HashMap<String, Value> = self.ask(address, redis::cmd("HELLO").arg(3)).await?;
         let text = |name| fields.get(name).and_then(|value| redis::from_redis_value_ref::<String>(value).ok());
         Ok(Hello {
             version: text("version").unwrap_or_default(),
@@ -145,39 +108,29 @@ impl Dialer {
         })
     }
 
-    /// A logged-in stream that speaks RESP2. Pub/sub ignores the database number.
+    /// A logged-in stream, for publishing. Pub/sub ignores the database number.
     pub async fn stream(&self, address: &Address) -> io::Result<Stream> {
-        in_time(async {
-            let mut stream = self.open(address).await?;
-            self.log_in(&mut stream).await?;
-            Ok(stream)
-        })
-        .await
+        let mut stream = self.open(address).await?;
+        if let Some(password) = &self.login.password {
+            let username = self.login.username.as_deref().unwrap_or("default");
+            stream.write_all(&redis::cmd("AUTH").arg(username).arg(password).get_packed_command()).await?;
+            stream.flush().await?;
+            let mut reply = [0; 5];
+            stream.read_exact(&mut reply).await?;
+            if reply != *b"+OK\r\n" {
+                return Err(io::Error::other("the user name or password was refused"));
+            }
+        }
+        Ok(stream)
     }
 
     async fn open(&self, address: &Address) -> io::Result<Stream> {
         let tcp = TcpStream::connect((address.host.as_str(), address.port)).await?;
         tcp.set_nodelay(true)?;
-        SockRef::from(&tcp).set_tcp_keepalive(&keepalive())?;
+        SockRef::from(&tcp).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE))?;
         let Some(tls) = &self.tls else { return Ok(Box::new(tcp)) };
         let name = ServerName::try_from(address.host.clone()).map_err(io::Error::other)?;
         Ok(Box::new(tls.connect(name, tcp).await?))
-    }
-
-    async fn log_in(&self, stream: &mut Stream) -> io::Result<()> {
-        let Some(password) = &self.login.password else { return Ok(()) };
-        let username = self.login.username.as_deref().unwrap_or("default");
-        stream.write_all(&resp::command(&["AUTH", username, password])).await?;
-        stream.flush().await?;
-        let mut inbox = Inbox::default();
-        while stream.read_buf(inbox.space()).await? > 0 {
-            match inbox.next()? {
-                Some(Frame::Error(_)) => return Err(io::Error::other("the user name or password was refused")),
-                Some(_) => return Ok(()),
-                None => {}
-            }
-        }
-        Err(resp::closed())
     }
 }
 
@@ -212,11 +165,6 @@ fn tls_advice(failure: &rustls::Error) -> &'static str {
     }
 }
 
-/// Boxed, because this future's type is so deep that callers would pass the compiler's recursion limit.
-fn checkout(pool: &Pool) -> BoxFuture<'_, Result<Connection, PoolError>> {
-    Box::pin(pool.get())
-}
-
 /// An error on one line.
 pub fn describe(error: &RedisError) -> String {
     one_line(&match (error.code(), error.detail()) {
@@ -237,8 +185,4 @@ pub fn is_refused_login(error: &RedisError) -> bool {
 
 pub async fn in_time<T, E: From<io::Error>>(work: impl Future<Output = Result<T, E>>) -> Result<T, E> {
     tokio::time::timeout(CONNECT_TIMEOUT, work).await.map_err(|_| io::Error::from(io::ErrorKind::TimedOut))?
-}
-
-fn keepalive() -> TcpKeepalive {
-    TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE)
 }

@@ -74,12 +74,12 @@ impl Redis {
     /// Whether a key that is written to the URL's database shows in database 0, as on Redis Cloud.
     async fn ignores_select(&self, server: &Server) -> RedisResult<bool> {
         // A connection of its own, because this one is left in the wrong database.
-        let mut connection = self.directory.shared.dialer.commands(&server.address, || ()).await?;
+        let mut connection = self.directory.shared.dialer.connect(&server.address, drop).await?;
         let key = format!("tr:select-check:{:x}", rand::random::<u128>());
         let mut check = redis::pipe();
         check.cmd("SET").arg(&key).arg("").arg("PX").arg(SELECT_CHECK_MILLIS).ignore();
         check.cmd("SELECT").arg(0).ignore().cmd("EXISTS").arg(&key);
-        check.query_async(&mut *connection).await.map(|(exists,)| exists)
+        check.query_async(&mut connection.redis).await.map(|(exists,)| exists)
     }
 }
 

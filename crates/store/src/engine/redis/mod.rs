@@ -1,20 +1,19 @@
 //! The Redis engine: one server, a primary that sentinels name, or a cluster.
 //!
 //! Scripts, publishing and each subscription have a connection of their own, so that none waits behind another.
+//! The redis crate speaks the protocol. docs/architecture.md says why its Cluster and Sentinel clients are not used.
 
 mod cluster;
 mod dial;
 mod directory;
 mod inspect;
 mod publisher;
-mod resp;
 mod scripts;
 mod sentinel;
 mod server;
 mod shared;
 mod snapshots;
 mod subscriber;
-mod task;
 mod tls;
 mod url;
 
@@ -22,6 +21,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use futures_util::future::join_all;
+use tokio::task::JoinSet;
 
 use self::dial::{Dialer, explain, one_line};
 use self::directory::{Directory, one_primary};
@@ -29,7 +29,6 @@ use self::scripts::Digests;
 use self::sentinel::Sentinels;
 use self::server::Server;
 use self::shared::Shared;
-use self::task::Task;
 use self::url::{Address, RedisUrl, Topology};
 use super::{Listener, Script};
 use crate::{StoreError, keys};
@@ -45,7 +44,7 @@ pub struct Redis {
     seeds: Vec<Address>,
     digests: Digests,
     /// Keeps the directory current, on Sentinel and Cluster.
-    _topology_watcher: Option<Task>,
+    _topology_watcher: Option<JoinSet<()>>,
 }
 
 impl Redis {

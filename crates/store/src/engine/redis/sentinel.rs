@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use redis::RedisResult;
 
-use super::dial::{Commands, Dialer, explain, in_time, is_refused_login};
+use super::dial::{Connection, Dialer, explain, in_time, is_refused_login};
 use super::directory::{Directory, one_primary};
 use super::inspect::query;
 use super::url::Address;
@@ -60,13 +60,13 @@ impl Sentinels {
     async fn keep_fencing(&self, directory: &Directory) {
         loop {
             tokio::time::sleep(POLL_INTERVAL).await;
-            let doubt = self.doubt(directory).await;
-            *directory.shared.fence.write() = doubt;
+            let cause = self.cause_to_fence(directory).await;
+            *directory.shared.fence.write() = cause;
         }
     }
 
     /// The sentinels cannot have chosen another primary if half of them answer, or if every replica still follows.
-    async fn doubt(&self, directory: &Directory) -> Option<String> {
+    async fn cause_to_fence(&self, directory: &Directory) -> Option<String> {
         let answering = self.answered_at.lock().values().filter(|at| at.elapsed() < SILENT_AFTER).count();
         if 2 * answering >= self.addresses.len() {
             return None;
@@ -112,19 +112,19 @@ impl Sentinels {
     }
 
     /// Leaves a connection that worked in `kept`, for the next time.
-    async fn ask(&self, sentinel: &Address, kept: &mut Option<Commands>) -> RedisResult<Answer> {
+    async fn ask(&self, sentinel: &Address, kept: &mut Option<Connection>) -> RedisResult<Answer> {
         in_time(async {
             let mut connection = match kept.take() {
                 Some(connection) => connection,
-                None => self.dialer.commands(sentinel, || ()).await?,
+                None => self.dialer.connect(sentinel, drop).await?,
             };
             // In mid-failover only the second names the new primary. In this order, it is never older than the epoch.
             let state: HashMap<String, String> =
-                redis::cmd("SENTINEL").arg("MASTER").arg(&self.service).query_async(&mut *connection).await?;
+                redis::cmd("SENTINEL").arg("MASTER").arg(&self.service).query_async(&mut connection.redis).await?;
             let (host, port) = redis::cmd("SENTINEL")
                 .arg("GET-MASTER-ADDR-BY-NAME")
                 .arg(&self.service)
-                .query_async(&mut *connection)
+                .query_async(&mut connection.redis)
                 .await?;
             *kept = Some(connection);
             self.answered_at.lock().insert(sentinel.clone(), Instant::now());

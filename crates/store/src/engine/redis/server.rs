@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use redis::aio::ConnectionLike;
-use redis::{Cmd, RedisResult, Value};
+use redis::{Cmd, PushInfo, PushKind, RedisResult, Value};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
-use super::dial::{Commands, Stream, describe};
+use super::dial::{Connection, describe};
 use super::publisher::Publisher;
 use super::shared::Shared;
 use super::url::Address;
@@ -25,16 +25,15 @@ pub struct Server {
     /// Tells subscribers to connect anew.
     pub demoted: Notify,
     shared: Arc<Shared>,
-    scripts: Mutex<Option<ScriptConnection>>,
+    scripts: Mutex<Option<Arc<ScriptConnection>>>,
     /// Held while connecting, so that callers share one new connection.
     connecting: tokio::sync::Mutex<()>,
     publisher: Mutex<Option<Publisher>>,
     last_demotion: Mutex<Option<Instant>>,
 }
 
-#[derive(Clone)]
 struct ScriptConnection {
-    redis: Commands,
+    connection: Connection,
     health: Arc<Health>,
 }
 
@@ -68,7 +67,7 @@ impl Server {
 
     /// Sends a command once, after `ASKING` if a redirection wants that. The server's own errors come back as values.
     pub async fn call(&self, command: &Cmd, asking: bool, deadline: Instant) -> Result<Value, StoreError> {
-        let ScriptConnection { mut redis, health } = match self.live_connection() {
+        let scripts = match self.live_connection() {
             Some(connection) => connection,
             None => {
                 // Boxed, to keep the future of every other call small.
@@ -76,6 +75,7 @@ impl Server {
                 connected.inspect_err(|_| self.shared.request_refresh())?
             }
         };
+        let mut redis = scripts.connection.redis.clone();
         let reply = async {
             if !asking {
                 return redis.req_packed_command(command).await;
@@ -85,7 +85,7 @@ impl Server {
             Ok(redis.req_packed_commands(&pipeline, 0, 2).await?.pop().unwrap_or(Value::Nil))
         };
         // After a timeout the connection may be half-open, so it is given up too.
-        self.within(deadline, reply).await.inspect_err(|_| health.mark_broken())
+        self.within(deadline, reply).await.inspect_err(|_| scripts.health.mark_broken())
     }
 
     async fn within<T>(&self, deadline: Instant, work: impl Future<Output = RedisResult<T>>) -> Result<T, StoreError> {
@@ -93,7 +93,7 @@ impl Server {
         result.map_err(|error| StoreError::Unavailable(format!("{}: {}", self.address, describe(&error))))
     }
 
-    fn live_connection(&self) -> Option<ScriptConnection> {
+    fn live_connection(&self) -> Option<Arc<ScriptConnection>> {
         let mut connection = self.scripts.lock();
         connection.take_if(|connection| connection.health.broken.load(Ordering::SeqCst));
         connection.clone()
@@ -103,15 +103,20 @@ impl Server {
         self.connect().await.map(drop)
     }
 
-    async fn connect(&self) -> RedisResult<ScriptConnection> {
+    async fn connect(&self) -> RedisResult<Arc<ScriptConnection>> {
         let _guard = self.connecting.lock().await;
         if let Some(connection) = self.live_connection() {
             return Ok(connection);
         }
         let health = Arc::new(Health { broken: false.into(), shared: self.shared.clone() });
         let watcher = health.clone();
-        let redis = self.shared.dialer.commands(&self.address, move || watcher.mark_broken()).await?;
-        Ok(self.scripts.lock().insert(ScriptConnection { redis, health }).clone())
+        let on_push = move |push: PushInfo| {
+            if push.kind == PushKind::Disconnection {
+                watcher.mark_broken();
+            }
+        };
+        let connection = self.shared.dialer.connect(&self.address, on_push).await?;
+        Ok(self.scripts.lock().insert(Arc::new(ScriptConnection { connection, health })).clone())
     }
 
     /// The server has become a replica. Its name may lead to the new primary by now, so every connection is made anew.
@@ -123,11 +128,6 @@ impl Server {
             self.close_publisher();
             self.demoted.notify_waiters();
         }
-    }
-
-    /// A further connection, for a subscriber.
-    pub async fn stream(&self) -> std::io::Result<Stream> {
-        self.shared.dialer.stream(&self.address).await
     }
 
     pub fn publish(&self, channel: &str, message: &[u8]) {

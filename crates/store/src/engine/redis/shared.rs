@@ -6,9 +6,9 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
+use tokio::task::JoinSet;
 
 use super::dial::Dialer;
-use super::task::Task;
 
 /// How long a connection may leave what was published unanswered before it counts as half-open.
 pub const SILENCE_LIMIT: Duration = Duration::from_secs(3);
@@ -29,8 +29,11 @@ impl Shared {
         Self { dialer, is_cluster, breaks, fence, refresh_requested, runtime: Handle::current() }
     }
 
-    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> Task {
-        Task(self.runtime.spawn(work).abort_handle())
+    /// The task ends when the returned set is dropped.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> JoinSet<()> {
+        let mut task = JoinSet::new();
+        task.spawn_on(work, &self.runtime);
+        task
     }
 
     pub fn count_break(&self) {

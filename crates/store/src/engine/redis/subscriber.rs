@@ -1,20 +1,17 @@
 //! Keeps one channel subscribed for ever, and proves it by publishing to itself through the publishing connection.
 
-use std::convert::Infallible;
-use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use tofu_relay_tls::describe_any;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::{Instant, sleep, sleep_until};
+use redis::{PushInfo, PushKind, RedisResult, Value};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::dial::Stream;
+use super::dial::describe;
 use super::directory::Directory;
-use super::resp::{self, Frame, Inbox};
 use super::server::Server;
-use super::shared::SILENCE_LIMIT;
+use super::shared::{SILENCE_LIMIT, Shared};
 use crate::engine::{Heard, Listener, PROBE_INTERVAL};
 
 /// The least time from one attempt to connect to the next.
@@ -23,26 +20,20 @@ const RETRY_PAUSE: Duration = Duration::from_millis(50);
 const EAGER_PROBE_INTERVAL: Duration = Duration::from_millis(100);
 
 pub async fn supervise(directory: Arc<Directory>, channel: String, listener: Listener) {
-    let mut is_down = false;
-    loop {
-        let started = Instant::now();
-        let attempt = Attempt {
-            server: directory.primary_for(&channel),
-            channel: &channel,
-            listener: &listener,
-            sharded: directory.shared.is_cluster,
-            last_echo: Mutex::new(None),
+    for number in 0_u64.. {
+        let (started, server) = (Instant::now(), directory.primary_for(&channel));
+        let (is_up, echoed, slot_moved) = Default::default();
+        let attempt = Arc::new(Attempt { listener: listener.clone(), is_up, echoed, slot_moved });
+        let error = tokio::select! {
+            ended = attempt.run(&directory.shared, &server, &channel) => ended.unwrap_or_else(|error| describe(&error)),
+            () = attempt.slot_moved.notified() => "the channel's slot moved".into(),
+            () = directory.moved(&channel, &server) => "the channel has a new primary".into(),
+            () = server.demoted.notified() => "the server has become a replica".into(),
         };
-        let Err(error) = tokio::select! {
-            ended = attempt.run() => ended,
-            () = directory.moved(&channel, &attempt.server) => Err(io::Error::other("the channel has a new primary")),
-            () = attempt.server.demoted.notified() => Err(io::Error::other("the server has become a replica")),
-        };
-        if attempt.last_echo.into_inner().is_some() || !is_down {
-            let error = describe_any(&error);
-            tracing::warn!(address = %attempt.server.address, %error, "the subscription to Redis broke; reconnecting");
+        // Once for each outage.
+        if number == 0 || attempt.is_up.load(Ordering::Relaxed) {
+            tracing::warn!(address = %server.address, %error, "the subscription to Redis broke; reconnecting");
             listener(Heard::Deaf);
-            is_down = true;
         }
         directory.shared.request_refresh();
         sleep_until(started + RETRY_PAUSE).await;
@@ -50,94 +41,63 @@ pub async fn supervise(directory: Arc<Directory>, channel: String, listener: Lis
 }
 
 /// One connection's life.
-struct Attempt<'a> {
-    server: Arc<Server>,
-    channel: &'a str,
-    listener: &'a Listener,
-    sharded: bool,
-    /// When a probe last came back.
-    last_echo: Mutex<Option<Instant>>,
+struct Attempt {
+    listener: Listener,
+    /// Whether a probe has come back.
+    is_up: AtomicBool,
+    echoed: Notify,
+    slot_moved: Notify,
 }
 
-impl Attempt<'_> {
-    async fn run(&self) -> io::Result<Infallible> {
-        let mut stream = self.server.stream().await?;
-        // Scripts use PUBLISH even on a cluster, because their SPUBLISH could reach only their own slot.
-        let mut commands = resp::command(&["SUBSCRIBE", self.channel]);
-        if self.sharded {
-            commands.extend(resp::command(&["SSUBSCRIBE", self.channel]));
-        }
-        stream.write_all(&commands).await?;
-        stream.flush().await?;
+impl Attempt {
+    /// Says why the connection ended. Its I/O runs in this future, so that no message can follow the news of its end.
+    async fn run(self: &Arc<Self>, shared: &Shared, server: &Server, channel: &str) -> RedisResult<String> {
+        let this = self.clone();
+        let (mut redis, driver) =
+            shared.dialer.connect_with_driver(&server.address, move |push| this.receive(push)).await?;
+        let subscribe_and_probe = async {
+            // Scripts use PUBLISH even on a cluster, because their SPUBLISH could reach only their own slot.
+            redis.subscribe(channel).await?;
+            if shared.is_cluster {
+                redis::cmd("SSUBSCRIBE").arg(channel).exec_async(&mut redis).await?;
+            }
+            server.clear_failed_publisher();
+            while !self.is_up.load(Ordering::Relaxed) {
+                server.publish(channel, &[]);
+                sleep(EAGER_PROBE_INTERVAL).await;
+            }
+            loop {
+                sleep(PROBE_INTERVAL).await;
+                server.publish(channel, &[]);
+            }
+        };
+        let silence = async { while timeout(SILENCE_LIMIT, self.echoed.notified()).await.is_ok() {} };
         tokio::select! {
             // In this order, a flood of messages cannot use up the task's budget before the probes get their turn.
             biased;
-            () = self.probe_until_silent() => {
+            failed = subscribe_and_probe => failed,
+            () = silence => {
                 // Either connection may be the half-open one.
-                self.server.close_publisher();
-                Err(io::Error::other(format!("its own messages have not come back for {} s", SILENCE_LIMIT.as_secs())))
+                server.close_publisher();
+                Ok(format!("its own messages have not come back for {} s", SILENCE_LIMIT.as_secs()))
             }
-            ended = self.listen(stream) => ended,
+            () = driver => Ok("the connection was closed".into()),
         }
     }
 
-    async fn listen(&self, mut stream: Stream) -> io::Result<Infallible> {
-        let last_confirmation: &[u8] = if self.sharded { b"ssubscribe" } else { b"subscribe" };
-        let mut inbox = Inbox::default();
-        let mut is_confirmed = false;
-        while stream.read_buf(inbox.space()).await? > 0 {
-            while let Some(frame) = inbox.next()? {
-                match frame {
-                    Frame::Array([b"message" | b"smessage", _, b""]) if is_confirmed => {
-                        let is_first = self.last_echo.lock().replace(Instant::now()).is_none();
-                        (self.listener)(if is_first { Heard::Subscribed } else { Heard::Alive });
-                        inbox.trim();
-                    }
-                    Frame::Array([b"message" | b"smessage", _, message @ [_, ..]]) => {
-                        (self.listener)(Heard::Message(message.to_vec()));
-                    }
-                    Frame::Array([kind, ..]) if kind == last_confirmation => {
-                        is_confirmed = true;
-                        self.server.clear_failed_publisher();
-                        self.probe();
-                    }
-                    Frame::Array([b"sunsubscribe", ..]) => return Err(io::Error::other("the channel's slot moved")),
-                    Frame::Error(text) => return Err(resp::refusal(text)),
-                    _ => {}
+    /// Called as each push is read, so nothing queues between the socket and the listener.
+    fn receive(&self, mut push: PushInfo) {
+        match (push.kind, push.data.pop()) {
+            (PushKind::Message | PushKind::SMessage, Some(Value::BulkString(message))) => {
+                if !message.is_empty() {
+                    return (self.listener)(Heard::Message(message));
                 }
+                self.echoed.notify_one();
+                let was_up = self.is_up.swap(true, Ordering::Relaxed);
+                (self.listener)(if was_up { Heard::Alive } else { Heard::Subscribed });
             }
+            (PushKind::SUnsubscribe, _) => self.slot_moved.notify_one(),
+            _ => {}
         }
-        Err(resp::closed())
-    }
-
-    async fn probe_until_silent(&self) {
-        let started = Instant::now();
-        let last_echo = || *self.last_echo.lock();
-        let mut next_probe = started + PROBE_INTERVAL;
-        loop {
-            let Some(last) = last_echo() else {
-                if started.elapsed() >= SILENCE_LIMIT {
-                    return;
-                }
-                sleep(EAGER_PROBE_INTERVAL).await;
-                if last_echo().is_none() {
-                    self.probe();
-                }
-                continue;
-            };
-            let now = Instant::now();
-            if now >= last + SILENCE_LIMIT {
-                return;
-            }
-            if now >= next_probe {
-                self.probe();
-                next_probe = now + PROBE_INTERVAL;
-            }
-            sleep_until(next_probe.min(last + SILENCE_LIMIT)).await;
-        }
-    }
-
-    fn probe(&self) {
-        self.server.publish(self.channel, &[]);
     }
 }
