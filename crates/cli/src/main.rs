@@ -11,9 +11,9 @@ mod serve;
 mod settings;
 mod setup;
 
-use admin::{Family, ForHealth};
+use admin::Family;
 use clap::error::{ContextKind, ErrorKind};
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use clap_complete::Shell;
 use settings::Flags;
 use std::path::PathBuf;
@@ -49,7 +49,8 @@ enum Command {
     /// Restore a backup, or merge an export into a store
     Import(backup::import::Options),
     /// Ask a running relay whether it is ready; exits with 0 or 1
-    Health(Flags<ForHealth>),
+    #[command(args = settings::flags(|name| ["config", "admin-listen"].contains(&name)))]
+    Health,
     /// Print a script that makes a shell complete these commands
     Completions { shell: Shell },
     /// Write the manual pages to a folder, for a package
@@ -58,8 +59,8 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let cli = match Cli::try_parse() {
-        Ok(cli) => cli,
+    let (cli, flags) = match parse() {
+        Ok(parsed) => parsed,
         Err(error) if error.use_stderr() => {
             eprintln!("{}", without_passwords(&usage_error(error)));
             return ExitCode::from(2);
@@ -73,17 +74,17 @@ fn main() -> ExitCode {
     }
     let report = if is_server { output::remark_or_give_up } else { output::remark };
     let outcome = match cli.command {
-        Command::Setup(options) => setup::run(options),
-        Command::Serve(options) => serve::run(options, backup::daily::start),
+        Command::Setup(options) => setup::run(options, flags),
+        Command::Serve(options) => serve::run(options, flags, backup::daily::start),
         Command::Demo(args) => demo::run(args),
         Command::Probe(args) => probe::run(args),
-        Command::Account(family) => family.run(),
-        Command::Key(family) => family.run(),
-        Command::Room(family) => family.run(),
-        Command::Node(family) => family.run(),
-        Command::Export(options) => backup::export::run(options),
-        Command::Import(options) => backup::import::run(options),
-        Command::Health(flags) => admin::health(flags),
+        Command::Account(family) => family.run(flags),
+        Command::Key(family) => family.run(flags),
+        Command::Room(family) => family.run(flags),
+        Command::Node(family) => family.run(flags),
+        Command::Export(options) => backup::export::run(options, flags),
+        Command::Import(options) => backup::import::run(options, flags),
+        Command::Health => admin::health(flags),
         Command::Completions { shell } => print_completions(shell),
         Command::ManPages { folder } => clap_mangen::generate_to(Cli::command(), folder).map_err(Into::into),
     };
@@ -94,6 +95,14 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+fn parse() -> Result<(Cli, Flags), clap::Error> {
+    let mut command = Cli::command();
+    let matches = command.try_get_matches_from_mut(std::env::args_os())?;
+    let (name, given) = matches.subcommand().expect("clap requires a command");
+    let flags = Flags::new(command.find_subcommand(name).expect("clap has just matched it"), given);
+    Ok((Cli::from_arg_matches(&matches)?, flags))
 }
 
 fn print_completions(shell: Shell) -> anyhow::Result<()> {

@@ -10,28 +10,14 @@ mod paging;
 pub mod room;
 
 use crate::output;
-use crate::settings::{Flags, Scope};
+use crate::settings::{self, Flags};
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use client::Relay;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-pub struct ForAdmin;
-
-impl Scope for ForAdmin {
-    fn has(name: &str) -> bool {
-        ["config", "admin-listen", "admin-token", "admin-token-file", "data-dir"].contains(&name)
-    }
-}
-
-pub struct ForHealth;
-
-impl Scope for ForHealth {
-    fn has(name: &str) -> bool {
-        ["config", "admin-listen"].contains(&name)
-    }
-}
+pub const SETTINGS: [&str; 5] = ["config", "admin-listen", "admin-token", "admin-token-file", "data-dir"];
 
 pub trait Action: Subcommand {
     fn run(self, relay: &Relay) -> Result<Outcome>;
@@ -52,19 +38,18 @@ impl Outcome {
 
 /// A family of commands, with the options that they share.
 #[derive(Args)]
+#[command(args = settings::flags(|name| SETTINGS.contains(&name)).map(|it| it.help_heading("Finding the relay")))]
 pub struct Family<A: Action> {
     #[command(subcommand)]
     action: A,
     /// Print JSON, for scripts
     #[arg(long, global = true)]
     json: bool,
-    #[command(flatten, next_help_heading = "Finding the relay")]
-    flags: Flags<ForAdmin>,
 }
 
 impl<A: Action> Family<A> {
-    pub fn run(self) -> Result<()> {
-        let Outcome { json, text } = self.action.run(&Relay::new(&self.flags.load_or_service()?)?)?;
+    pub fn run(self, flags: Flags) -> Result<()> {
+        let Outcome { json, text } = self.action.run(&Relay::new(&flags.or_service().load()?)?)?;
         output::print(if self.json {
             format!("{json:#}\n")
         } else {
@@ -73,7 +58,7 @@ impl<A: Action> Family<A> {
     }
 }
 
-pub fn health(flags: Flags<ForHealth>) -> Result<()> {
-    Relay::without_token(&flags.load_or_service()?)?.check_readiness()?;
+pub fn health(flags: Flags) -> Result<()> {
+    Relay::without_token(&flags.or_service().load()?)?.check_readiness()?;
     output::print("ready\n")
 }

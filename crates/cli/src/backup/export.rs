@@ -4,7 +4,7 @@ use super::contents::{Contents, Counts, Empty};
 use super::file::ensure_replaceable;
 use super::locate::{self, Purpose};
 use super::place::Place;
-use super::{ForBackup, Progress, dated, is_standard_stream};
+use super::{Progress, dated, is_standard_stream};
 use crate::data_folder;
 use crate::output::remark;
 use crate::settings::Flags;
@@ -13,6 +13,7 @@ use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
+#[command(args = super::flags())]
 pub struct Options {
     /// Where to write it; - is standard output. A folder gets a dated file, and keeps those of the last 7 days
     #[arg(default_value = "-")]
@@ -23,12 +24,10 @@ pub struct Options {
     /// Export what is left of a store that has lost data
     #[arg(long)]
     after_loss: bool,
-    #[command(flatten, next_help_heading = "Finding the store, or else the relay")]
-    flags: Flags<ForBackup>,
 }
 
-pub fn run(Options { file, force, after_loss, flags }: Options) -> Result<()> {
-    let (place, _) = locate::open(&flags.load_or_service()?, Purpose::Export)?;
+pub fn run(Options { file, force, after_loss }: Options, flags: Flags) -> Result<()> {
+    let (place, _) = locate::open(&flags.or_service().load()?, Purpose::Export)?;
     // Under `docker exec -t` and `ssh -t`, standard error ends up in the file too.
     let mut progress = (!is_standard_stream(&file) || !io::stdout().is_terminal()).then(Progress::new);
     let on_page = |counts: Counts| {

@@ -3,7 +3,7 @@
 use super::locate::{self, Purpose};
 use super::place::Place;
 use super::spool::Spool;
-use super::{ForBackup, Progress, first_account, is_standard_stream};
+use super::{Progress, first_account, is_standard_stream};
 use crate::output::{self, printable, remark};
 use crate::settings::Flags;
 use anyhow::{Context, Result, ensure};
@@ -17,6 +17,7 @@ use tofu_relay_store::backup::{Conflict, DetailedBatch, DetailedRecord, Effect, 
 const MAX_TAKEN_IDS: usize = 100_000;
 
 #[derive(clap::Args)]
+#[command(args = super::flags())]
 pub struct Options {
     /// A file from `tofu-relay export`; - is standard input
     file: PathBuf,
@@ -29,12 +30,10 @@ pub struct Options {
     /// Only check the file, and say what would happen
     #[arg(long)]
     dry_run: bool,
-    #[command(flatten, next_help_heading = "Finding the store, or else the relay")]
-    flags: Flags<ForBackup>,
 }
 
-pub fn run(Options { file, overwrite, skip_conflicts, dry_run, flags }: Options) -> Result<()> {
-    let settings = flags.load_or_service()?;
+pub fn run(Options { file, overwrite, skip_conflicts, dry_run }: Options, flags: Flags) -> Result<()> {
+    let settings = flags.or_service().load()?;
     let mut spool = read(&file).with_context(|| format!("nothing was imported from {}", file.display()))?;
     let (place, next_step) = locate::open(&settings, if dry_run { Purpose::DryRun } else { Purpose::Import })?;
     // An export names each account's tier, but the tiers' limits are settings of the relay.

@@ -11,8 +11,7 @@ mod locate;
 mod place;
 mod spool;
 
-use crate::admin::ForAdmin;
-use crate::settings::Scope;
+use crate::{admin, settings};
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 use std::path::Path;
@@ -22,12 +21,9 @@ const TERMINAL_PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 /// Where standard error is a log, each report is a line that stays.
 const LOGGED_PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
-pub struct ForBackup;
-
-impl Scope for ForBackup {
-    fn has(name: &str) -> bool {
-        ForAdmin::has(name) || ["redis-url", "redis-password-file"].contains(&name)
-    }
+fn flags() -> impl Iterator<Item = clap::Arg> {
+    settings::flags(|name| admin::SETTINGS.contains(&name) || ["redis-url", "redis-password-file"].contains(&name))
+        .map(|flag| flag.help_heading("Finding the store, or else the relay"))
 }
 
 fn is_standard_stream(path: &Path) -> bool {

@@ -8,7 +8,7 @@ mod welcome;
 
 pub use welcome::FIRST_ACCOUNT;
 
-use crate::settings::{Flags, ForServing, Settings, parse_admin_token, variables};
+use crate::settings::{self, Flags, Settings, parse_admin_token, variables};
 use crate::{allocator, data_folder};
 use anyhow::{Context, Result, ensure};
 use config::{ensure_no_store_is_left_behind, gateway_config, redis_url};
@@ -32,6 +32,7 @@ const INTERRUPT_DRAIN: Duration = Duration::from_millis(500);
 type StartBackups = fn(Store, PathBuf) -> Sender<()>;
 
 #[derive(clap::Args)]
+#[command(args = settings::flags(|_| true))]
 pub struct Options {
     /// Only check the settings, the certificate and the store. It changes nothing, and exits with 0 or 1
     #[arg(long)]
@@ -39,11 +40,9 @@ pub struct Options {
     /// Make no account in a new embedded store
     #[arg(long)]
     no_first_account: bool,
-    #[command(flatten)]
-    flags: Flags<ForServing>,
 }
 
-pub fn run(Options { check, no_first_account, flags }: Options, start_backups: StartBackups) -> Result<()> {
+pub fn run(Options { check, no_first_account }: Options, flags: Flags, start_backups: StartBackups) -> Result<()> {
     let settings = flags.load()?;
     let telemetry = Telemetry::start(settings.log_format, &settings.log_level)
         .with_context(|| settings.sources.name("log-level"))?;

@@ -9,7 +9,7 @@ mod values;
 pub mod variables;
 
 pub use file::read_secret;
-pub use sources::{Flags, ForServing, SYSTEM_FILE, Scope};
+pub use sources::{Flags, SYSTEM_FILE, flags};
 pub use values::parse_admin_token;
 
 use anyhow::{Context, Result};

@@ -4,12 +4,11 @@ use super::{Settings, file, values};
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::error::ContextKind;
 use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, ArgMatches, Args, Command, CommandFactory, FromArgMatches, Parser};
+use clap::{Arg, ArgAction, ArgMatches, Command, CommandFactory, Parser};
 use std::collections::HashMap;
 use std::error::Error;
 use std::ffi::OsString;
 use std::fs::File;
-use std::marker::PhantomData;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
@@ -31,40 +30,27 @@ pub(super) fn value_name(arg: &Arg) -> &str {
     arg.get_value_names().and_then(<[_]>::first).map_or("", |name| name)
 }
 
-/// The settings that a command takes. The others keep their defaults, so that a bad one stops no backup.
-pub trait Scope {
-    fn has(name: &str) -> bool;
-}
-
-pub struct ForServing;
-
-impl Scope for ForServing {
-    fn has(_: &str) -> bool {
-        true
-    }
+/// The flags of the settings that a command takes.
+pub fn flags(takes: impl Fn(&str) -> bool) -> impl Iterator<Item = Arg> {
+    all().filter(move |(name, _)| takes(name)).map(|(name, arg)| {
+        let flag = Arg::new(name).long(name).value_name(value_name(arg)).global(true);
+        let flag = flag.help(arg.get_help().cloned().unwrap_or_default()).default_values(arg.get_default_values());
+        let flag = flag.env(variable(name)).hide_env_values(true);
+        if value_name(arg) == "LIST" { flag.action(ArgAction::Append) } else { flag.overrides_with(name) }
+    })
 }
 
 /// What the command line and the environment gave. It stays text until the file is read too.
-pub struct Flags<S>(HashMap<&'static str, (String, Source)>, PhantomData<S>);
-
-impl<S: Scope> Args for Flags<S> {
-    fn augment_args(command: Command) -> Command {
-        command.args(all().filter(|(name, _)| S::has(name)).map(|(name, arg)| {
-            let flag = Arg::new(name).long(name).value_name(value_name(arg)).global(true);
-            let flag = flag.help(arg.get_help().cloned().unwrap_or_default()).default_values(arg.get_default_values());
-            let flag = flag.env(variable(name)).hide_env_values(true);
-            if value_name(arg) == "LIST" { flag.action(ArgAction::Append) } else { flag.overrides_with(name) }
-        }))
-    }
-
-    fn augment_args_for_update(command: Command) -> Command {
-        Self::augment_args(command)
-    }
+pub struct Flags {
+    /// Other settings keep their defaults, so that a bad one in the file stops no backup.
+    taken: Vec<(&'static str, &'static Arg)>,
+    given: HashMap<&'static str, (String, Source)>,
 }
 
-impl<S: Scope> FromArgMatches for Flags<S> {
-    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        let given = all().filter(|(name, _)| S::has(name)).filter_map(|(name, _)| {
+impl Flags {
+    pub fn new(command: &Command, matches: &ArgMatches) -> Self {
+        let taken = Vec::from_iter(all().filter(|(name, _)| command.get_arguments().any(|arg| arg.get_id() == name)));
+        let given = taken.iter().filter_map(|&(name, _)| {
             let source = match matches.value_source(name)? {
                 ValueSource::CommandLine => Source::Flag,
                 ValueSource::EnvVariable => Source::Variable,
@@ -75,37 +61,22 @@ impl<S: Scope> FromArgMatches for Flags<S> {
             let text = Vec::from_iter(values.filter(|value| !value.is_empty())).join(",");
             (!text.is_empty()).then_some((name, (text, source)))
         });
-        Ok(Self(given.collect(), PhantomData))
+        Self { given: given.collect(), taken }
     }
 
-    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
-        Self::from_arg_matches(matches).map(|flags| *self = flags)
-    }
-}
-
-impl Settings {
-    /// What that file alone gives.
-    pub fn in_file(path: &Path) -> Result<Self> {
-        Flags::<ForServing>::in_file(path)
-    }
-}
-
-impl<S: Scope> Flags<S> {
-    fn in_file(path: &Path) -> Result<Settings> {
-        Self([("config", (path.display().to_string(), Source::Default))].into(), PhantomData).load()
+    /// No setting but that file.
+    pub fn for_file(path: &Path) -> Self {
+        Self { taken: all().collect(), given: [("config", (path.display().to_string(), Source::Default))].into() }
     }
 
     /// With no setting at all, a user who may read the service's file means the service.
-    pub fn load_or_service(self) -> Result<Settings> {
-        if self.0.is_empty() && File::open(SYSTEM_FILE).is_ok() {
-            Self::in_file(SYSTEM_FILE.as_ref())
-        } else {
-            self.load()
-        }
+    pub fn or_service(self) -> Self {
+        let means_service = self.given.is_empty() && File::open(SYSTEM_FILE).is_ok();
+        if means_service { Self { taken: self.taken, ..Self::for_file(SYSTEM_FILE.as_ref()) } } else { self }
     }
 
     pub fn load(self) -> Result<Settings> {
-        let (mut given, mut sources) = (self.0, Sources::default());
+        let (mut given, mut sources) = (self.given, Sources::default());
         if let Some((text, source)) = given.get("config") {
             sources.of.insert("config", *source);
             sources.file = values::path(text, Path::new("")).map_err(|rule| sources.error("config", rule))?;
@@ -118,7 +89,7 @@ impl<S: Scope> Flags<S> {
         sources.of = given.iter().map(|(name, (_, source))| (*name, *source)).collect();
 
         let mut words = Vec::new();
-        for (name, arg) in all().filter(|(name, _)| S::has(name)) {
+        for (name, arg) in self.taken {
             let Some((text, source)) = given.get(name) else { continue };
             let mut word = OsString::from(format!("--{name}="));
             if matches!(value_name(arg), "FILE" | "DIR") {

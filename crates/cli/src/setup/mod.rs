@@ -11,7 +11,7 @@ use crate::admin::client::Relay;
 use crate::data_folder::Owner;
 use crate::output::{Confirmation, print, printable, remark};
 use crate::serve::config::{self, ACME_SETTINGS};
-use crate::settings::{Flags, SYSTEM_FILE, Scope, Settings};
+use crate::settings::{self, Flags, SYSTEM_FILE, Settings};
 use anyhow::{Context, Result, anyhow, ensure};
 use plan::{Machine, Wanted};
 use service::Service;
@@ -23,6 +23,7 @@ use tofu_relay_gateway::admin_api::Nodes;
 use tofu_relay_gateway::tls::acme::Domain;
 
 #[derive(clap::Args)]
+#[command(args = settings::flags(|name| ACME_SETTINGS.contains(&name)))]
 pub struct Options {
     /// The DNS name that points to this server, such as relay.example.com
     name: Domain,
@@ -31,19 +32,9 @@ pub struct Options {
     dry_run: bool,
     #[command(flatten)]
     confirmation: Confirmation,
-    #[command(flatten)]
-    flags: Flags<ForSetup>,
 }
 
-struct ForSetup;
-
-impl Scope for ForSetup {
-    fn has(name: &str) -> bool {
-        ACME_SETTINGS.contains(&name)
-    }
-}
-
-pub fn run(Options { name, dry_run, confirmation, flags }: Options) -> Result<()> {
+pub fn run(Options { name, dry_run, confirmation }: Options, flags: Flags) -> Result<()> {
     let given = flags.load()?;
     let wanted = Wanted {
         domain: name,
@@ -86,7 +77,7 @@ pub fn run(Options { name, dry_run, confirmation, flags }: Options) -> Result<()
     }
     steps.iter().try_for_each(|step| step.apply()).context("setup broke off; it is safe to run again")?;
     print("\n")?;
-    finish::run(&Settings::in_file(SYSTEM_FILE.as_ref())?)
+    finish::run(&Flags::for_file(SYSTEM_FILE.as_ref()).load()?)
 }
 
 /// The service's user, if its unit is installed. The image has a user of that name too, but no service.
@@ -120,7 +111,7 @@ fn ensure_free_ports(admin: SocketAddr) -> Result<()> {
 
 fn inspect() -> Result<Machine> {
     let file = Path::new(SYSTEM_FILE);
-    let config = file.exists().then(|| Settings::in_file(file)).transpose()?;
+    let config = file.exists().then(|| Flags::for_file(file).load()).transpose()?;
     let service = Service::inspect()?;
     let is_active = service.get("ActiveState") == "active";
     Ok(Machine {

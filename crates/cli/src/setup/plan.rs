@@ -119,6 +119,7 @@ fn is_same(one: &Path, other: &Path) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::settings::Flags;
     use tempfile::NamedTempFile;
 
     fn wanted(domain: &str) -> Wanted {
@@ -133,7 +134,7 @@ mod tests {
             [("LoadState", "loaded"), ("ActiveState", "active"), ("UnitFileState", "enabled"), ("ExecStart", &command)];
         Machine {
             config_file: file.path().into(),
-            config: Some(Settings::in_file(file.path()).unwrap()),
+            config: Some(Flags::for_file(file.path()).load().unwrap()),
             service: Service(state.into_iter().map(|(name, value)| (name.into(), value.into())).collect()),
             has_user: true,
             is_current: true,
