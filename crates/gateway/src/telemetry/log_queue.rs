@@ -1,4 +1,6 @@
 //! Queues log lines for a thread that writes them, so that a slow reader of standard error holds up nothing else.
+//!
+//! tracing-appender would bound the queue in lines, not bytes, and keeps no room for a panic.
 
 use std::io::{self, ErrorKind, Write};
 use std::sync::Once;
@@ -57,7 +59,6 @@ impl Drop for FlushOnDrop {
 }
 
 /// Blocks until every queued line is written, for a second at most.
-#[doc(hidden)]
 pub fn flush_log() {
     CHANGED.wait_while_for(&mut QUEUE.lock(), |queue| queue.is_writing || !queue.is_empty(), FLUSH_TIMEOUT);
 }

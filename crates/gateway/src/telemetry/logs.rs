@@ -60,7 +60,6 @@ pub(super) fn layer(
 }
 
 /// Makes each panic a line of the log. Rust's own report would overtake the queue, and could block for ever.
-#[doc(hidden)]
 pub fn log_panics() {
     panic::set_hook(Box::new(|panic| {
         let backtrace = Some(Backtrace::capture()).filter(|it| it.status() == BacktraceStatus::Captured);

@@ -99,7 +99,7 @@ pub struct Metrics {
     ready: Arc<AtomicU64>,
     store_reachable: Arc<AtomicU64>,
     store_full: Arc<AtomicU64>,
-    subscriber_hearing: Arc<AtomicU64>,
+    subscription_up: Arc<AtomicU64>,
     nodes: Arc<AtomicU64>,
     tasks: Arc<AtomicU64>,
     certificate_expiry: Arc<AtomicU64>,
@@ -141,7 +141,7 @@ impl Metrics {
             ready: make.gauge("ready", "1 while /readyz answers 200"),
             store_reachable: make.gauge("store_reachable", "1 while the store answers"),
             store_full: make.gauge("store_full", "1 while the store is out of memory or disk space"),
-            subscriber_hearing: make.gauge("subscriber_hearing", "1 while this node hears its own subscription"),
+            subscription_up: make.gauge("subscriber_hearing", "1 while this node hears its own subscription"),
             nodes: make.gauge("nodes", "Live nodes, as this node sees them"),
             tasks: make.gauge("tasks", "Live tasks of the async runtime"),
             certificate_expiry: make.gauge("certificate_expiry_timestamp_seconds", "When the TLS certificate expires"),
@@ -202,7 +202,7 @@ impl Metrics {
     pub fn set_health(&self, ready: bool, reachable: bool, subscribed: bool, nodes: u64) {
         self.ready.store(ready.into(), Relaxed);
         self.store_reachable.store(reachable.into(), Relaxed);
-        self.subscriber_hearing.store(subscribed.into(), Relaxed);
+        self.subscription_up.store(subscribed.into(), Relaxed);
         self.nodes.store(nodes, Relaxed);
     }
 

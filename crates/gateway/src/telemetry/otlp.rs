@@ -1,4 +1,6 @@
 //! Decides from the standard `OTEL_*` variables what is exported, and where to.
+//!
+//! The SDK has no switch to turn export off, and its error for a bad endpoint quotes the URL with any password.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
