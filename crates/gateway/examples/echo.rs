@@ -6,7 +6,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use std::future::poll_fn;
 use std::task::{Context, Poll, ready};
-use tofu_relay_gateway::socket::{BufferPool, Event, Filled, READ_BUFFER_BYTES, Stream, WebSocket};
+use tofu_relay_gateway::socket::{BufferPool, Event, Filled, READ_BUFFER_BYTES, Transport, WebSocket};
 use tofu_relay_protocol::MAX_MESSAGE_BYTES;
 use tokio::net::TcpListener;
 
@@ -20,7 +20,7 @@ async fn main() -> std::io::Result<()> {
         let service = service_fn(|mut request| async {
             let upgraded = hyper::upgrade::on(&mut request);
             tokio::spawn(async {
-                let parts = upgraded.await.ok()?.downcast::<TokioIo<Stream>>().ok()?;
+                let parts = upgraded.await.ok()?.downcast::<TokioIo<Transport>>().ok()?;
                 let mut socket = WebSocket::new(parts.io.into_inner(), &parts.read_buf);
                 let (mut buffer, mut pool) = (vec![0; READ_BUFFER_BYTES], BufferPool::default());
                 poll_fn(|cx| echo(&mut socket, &mut buffer, &mut pool, cx)).await;
@@ -29,7 +29,7 @@ async fn main() -> std::io::Result<()> {
             fastwebsockets::upgrade::upgrade(request).map(|(reply, _)| reply)
         });
         tokio::spawn(
-            http1::Builder::new().serve_connection(TokioIo::new(Stream::Plain(stream)), service).with_upgrades(),
+            http1::Builder::new().serve_connection(TokioIo::new(Transport::Plain(stream)), service).with_upgrades(),
         );
     }
 }

@@ -10,9 +10,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::Digest;
-use tofu_relay_store::detailed::{self, DetailedAccount, Revocation};
+use tofu_relay_store::accounts::{self, Account};
 use tofu_relay_store::endings::{self, Entry, Event};
 use tofu_relay_store::identities::{self, Identity};
+use tofu_relay_store::lines::{self, Receipt};
 use tofu_relay_store::rooms::Outcome;
 use tofu_relay_store::{AccountId, LineId, StoreError, index, slots};
 use tokio::time::sleep;
@@ -62,7 +63,7 @@ impl Access {
     }
 
     /// Signs out the Macs that signed in with the identity.
-    pub async fn unlink(&self, id: AccountId, identity: &Identity) -> Result<Revocation, StoreError> {
+    pub async fn unlink(&self, id: AccountId, identity: &Identity) -> Result<Receipt, StoreError> {
         let revocation = self.notifier.run(&identities::unlink(id, identity)).await?;
         identities::release(&self.store, id, &[identity.digest()]).await;
         let events = revocation.revoked.iter().copied().map(Event::Revoked).chain([Event::Unlinked(identity.id())]);
@@ -71,15 +72,10 @@ impl Access {
     }
 
     /// Gives the number of pins that it erased. Asking again finishes a deletion that broke off.
-    pub async fn delete(
-        &self,
-        id: AccountId,
-        account: &DetailedAccount,
-        by: Option<IpAddr>,
-    ) -> Result<usize, StoreError> {
+    pub async fn delete(&self, id: AccountId, account: &Account, by: Option<IpAddr>) -> Result<usize, StoreError> {
         let (digests, change, address) =
             (identities::digests(account), index::Change::begin(&self.store), by.map(display));
-        let tombstone = self.notifier.run(&detailed::delete(id, &digests)).await?;
+        let tombstone = self.notifier.run(&accounts::delete(id, &digests)).await?;
         audit!("account_deleted", account = %id, address);
         let barred = tombstone.map(|tombstone| tombstone.barred).unwrap_or_default();
         identities::point_barred(&self.store, id, &barred).await?;
@@ -107,7 +103,7 @@ impl Access {
     /// The suspended account, since deleted or lost, whose owner is known by one of these.
     pub async fn barring(&self, digests: &[Digest]) -> Result<Option<AccountId>, StoreError> {
         for id in self.endings.barring(digests) {
-            if self.store.run(&detailed::read(id)).await?.is_none() {
+            if self.store.run(&accounts::read(id)).await?.is_none() {
                 return Ok(Some(id));
             }
         }
@@ -142,7 +138,7 @@ impl Access {
 
     /// Ends again what the journal has and the account lacks.
     async fn mend(&self, id: AccountId) -> Result<(), StoreError> {
-        let Some(account) = self.store.run(&detailed::read(id)).await? else { return Ok(()) };
+        let Some(account) = self.store.run(&accounts::read(id)).await? else { return Ok(()) };
         if account.deleted {
             return self.forget_rooms(id, None).await.map(drop);
         }
@@ -153,13 +149,13 @@ impl Access {
             // Whoever has just given access back wrote to the journal first.
             self.sync_journal().await?;
         }
-        let revocation = self.notifier.run(&detailed::revoke(id, &self.endings.revoked(id), false)).await?;
+        let revocation = self.notifier.run(&lines::revoke(id, &self.endings.revoked(id), false)).await?;
         if revocation.ended.is_empty() && !lacks_suspension() && unlinked().is_empty() && !has(Event::Deleted) {
             return Ok(());
         }
         tracing::warn!(account = %id, "the store had lost a revocation, a suspension or a deletion; ending that access again");
         if lacks_suspension() {
-            self.notifier.run(&detailed::set_suspended(id, true)).await?;
+            self.notifier.run(&accounts::set_suspended(id, true)).await?;
         }
         for identity in unlinked() {
             self.unlink(id, identity).await?;

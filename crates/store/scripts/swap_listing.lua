@@ -3,7 +3,7 @@
 
 local used = last_used(KEYS[1], args.id)
 if args.release and not is_active(used) then return cmsgpack.pack(true) end
-if used ~= args.version and not args.unchecked then return cmsgpack.pack(false) end
+if used ~= args.version then return cmsgpack.pack(false) end
 
 local new = args.release and active_since or args.previous
 if new then set_last_used(KEYS[1], args.id, new) else redis.call('ZREM', KEYS[1], args.id) end

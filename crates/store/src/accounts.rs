@@ -1,7 +1,10 @@
 //! The calls that make accounts, check their keys and count their usage.
 
+use crate::call::Args;
+use crate::identity::{Claims, Identity};
 use crate::{AccountId, ApiKey, Call, LineId, NodeId, RefreshToken, Timestamp, keys};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use tofu_relay_protocol::{Digest, Malformed, RoomId};
 
 /// An account's profile and its latest usage. Its credentials and rooms are stored apart.
@@ -22,6 +25,20 @@ pub struct Account {
     pub grant: Option<Grant>,
     /// The latest window with any usage, which may be over.
     pub usage: Option<Usage>,
+    /// Since when it is suspended.
+    pub suspended: Option<Timestamp>,
+    /// Who may sign in to it through a provider.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub identities: Vec<Identity>,
+    /// By the id of each identity that has signed in.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub claims: BTreeMap<LineId, Claims>,
+    /// Its owner chose the name, at a provider.
+    #[serde(default)]
+    pub self_named: bool,
+    /// If it was deleted while suspended: the digests of the identities and addresses that get no new account.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub barred: Vec<Digest>,
 }
 
 /// Credits beyond the tier's, spent first.
@@ -175,16 +192,34 @@ pub fn read(id: AccountId) -> Call<Option<Account>> {
 
 /// Replies with the account, which stays as it is if it was deleted.
 pub fn set_tier(id: AccountId, tier: &str) -> Call<Option<Account>> {
-    change(id, Some(tier), None)
+    change(id, args!(tier))
+}
+
+/// Replies as [`set_tier`] does.
+pub fn rename(id: AccountId, name: &str) -> Call<Option<Account>> {
+    change(id, args!(name))
 }
 
 /// Replaces any earlier grant; a limit of 0 only removes it. Replies as [`set_tier`] does.
 pub fn grant(id: AccountId, limit: u64, expires: Timestamp) -> Call<Option<Account>> {
-    change(id, None, Some(Grant { limit, used: 0, expires }))
+    change(id, args!(grant: Grant { limit, used: 0, expires }))
 }
 
-fn change(id: AccountId, tier: Option<&str>, grant: Option<Grant>) -> Call<Option<Account>> {
-    Call::new(script!("change_account", libs = ["account"]), account_keys(id), args!(tier, grant))
+fn change(id: AccountId, args: Args) -> Call<Option<Account>> {
+    Call::new(script!("change_account", libs = ["account"]), account_keys(id), args)
+}
+
+/// Suspends or restores an account. Replies as [`set_tier`] does.
+pub fn set_suspended(id: AccountId, suspended: bool) -> Call<Option<Account>> {
+    Call::new(script!("suspend_account", flags = "allow-oom", libs = ["account"]), account_keys(id), args!(suspended))
+}
+
+/// Replies with the tombstone, which bars these digests if the account was suspended. Its rooms are the caller's to forget.
+pub fn delete(id: AccountId, digests: &[Digest]) -> Call<Option<Account>> {
+    let mut names = account_keys(id);
+    names.extend([keys::usage_history(id), keys::account_refusal(id)]);
+    let script = script!("delete_account", flags = "allow-oom", libs = ["account", "token_families"]);
+    Call::new(script, names, args!(digests))
 }
 
 /// The windows before [`Account::usage`], in no order.
@@ -201,6 +236,8 @@ pub struct Authentication {
     pub account: Option<Account>,
     /// The key's token family.
     pub line: Option<LineId>,
+    /// The identity or the issued key that its chain of sign-ins began with.
+    pub root: Option<LineId>,
     /// How many rooms count toward the room quota, if a room was named and is not among them.
     pub other_slots: Option<u32>,
 }
@@ -254,7 +291,7 @@ pub struct Batch {
 }
 
 /// The store's reply to a usage report.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Default, Deserialize)]
 pub struct Settlement {
     /// With the batch added. `None` if neither the store nor the report has it.
     pub account: Option<Account>,
@@ -267,13 +304,9 @@ pub struct Settlement {
 
 /// Flushes a node's usage report: adds the usage, checks the open sockets' keys, and keeps rooms in the quota.
 pub fn settle(id: AccountId, node: NodeId, report: &Report) -> Call<Settlement> {
-    settle_knowing(id, node, report, &report.known)
-}
-
-pub(crate) fn settle_knowing(id: AccountId, node: NodeId, report: &Report, known: &impl Serialize) -> Call<Settlement> {
     let mut names = account_keys(id);
     names.extend([keys::account_rooms(id), keys::usage_history(id), keys::last_batch(id, node)]);
-    let Report { keys, connected, left, batch, .. } = report;
+    let Report { known, keys, connected, left, batch } = report;
     let script = script!("settle_account", flags = "allow-oom", libs = ["account", "room_quota"]);
     Call::new(script, names, args!(known, keys, connected, left, batch))
 }

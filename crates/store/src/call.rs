@@ -84,12 +84,6 @@ impl<Reply> Call<Reply> {
         self
     }
 
-    /// The same call, with its reply read as a type that has more of its fields.
-    pub(crate) fn read_as<Other: DeserializeOwned>(self) -> Call<Other> {
-        let Self { script, keys, args, extra, .. } = self;
-        Call { script, keys, args, extra, read: |bytes| rmp_serde::from_slice(bytes) }
-    }
-
     /// The script's file name without `.lua`, which is also its label in metrics.
     pub fn script_name(&self) -> &'static str {
         self.script.name

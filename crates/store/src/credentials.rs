@@ -68,7 +68,6 @@ credential! {
 
 impl ApiKey {
     /// The key in what a person pasted. It may have been wrapped, or have brought along quotes, `Bearer` or a sentence.
-    #[doc(hidden)]
     pub fn pasted(text: &str) -> Option<Self> {
         let is_blank = |c: &char| c.is_whitespace() || matches!(c, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{feff}');
         let (start, _) = text.match_indices('r').find(|(at, _)| {

@@ -1,7 +1,6 @@
 //! The calls by which nodes know of each other.
 
 use crate::{Call, FORMAT, NodeId, Timestamp, keys};
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
@@ -98,31 +97,13 @@ pub struct Mark {
     pub at: Timestamp,
     /// `None` if the primary still had the value that it confirmed last.
     pub loss: Option<Loss>,
-}
-
-/// Renews the node's canary key on the primary that holds `tag`. That has lost data if it lacks the `confirmed` value.
-pub fn renew_mark(tag: &str, node: NodeId, confirmed: Option<Timestamp>) -> Call<Mark> {
-    renew_mark_for(tag, node, confirmed, false)
-}
-
-/// A [`Mark`], with what only a gateway needs.
-#[doc(hidden)]
-#[derive(Debug, Clone, Copy, Deserialize)]
-pub struct DetailedMark {
-    #[serde(flatten)]
-    pub mark: Mark,
     /// That primary's clock.
     pub now: Timestamp,
 }
 
-/// Like [`renew_mark`]. With `may_only_look`, it writes nothing if the last renewal is under half a second old.
-#[doc(hidden)]
-pub fn renew_mark_for<M: DeserializeOwned>(
-    tag: &str,
-    node: NodeId,
-    confirmed: Option<Timestamp>,
-    may_only_look: bool,
-) -> Call<M> {
+/// Renews the node's canary key on the primary that holds `tag`. That has lost data if it lacks the `confirmed` value.
+/// With `may_only_look`, it writes nothing if the last renewal is under half a second old.
+pub fn renew_mark(tag: &str, node: NodeId, confirmed: Option<Timestamp>, may_only_look: bool) -> Call<Mark> {
     let args = args!(confirmed, may_only_look);
     Call::new(script!("renew_mark", flags = "allow-oom"), vec![keys::canary(tag, node)], args)
 }
@@ -137,7 +118,6 @@ pub fn report_loss(loss: Loss) -> Call<()> {
 }
 
 /// Has every node reread its rooms and accounts at its next renewal.
-#[doc(hidden)]
 pub fn request_reread() -> Call<()> {
     Call::new(script!("request_reread", flags = "allow-oom", libs = ["fleet"]), vec![keys::fleet()], args!())
 }

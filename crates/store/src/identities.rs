@@ -4,8 +4,7 @@
 //! It has another hash tag, so whoever follows it checks the record, and may replace a pointer that is stale.
 //! The same keys lead from an identity or an address to the tombstone of a suspended account that bars it.
 
-use crate::accounts::account_keys;
-use crate::detailed::{self, DetailedAccount, Revocation};
+use crate::accounts::{self, Account, account_keys};
 use crate::lines::{self, Receipt};
 use crate::{AccountId, Call, SignInCode, Store, StoreError, index, inspect, keys, slots};
 use std::collections::BTreeSet;
@@ -19,8 +18,8 @@ pub const MAX_IDENTITIES: usize = 8;
 const MAX_NAMESAKES: usize = 32;
 
 impl Identity {
-    async fn is_listed_by(&self, store: &Store, id: AccountId) -> Result<Option<DetailedAccount>, StoreError> {
-        Ok(store.run(&detailed::read(id)).await?.filter(|account| account.identities.contains(self)))
+    async fn is_listed_by(&self, store: &Store, id: AccountId) -> Result<Option<Account>, StoreError> {
+        Ok(store.run(&accounts::read(id)).await?.filter(|account| account.identities.contains(self)))
     }
 }
 
@@ -29,17 +28,17 @@ fn claim(digest: Digest, account: AccountId, stale: Option<AccountId>) -> Call<A
 }
 
 /// The account that the identity signs in to.
-pub async fn find(store: &Store, identity: &Identity) -> Result<Option<(AccountId, DetailedAccount)>, StoreError> {
+pub async fn find(store: &Store, identity: &Identity) -> Result<Option<(AccountId, Account)>, StoreError> {
     let Some(id) = store.run(&inspect::record(keys::identity(identity.digest()))).await? else { return Ok(None) };
     Ok(identity.is_listed_by(store, id).await?.map(|account| (id, account)))
 }
 
 /// The accounts that have this email. An address never opens an account, but it keeps a second from being made.
-pub async fn with_email(store: &Store, email: &str) -> Result<Vec<(AccountId, DetailedAccount)>, StoreError> {
+pub async fn with_email(store: &Store, email: &str) -> Result<Vec<(AccountId, Account)>, StoreError> {
     let mut found = Vec::new();
     for id in index::accounts_called(store, email, None, MAX_NAMESAKES).await? {
-        let has_it = |account: &DetailedAccount| account.email.iter().any(|own| own.eq_ignore_ascii_case(email));
-        found.extend(store.run(&detailed::read(id)).await?.filter(has_it).map(|account| (id, account)));
+        let has_it = |account: &Account| account.email.iter().any(|own| own.eq_ignore_ascii_case(email));
+        found.extend(store.run(&accounts::read(id)).await?.filter(has_it).map(|account| (id, account)));
     }
     Ok(found)
 }
@@ -47,8 +46,8 @@ pub async fn with_email(store: &Store, email: &str) -> Result<Vec<(AccountId, De
 /// Whether an account has pins, and neither an email nor an identity by which a sign-in could know its owner.
 pub async fn has_unknown_owner(store: &Store) -> Result<bool, StoreError> {
     for id in index::accounts_called(store, index::NO_EMAIL, None, MAX_NAMESAKES).await? {
-        let is_unknown = |it: DetailedAccount| it.email.is_none() && it.identities.is_empty() && it.suspended.is_none();
-        if store.run(&detailed::read(id)).await?.is_some_and(is_unknown) && store.run(&slots::count(id)).await?.1 > 0 {
+        let is_unknown = |it: Account| it.email.is_none() && it.identities.is_empty() && it.suspended.is_none();
+        if store.run(&accounts::read(id)).await?.is_some_and(is_unknown) && store.run(&slots::count(id)).await?.1 > 0 {
             return Ok(true);
         }
     }
@@ -56,7 +55,7 @@ pub async fn has_unknown_owner(store: &Store) -> Result<bool, StoreError> {
 }
 
 /// What a sign-in could know the account's owner by.
-pub fn digests(account: &DetailedAccount) -> Vec<Digest> {
+pub fn digests(account: &Account) -> Vec<Digest> {
     let emails = account.email.iter().chain(account.claims.values().flat_map(|claims| &claims.emails));
     let all = account.identities.iter().map(Identity::digest).chain(emails.map(|email| email_digest(email)));
     BTreeSet::from_iter(all).into_iter().collect()
@@ -70,8 +69,8 @@ fn email_digest(email: &str) -> Digest {
 pub async fn point_barred(store: &Store, id: AccountId, barred: &[Digest]) -> Result<(), StoreError> {
     for digest in barred {
         let holder = store.run(&claim(*digest, id, None)).await?;
-        let lists_it = |other: DetailedAccount| other.identities.iter().any(|it| it.digest() == *digest);
-        if holder != id && !store.run(&detailed::read(holder)).await?.is_some_and(lists_it) {
+        let lists_it = |other: Account| other.identities.iter().any(|it| it.digest() == *digest);
+        if holder != id && !store.run(&accounts::read(holder)).await?.is_some_and(lists_it) {
             store.run(&claim(*digest, id, Some(holder))).await?;
         }
     }
@@ -87,7 +86,7 @@ pub fn digests_of(identity: &Identity, emails: &[String]) -> Vec<Digest> {
 pub async fn barring(store: &Store, digests: &[Digest]) -> Result<Option<AccountId>, StoreError> {
     for &digest in digests {
         if let Some(id) = store.run(&inspect::record(keys::identity(digest))).await?
-            && store.run(&detailed::read(id)).await?.is_some_and(|account| account.barred.contains(&digest))
+            && store.run(&accounts::read(id)).await?.is_some_and(|account| account.barred.contains(&digest))
         {
             return Ok(Some(id));
         }
@@ -150,13 +149,13 @@ pub async fn release(store: &Store, id: AccountId, digests: &[Digest]) {
 }
 
 /// Adds the identity to the account's list, if there is space. [`point`] must follow.
-pub fn link(id: AccountId, identity: &Identity) -> Call<Option<DetailedAccount>> {
+pub fn link(id: AccountId, identity: &Identity) -> Call<Option<Account>> {
     let args = args!(identity, most: MAX_IDENTITIES);
     Call::new(script!("link_identity", flags = "allow-oom", libs = ["account"]), account_keys(id), args)
 }
 
 /// Takes the identity off the account's list, and revokes the keys of the Macs that signed in with it.
-pub fn unlink(id: AccountId, identity: &Identity) -> Call<Revocation> {
+pub fn unlink(id: AccountId, identity: &Identity) -> Call<Receipt> {
     let script = script!("unlink_identity", flags = "allow-oom", libs = ["account", "token_families"]);
     Call::new(script, account_keys(id), args!(identity, line: identity.id()))
 }

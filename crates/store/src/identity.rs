@@ -8,7 +8,7 @@ use tofu_relay_protocol::Digest;
 /// OpenID Connect's limit on a subject. It serves for an issuer too.
 const MAX_TEXT_BYTES: usize = 255;
 
-#[doc(hidden)]
+/// A person at a provider.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Identity {

@@ -21,17 +21,13 @@ mod call;
 pub mod accounts;
 pub mod backup;
 mod credentials;
-#[doc(hidden)]
-pub mod detailed;
 pub mod endings;
 pub mod engine;
 mod error;
 pub mod fleet;
-#[doc(hidden)]
 pub mod identities;
 mod identity;
 mod ids;
-#[doc(hidden)]
 pub mod index;
 mod index_state;
 pub mod inspect;
@@ -41,7 +37,6 @@ mod paging;
 mod room_state;
 pub mod rooms;
 pub mod slots;
-#[doc(hidden)]
 pub mod spent;
 mod store;
 

@@ -50,6 +50,9 @@ pub struct Credential {
     /// It was evicted from a full token family, which itself was not revoked.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub crowded_out: bool,
+    /// Its token family's. An export lists labels apart, once for each family.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub label: Option<String>,
 }
 
 impl Credential {
@@ -83,21 +86,35 @@ pub struct Receipt {
 }
 
 /// Starts a token family for the operator, who presents no credential.
-pub fn issue(new: &KeyPair) -> Call<Receipt> {
-    issue_labelled(new, None)
-}
-
-/// The same, with a label that the whole family keeps.
-#[doc(hidden)]
-pub fn issue_labelled(new: &KeyPair, label: Option<&str>) -> Call<Receipt> {
+pub fn issue(new: &KeyPair, label: Option<&str>) -> Call<Receipt> {
     let args = args!(label, line: new.line, key: new.key.digest(), refresh_token: new.refresh_token.digest());
     Call::new(script!("issue_key", libs = ["account", "token_families"]), account_keys(new.key.account()), args)
 }
 
 /// Sets or removes a token family's label.
-#[doc(hidden)]
 pub fn set_label(account: AccountId, line: LineId, label: Option<&str>) -> Call<Receipt> {
     Call::new(script!("label_line", libs = ["account", "token_families"]), account_keys(account), args!(line, label))
+}
+
+/// The reply to [`check`].
+#[derive(Debug, Clone, Deserialize)]
+pub struct CredentialCheck {
+    /// Whether it is accepted, or why not.
+    pub status: KeyStatus,
+    /// False for a key that was only evicted from a full family.
+    pub revoked_family: bool,
+    /// `None` for an unknown credential.
+    pub line: Option<LineId>,
+    /// The identity or the issued key that its chain of sign-ins began with.
+    pub root: Option<LineId>,
+    /// `None` unless it is valid.
+    pub account: Option<Account>,
+}
+
+/// Judges one credential, and changes nothing. The calls that change one read all of an account's credentials.
+pub fn check(account: AccountId, kind: Kind, digest: Digest) -> Call<CredentialCheck> {
+    let script = script!("check_credential", flags = "no-writes", libs = ["account"]);
+    Call::new(script, account_keys(account), args!(kind, digest))
 }
 
 /// Stores a sign-in code in the key's token family. Counts as a use of the key.
@@ -122,9 +139,14 @@ pub fn refresh(old: &RefreshToken, key: &ApiKey, refresh_token: &RefreshToken) -
     Call::new(script!("refresh_key", libs = ["account", "token_families"]), account_keys(old.account()), args)
 }
 
-/// Revokes every credential of a token family.
-pub fn revoke(account: AccountId, family: LineId) -> Call<Receipt> {
-    revocation(account, args!(lines: [family].as_slice()))
+/// Revokes token families and, `with_macs`, those that signed in with them or with one of those.
+pub fn revoke(account: AccountId, lines: &[LineId], with_macs: bool) -> Call<Receipt> {
+    revocation(account, args!(lines, with_macs))
+}
+
+/// Revokes every credential of an account.
+pub fn revoke_all(account: AccountId) -> Call<Receipt> {
+    revocation(account, args!(all: true))
 }
 
 /// Revokes the key's whole token family, even if the key has expired, and the Macs that signed in with it.
@@ -132,7 +154,7 @@ pub fn revoke_by_key(key: &ApiKey) -> Call<Receipt> {
     revocation(key.account(), args!(key: key.digest(), with_macs: true))
 }
 
-pub(crate) fn revocation(account: AccountId, args: Args) -> Call<Receipt> {
+fn revocation(account: AccountId, args: Args) -> Call<Receipt> {
     let script = script!("revoke_line", flags = "allow-oom", libs = ["account", "token_families"]);
     Call::new(script, account_keys(account), args)
 }

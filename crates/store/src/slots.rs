@@ -68,7 +68,6 @@ pub fn disown(account: AccountId, id: &RoomId, version: Option<Timestamp>) -> Ca
 ///
 /// The list and the room have different hash tags. But a Mac changes the room's version on the list after it sits down
 /// ([`confirm`]), so if one sits down after the room is read here, the swap fails or that Mac lists the room again.
-#[doc(hidden)]
 pub async fn unlist_unless_owned(store: &Store, account: AccountId, id: &RoomId) -> Result<(), StoreError> {
     for _ in 0..SWAP_ATTEMPTS {
         let Some(version) = store.run(&stamp(account, id)).await? else { break };
@@ -95,12 +94,6 @@ pub fn surplus(account: AccountId, cap: u64) -> Call<Vec<RoomId>> {
     Call::new(script, vec![keys::account_rooms(account)], args!(cap))
 }
 
-/// Takes a room off the account's list, whatever its version.
-#[deprecated = "it races with a Mac that registers the room again; use `stamp` and `disown`"]
-pub fn unlist(account: AccountId, id: &RoomId) -> Call<()> {
-    try_swap(account, args!(id, unchecked: true))
-}
-
 /// Takes the room out of the quota, and keeps it on the account's list. Replies false if it was used after [`stamp`].
 pub fn release(account: AccountId, id: &RoomId, version: Option<Timestamp>) -> Call<bool> {
     swap(account, args!(id, version, release: true))
@@ -117,7 +110,6 @@ pub fn all_rooms(account: AccountId) -> Call<Vec<RoomId>> {
 }
 
 /// How many rooms [`holders`] and [`all_rooms`] would give.
-#[doc(hidden)]
 pub fn count(account: AccountId) -> Call<(usize, usize)> {
     let script = script!("count_rooms", flags = "no-writes", libs = ["room_quota"]);
     Call::new(script, vec![keys::account_rooms(account)], args!())

@@ -23,7 +23,6 @@ impl Store {
     }
 
     /// Writes nothing, and takes any settings. For exports, checks and dry runs.
-    #[doc(hidden)]
     pub async fn open_unchanged(engine: Engine) -> Result<Self, StoreError> {
         Self::checked(engine, script!("read_format", flags = "no-writes")).await
     }

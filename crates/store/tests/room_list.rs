@@ -78,17 +78,3 @@ async fn a_reservation_that_is_given_back_leaves_the_list_as_it_was() {
     })
     .await;
 }
-
-#[tokio::test]
-#[expect(deprecated, reason = "a released function keeps working")]
-async fn the_deprecated_unlist_removes_even_an_owned_room() {
-    on_both_engines(async |store, account| {
-        let kept = listed_room(store, "KEPT", account, Some(account)).await;
-        let removed = listed_room(store, "REMOVED", account, Some(account)).await;
-        for _ in 0..2 {
-            store.run(&slots::unlist(account, &removed)).await.unwrap();
-        }
-        assert_eq!(list(store, account).await, [kept]);
-    })
-    .await;
-}

@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::path::Path;
-use tofu_relay_store::backup::DetailedRecord;
+use tofu_relay_store::backup::Record;
 
 const FORMAT: &str = "tofu-relay-export";
 const VERSION: u32 = 1;
@@ -58,8 +58,8 @@ impl<W: Write> Writer<W> {
         Ok(writer)
     }
 
-    pub fn write(&mut self, record: &DetailedRecord) -> io::Result<()> {
-        self.tally.contents.add(&record.record);
+    pub fn write(&mut self, record: &Record) -> io::Result<()> {
+        self.tally.contents.add(record);
         self.line(record)
     }
 
@@ -103,11 +103,7 @@ pub struct Reader {
 
 impl Reader {
     /// Hands over each record with its line and that line's number. An error names the line.
-    pub fn read(
-        &mut self,
-        input: impl Read,
-        mut visit: impl FnMut(&DetailedRecord, &[u8], u64) -> Result<()>,
-    ) -> Result<()> {
+    pub fn read(&mut self, input: impl Read, mut visit: impl FnMut(&Record, &[u8], u64) -> Result<()>) -> Result<()> {
         let mut input =
             BufReader::new(DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(input));
         let (mut line, mut number) = (Vec::new(), 0);
@@ -125,7 +121,7 @@ impl Reader {
         Ok(())
     }
 
-    fn take(&mut self, line: &[u8]) -> Result<Option<DetailedRecord>> {
+    fn take(&mut self, line: &[u8]) -> Result<Option<Record>> {
         ensure!(line.len() <= MAX_LINE_BYTES, "it is over 1 MiB, and no record is that long");
         let line = line.trim_ascii();
         // A terminal, as under `ssh -t`, puts prompts and messages around the export.
@@ -153,12 +149,12 @@ impl Reader {
         }
     }
 
-    fn take_body(&mut self, line: &[u8]) -> Result<Option<DetailedRecord>> {
+    fn take_body(&mut self, line: &[u8]) -> Result<Option<Record>> {
         let value: Value = serde_json::from_slice(line)
             .map_err(|error| anyhow!("it is not valid JSON, at column {}", error.column()))?;
         if value["type"] != "end" {
-            let record: DetailedRecord = typed(value)?;
-            self.tally.contents.add(&record.record);
+            let record: Record = typed(value)?;
+            self.tally.contents.add(&record);
             return Ok(Some(record));
         } else if let Frame::End { accounts, rooms, sha256 } = typed(value)? {
             let (stated, found) = (Counts { accounts, rooms }, self.tally.contents.counts);

@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
-use tofu_relay_store::backup::{Conflict, DetailedBatch, DetailedRecord, Effect, Record};
+use tofu_relay_store::backup::{Batch, Conflict, Effect, Record};
 
 /// Ids are random, so even two stores of a million accounts share only a few hundred.
 const MAX_TAKEN_IDS: usize = 100_000;
@@ -86,11 +86,11 @@ fn merge(place: &Place, spool: &mut Spool, overwrite: bool, dry_run: bool) -> Re
     let mut taken = HashSet::new();
     spool.for_each_batch(|records| {
         let (orphans, records) = records.into_iter().partition::<Vec<_>, _>(
-            |it| matches!(&it.record, Record::Room(room) if room.owner.is_some_and(|owner| taken.contains(&owner))),
+            |it| matches!(it, Record::Room(room) if room.owner.is_some_and(|owner| taken.contains(&owner))),
         );
-        let batch = DetailedBatch { records, overwrite, dry_run };
+        let batch = Batch { records, overwrite, dry_run };
         for (record, effect) in batch.records.iter().zip(place.import(&batch)?) {
-            if let (Record::Account(account), Effect::Conflict(Conflict::OtherAccount)) = (&record.record, effect) {
+            if let (Record::Account(account), Effect::Conflict(Conflict::OtherAccount)) = (record, effect) {
                 taken.insert(account.id);
             }
             report.add(record, effect);
@@ -112,7 +112,7 @@ struct Report {
 
 impl Report {
     /// Prints a line for each record that the operator must hear about.
-    fn add(&mut self, record: &DetailedRecord, effect: Effect) {
+    fn add(&mut self, record: &Record, effect: Effect) {
         let label = match effect {
             Effect::Added => "added",
             Effect::Updated => "updated",
@@ -138,14 +138,14 @@ impl Report {
     }
 }
 
-fn explain(detailed: &DetailedRecord, conflict: Conflict) -> &'static str {
-    match (conflict, &detailed.record) {
+fn explain(record: &Record, conflict: Conflict) -> &'static str {
+    match (conflict, record) {
         (Conflict::OtherKey, _) => "is pinned to another key in the store",
         (Conflict::OtherOwner, _) => "has another owner in the store",
         (Conflict::OtherAccount, Record::Room(_)) => "has an owner whose id is an unrelated account's in the store",
         (Conflict::OtherAccount, Record::Account(_)) => "has the id of an unrelated account in the store",
         (Conflict::DeletedInBackup, _) => "is deleted in the file, but not in the store",
-        (Conflict::Details, _) if !detailed.identities.is_empty() => {
+        (Conflict::Details, Record::Account(account)) if !account.identities.is_empty() => {
             "has other details in the store, or an identity that the store has unlinked or given to another account. No \
              import links that again: use `account link`"
         }

@@ -10,7 +10,7 @@ use std::fmt;
 use std::io::{BufWriter, Write};
 use tofu_relay_gateway::admin_api::{Done, Imported};
 use tofu_relay_store::Store;
-use tofu_relay_store::backup::{self, DetailedBatch, DetailedPage, DetailedRecord, Effect};
+use tofu_relay_store::backup::{self, Batch, Effect, Page, Record};
 use tokio::runtime::Runtime;
 
 pub enum Place {
@@ -44,7 +44,7 @@ impl Place {
     }
 
     /// From that cursor on. All rooms come before the first account.
-    pub fn pages(&self, from: Option<&str>, after_loss: bool) -> impl Iterator<Item = Result<Vec<DetailedRecord>>> {
+    pub fn pages(&self, from: Option<&str>, after_loss: bool) -> impl Iterator<Item = Result<Vec<Record>>> {
         let mut next = Some(from.map(str::to_owned));
         std::iter::from_fn(move || {
             let page = self.page(next.take()?.as_deref(), after_loss);
@@ -55,11 +55,9 @@ impl Place {
         })
     }
 
-    fn page(&self, cursor: Option<&str>, after_loss: bool) -> Result<DetailedPage> {
+    fn page(&self, cursor: Option<&str>, after_loss: bool) -> Result<Page> {
         match self {
-            Self::Store { store, runtime, .. } => {
-                Ok(runtime.block_on(backup::export_detailed(store, cursor, after_loss))?)
-            }
+            Self::Store { store, runtime, .. } => Ok(runtime.block_on(backup::export(store, cursor, after_loss))?),
             Self::Relay(relay) => {
                 let cursor = cursor.map(|cursor| format!("&cursor={}", encode(cursor))).unwrap_or_default();
                 relay.call(Method::GET, &format!("/admin/export?after_loss={after_loss}{cursor}"))
@@ -67,9 +65,9 @@ impl Place {
         }
     }
 
-    pub fn import(&self, batch: &DetailedBatch) -> Result<Vec<Effect>> {
+    pub fn import(&self, batch: &Batch) -> Result<Vec<Effect>> {
         match self {
-            Self::Store { store, runtime, .. } => Ok(runtime.block_on(backup::import_detailed(store, batch))?),
+            Self::Store { store, runtime, .. } => Ok(runtime.block_on(backup::import(store, batch))?),
             Self::Relay(relay) => Ok(relay.send::<Imported>(Method::POST, "/admin/import", batch)?.effects),
         }
     }

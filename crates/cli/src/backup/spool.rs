@@ -10,7 +10,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use tempfile::SpooledTempFile;
 use tofu_relay_gateway::Tiers;
-use tofu_relay_store::backup::{DetailedRecord, Record};
+use tofu_relay_store::backup::Record;
 use tofu_relay_store::{AccountId, Timestamp};
 
 /// A batch is full at either size. Both leave room under the admin API's limits.
@@ -39,16 +39,16 @@ impl Spool {
         let (mut accounts, mut rooms, mut names) = (Lines::new(), Lines::new(), Lines::new());
         let (mut tiers, mut first_accounts, mut counts) = (BTreeSet::new(), Vec::new(), Counts::default());
         let (mut reader, mut progress) = (Reader::default(), Progress::new());
-        reader.read(input, |detailed, line, number| {
-            detailed.check(Timestamp::now()).map_err(|fault| anyhow!("in {detailed}, {fault}"))?;
-            counts.add(&detailed.record);
+        reader.read(input, |record, line, number| {
+            record.check(Timestamp::now()).map_err(|fault| anyhow!("in {record}, {fault}"))?;
+            counts.add(record);
             progress.show(format_args!("Reading: {counts}"));
-            names.push(format!("{number} {detailed}").as_bytes())?;
-            let Record::Account(account) = &detailed.record else { return rooms.push(line) };
+            names.push(format!("{number} {record}").as_bytes())?;
+            let Record::Account(account) = record else { return rooms.push(line) };
             if !account.deleted && account.tier != Tiers::DEFAULT && tiers.len() < MAX_NOTED {
                 tiers.insert(account.tier.clone());
             }
-            if has_the_name(detailed) && first_accounts.len() < MAX_NOTED {
+            if has_the_name(account) && first_accounts.len() < MAX_NOTED {
                 first_accounts.push(account.id);
             }
             accounts.push(line)
@@ -60,7 +60,7 @@ impl Spool {
     }
 
     /// Every account comes in an earlier batch than any room.
-    pub fn for_each_batch(&mut self, mut visit: impl FnMut(Vec<DetailedRecord>) -> Result<()>) -> Result<()> {
+    pub fn for_each_batch(&mut self, mut visit: impl FnMut(Vec<Record>) -> Result<()>) -> Result<()> {
         for lines in [&mut self.accounts, &mut self.rooms] {
             let (mut lines, mut batch, mut bytes) = (lines.read()?.peekable(), Vec::new(), 0);
             while let Some(line) = lines.next().transpose()? {

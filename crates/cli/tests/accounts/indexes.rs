@@ -5,7 +5,6 @@ use serde_json::{Value, json};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use tofu_relay_client::Mac;
-use tofu_relay_store::detailed;
 use tofu_relay_store::engine::Engine;
 use tofu_relay_store::{AccountId, Store, Timestamp, accounts};
 use tofu_relay_testkit::http::Method;
@@ -199,7 +198,7 @@ async fn a_sweep_adds_and_removes_entries_without_any_request() {
     let owner = find(&scene.relay, "owner").parse().unwrap();
     scene.pin_without_indexing(["old".into()]);
     scene.redis().command(&["PEXPIRE", "tr:room:{first}", "1"]);
-    scene.store().await.run(&detailed::delete(owner, &[])).await.unwrap();
+    scene.store().await.run(&accounts::delete(owner, &[])).await.unwrap();
     // The entries are stale, and nothing has shown it.
     let found = scene.relay.admin(Method::GET, "/admin/accounts?name_or_email=owner", None).await;
     assert_eq!(found.json["accounts"], json!([]));

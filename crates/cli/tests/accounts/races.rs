@@ -4,9 +4,8 @@ use crate::support::{Relay, User};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use tofu_relay_client::{Mac, Socket};
 use tofu_relay_protocol::{ErrorCode, Role, ServerMessage};
-use tofu_relay_store::detailed;
 use tofu_relay_store::engine::Engine;
-use tofu_relay_store::{AccountId, Store, slots};
+use tofu_relay_store::{AccountId, Store, accounts, slots};
 use tofu_relay_testkit::http::Method;
 use tofu_relay_testkit::{FaultProxy, RedisServer, eventually, without_reply};
 
@@ -63,7 +62,7 @@ async fn a_register_that_a_deletion_overtakes_leaves_no_pin() {
     let (scene, mac) = (Scene::new().await, Mac::new());
     let mut socket = scene.connect(&mac).await;
     // The deletion has found no rooms, and its notice is still on the way.
-    assert!(scene.store.run(&detailed::delete(scene.id, &[])).await.unwrap().is_some());
+    assert!(scene.store.run(&accounts::delete(scene.id, &[])).await.unwrap().is_some());
 
     socket.send(&mac.register_message()).await.unwrap();
     let answer = socket.next().await;
@@ -85,7 +84,7 @@ async fn a_deletion_and_a_lost_reply_together_leave_no_pin() {
         .await;
         let mac = Mac::new();
         let mut socket = scene.connect(&mac).await;
-        assert!(scene.store.run(&detailed::delete(scene.id, &[])).await.unwrap().is_some());
+        assert!(scene.store.run(&accounts::delete(scene.id, &[])).await.unwrap().is_some());
 
         socket.send(&mac.register_message()).await.unwrap();
         eventually("the room is pinned", || scene.is_pinned(&mac)).await;

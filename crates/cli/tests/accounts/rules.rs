@@ -4,7 +4,6 @@ use std::time::Duration;
 use tofu_relay_protocol::RoomId;
 use tofu_relay_store::accounts::KeyStatus::{self, Expired, Revoked, Unknown, Valid};
 use tofu_relay_store::accounts::{self, Account, Batch, Grant, KeyPair, OpenKey, Report};
-use tofu_relay_store::detailed;
 use tofu_relay_store::engine::Sandbox;
 use tofu_relay_store::lines::{self, Receipt};
 use tofu_relay_store::slots::{self, Confirmation};
@@ -115,7 +114,7 @@ fn a_full_token_family_keeps_the_token_that_was_just_traded() {
 fn logging_out_with_an_expired_key_kills_the_refresh_token() {
     let (mut world, first) = World::new();
     world.wait(31 * DAY);
-    world.run(&lines::issue(&KeyPair::generate(world.id)));
+    world.run(&lines::issue(&KeyPair::generate(world.id), None));
     assert_eq!(world.resend(&lines::revoke_by_key(&first.key)).status, Valid);
     assert_eq!(world.refresh(&first).unwrap_err().status, Revoked);
 }
@@ -147,11 +146,11 @@ fn a_full_token_family_revokes_its_least_recently_used_key_and_no_node_puts_it_b
 #[test]
 fn only_valid_credentials_fill_an_account() {
     let (mut world, first) = World::new();
-    let issue = |world: &mut World| world.resend(&lines::issue(&KeyPair::generate(world.id)));
-    assert!((1..512).all(|_| !world.run(&lines::issue(&KeyPair::generate(world.id))).full));
+    let issue = |world: &mut World| world.resend(&lines::issue(&KeyPair::generate(world.id), None));
+    assert!((1..512).all(|_| !world.run(&lines::issue(&KeyPair::generate(world.id), None)).full));
     assert!(issue(&mut world).full && world.refresh(&first).unwrap_err().full);
 
-    world.resend(&lines::revoke(world.id, first.line));
+    world.resend(&lines::revoke(world.id, &[first.line], false));
     assert_eq!(world.settle_open(&first), Revoked);
     assert!(!issue(&mut world).full && issue(&mut world).full);
     assert_eq!(world.run(&lines::credentials(world.id)).len(), 1024);
@@ -162,9 +161,9 @@ fn only_valid_credentials_fill_an_account() {
 fn a_full_account_drops_revoked_refresh_tokens_before_revoked_keys() {
     let (mut world, first) = World::new();
     let pairs = Vec::from_iter((1..512).map(|_| KeyPair::generate(world.id)));
-    pairs.iter().for_each(|pair| _ = world.run(&lines::issue(pair)));
+    pairs.iter().for_each(|pair| _ = world.run(&lines::issue(pair, None)));
     for pair in [&first, &pairs[0]] {
-        world.run(&lines::revoke(world.id, pair.line));
+        world.run(&lines::revoke(world.id, &[pair.line], false));
         world.wait(1);
     }
     world.refresh(&pairs[1]).unwrap();
@@ -200,7 +199,7 @@ fn a_resent_batch_counts_once_and_a_grant_is_spent_first() {
     world.wait(5 * HOUR);
     assert_eq!(world.spend(3, 1, 0).usage.unwrap().credits(), 1);
     assert_eq!(world.run(&accounts::history(world.id)), [usage]);
-    world.resend(&detailed::delete(world.id, &[]));
+    world.resend(&accounts::delete(world.id, &[]));
     assert_eq!(world.run(&accounts::history(world.id)), []);
 }
 
@@ -237,7 +236,7 @@ fn only_a_token_familys_newest_expired_key_is_kept_and_only_while_it_can_refresh
     let second = world.refresh(&first).unwrap();
     for (days, statuses) in [(31, [Unknown, Expired]), (150, [Unknown, Unknown])] {
         world.wait(days * DAY);
-        world.run(&lines::issue(&KeyPair::generate(world.id)));
+        world.run(&lines::issue(&KeyPair::generate(world.id), None));
         assert_eq!([&first, &second].map(|pair| world.status(&pair.key)), statuses);
     }
 }
@@ -276,7 +275,7 @@ fn an_overspent_grant_covers_nothing() {
 #[test]
 fn a_late_report_brings_nothing_of_a_deleted_account_back() {
     let (mut world, first) = World::new();
-    world.run(&detailed::delete(world.id, &[]));
+    world.run(&accounts::delete(world.id, &[]));
     let wiped = world.sandbox.snapshot();
     assert_eq!(world.spend(1, 5, 60).usage, None);
     let report = Report { connected: vec!["ROOM".parse().unwrap()], ..Report::default() };

@@ -8,7 +8,7 @@ use crate::telemetry::metrics;
 use parking_lot::Mutex;
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use tofu_relay_store::detailed::DetailedAccount;
+use tofu_relay_store::accounts::Account;
 use tofu_relay_store::{AccountId, LineId};
 
 const MAX_MISSING_TIERS: usize = 64;
@@ -30,7 +30,7 @@ impl Admission {
     pub fn judge(
         &self,
         id: AccountId,
-        account: &DetailedAccount,
+        account: &Account,
         family: LineId,
         root: Option<LineId>,
     ) -> Result<(), KeyFault> {

@@ -13,16 +13,15 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Instant;
 use tofu_relay_protocol::{Digest, RoomId};
-use tofu_relay_store::accounts::{KeyStatus, OpenKey};
-use tofu_relay_store::detailed::{self, DetailedAccount, DetailedAuthentication, Standing};
-use tofu_relay_store::lines::Kind;
+use tofu_relay_store::accounts::{self, Account, Authentication, KeyStatus, OpenKey};
+use tofu_relay_store::lines::{self, CredentialCheck, Kind};
 use tofu_relay_store::{AccountId, ApiKey, Call};
 
 const MOST_PROVEN_KEYS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 
 pub struct Identity {
     pub id: AccountId,
-    pub account: DetailedAccount,
+    pub account: Account,
     pub key: OpenKey,
     /// How many rooms count against the quota, if a room was named and is not among them.
     pub other_rooms: Option<u32>,
@@ -53,15 +52,15 @@ impl Authenticator {
     ) -> Result<Identity, KeyFault> {
         let key: ApiKey = bearer.ok_or(KeyFault::Missing)?.parse().map_err(|_| KeyFault::Unknown)?;
         let (id, digest) = (key.account(), key.digest());
-        let fault = match self.ask(id, digest, address, &detailed::authenticate(&key, room)).await? {
-            DetailedAuthentication { account: Some(account), line: Some(line), root, other_slots, .. } => {
+        let fault = match self.ask(id, digest, address, &accounts::authenticate(&key, room)).await? {
+            Authentication { account: Some(account), line: Some(line), root, other_slots, .. } => {
                 let Err(fault) = self.admission.judge(id, &account, line, root) else {
                     self.proven.lock().put(digest, ());
                     return Ok(Identity { id, account, key: OpenKey { digest, line }, other_rooms: other_slots });
                 };
                 fault
             }
-            DetailedAuthentication { status, .. } => self.fault_behind(id, status).await,
+            Authentication { status, .. } => self.fault_behind(id, status).await,
         };
         self.proven.lock().pop(&digest);
         Err(fault)
@@ -74,14 +73,14 @@ impl Authenticator {
         kind: Kind,
         digest: Digest,
         address: IpAddr,
-    ) -> Result<(Standing, Option<KeyFault>), KeyFault> {
-        let standing = self.ask(id, digest, address, &detailed::check(id, kind, digest)).await?;
-        let judge = |(account, family)| self.admission.judge(id, account, family, standing.root).err();
-        let fault = standing.account.as_ref().zip(standing.line).and_then(judge);
-        if standing.status != KeyStatus::Valid || fault.is_some() {
+    ) -> Result<(CredentialCheck, Option<KeyFault>), KeyFault> {
+        let check = self.ask(id, digest, address, &lines::check(id, kind, digest)).await?;
+        let judge = |(account, family)| self.admission.judge(id, account, family, check.root).err();
+        let fault = check.account.as_ref().zip(check.line).and_then(judge);
+        if check.status != KeyStatus::Valid || fault.is_some() {
             self.proven.lock().pop(&digest);
         }
-        Ok((standing, fault))
+        Ok((check, fault))
     }
 
     /// Makes the call that judges a credential. Anyone can name any account in one, so only a proven key is charged
@@ -120,7 +119,7 @@ impl Authenticator {
 mod tests {
     use super::*;
     use tofu_relay_store::Store;
-    use tofu_relay_store::accounts::{self, KeyPair};
+    use tofu_relay_store::accounts::KeyPair;
     use tofu_relay_store::engine::Engine;
 
     #[tokio::test]
@@ -135,7 +134,7 @@ mod tests {
         assert!(authenticator.identify(Some(pair.key.reveal()), None, address).await.is_ok());
         assert_eq!(authenticator.proven.lock().len(), 1);
 
-        store.run(&detailed::revoke_all(id)).await.unwrap();
+        store.run(&lines::revoke_all(id)).await.unwrap();
         assert!(authenticator.check(id, Kind::Key, pair.key.digest(), address).await.is_ok());
         assert!(authenticator.proven.lock().is_empty());
     }

@@ -9,8 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Digest, Quota, RoomId};
-use tofu_relay_store::accounts::{Batch, KeyStatus, OpenKey, Report};
-use tofu_relay_store::detailed::{DetailedAccount, DetailedSettlement};
+use tofu_relay_store::accounts::{Account, Batch, KeyStatus, OpenKey, Report, Settlement};
 use tofu_relay_store::{AccountId, Timestamp};
 
 /// How often an account that is sending has its counts stored.
@@ -29,7 +28,7 @@ pub struct UsageMeter {
 }
 
 struct State {
-    account: Option<DetailedAccount>,
+    account: Option<Account>,
     tier: Tier,
     keys: HashMap<Digest, Arc<KeyWatch>>,
     /// Rooms whose Mac is here. One has two for a moment, when it is replaced.
@@ -87,7 +86,7 @@ impl UsageMeter {
 
     pub(super) fn open(
         self: &Arc<Self>,
-        account: DetailedAccount,
+        account: Account,
         key: OpenKey,
         tiers: &Tiers,
         now: Timestamp,
@@ -169,11 +168,6 @@ impl UsageMeter {
         !state.is_due && state.batch.is_none() && self.messages.load(Relaxed) == state.stored_messages
     }
 
-    /// What is put back if the store has lost the account.
-    pub(super) fn account(&self) -> Option<DetailedAccount> {
-        self.state.lock().account.clone()
-    }
-
     pub(super) fn report(&self, batch_number: u64) -> Report {
         let mut state = self.state.lock();
         state.count_paired_time();
@@ -190,7 +184,7 @@ impl UsageMeter {
         }
         (state.is_due, state.synced_at) = (false, now);
         Report {
-            known: None,
+            known: state.account.clone(),
             keys: state.keys.values().map(|watch| watch.key).collect(),
             connected,
             left: mem::take(&mut state.left),
@@ -199,13 +193,7 @@ impl UsageMeter {
     }
 
     /// Returns whether any socket must now be closed.
-    pub(super) fn confirm(
-        &self,
-        report: &Report,
-        settlement: DetailedSettlement,
-        tiers: &Tiers,
-        now: Timestamp,
-    ) -> bool {
+    pub(super) fn confirm(&self, report: &Report, settlement: Settlement, tiers: &Tiers, now: Timestamp) -> bool {
         let mut state = self.state.lock();
         state.stored_messages += state.batch.take().map_or(0, |batch| batch.messages);
         // Time that passed while a batch was being resent must not go when the meter is closed.
@@ -290,7 +278,7 @@ mod tests {
     }
 
     fn confirm(meter: &UsageMeter, report: &Report) {
-        meter.confirm(report, DetailedSettlement::default(), &Tiers::default(), Timestamp::now());
+        meter.confirm(report, Settlement::default(), &Tiers::default(), Timestamp::now());
     }
 
     #[test]

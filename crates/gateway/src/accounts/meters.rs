@@ -13,9 +13,8 @@ use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
-use tofu_relay_store::accounts::KeyStatus;
-use tofu_relay_store::detailed::DetailedAccount;
-use tofu_relay_store::{AccountId, StoreError, accounts, detailed, identities};
+use tofu_relay_store::accounts::{Account, KeyStatus};
+use tofu_relay_store::{AccountId, StoreError, accounts, identities};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -135,7 +134,7 @@ impl Meters {
             return;
         }
         let report = meter.report(self.batch_numbers.fetch_add(1, Relaxed));
-        let call = detailed::settle(meter.id, self.cluster.id, &report, meter.account().as_ref());
+        let call = accounts::settle(meter.id, self.cluster.id, &report);
         let Ok(mut reply) = self.store.run(&call).await else {
             return meter.report_failed(report);
         };
@@ -155,7 +154,7 @@ impl Meters {
         }
     }
 
-    async fn index(&self, id: AccountId, account: &DetailedAccount) -> Result<(), StoreError> {
+    async fn index(&self, id: AccountId, account: &Account) -> Result<(), StoreError> {
         self.store.run(&accounts::index(id)).await?;
         identities::point_all(&self.store, id, &account.identities).await
     }

@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 use tofu_relay_store::Timestamp;
-use tofu_relay_store::fleet::{self, DetailedMark, Loss};
+use tofu_relay_store::fleet::{self, Loss};
 
 /// Its rounds are apart from the lease's, so that a silent primary cannot make this node look dead.
 pub struct Canaries {
@@ -45,10 +45,9 @@ impl Canaries {
         // When hash slots move, a primary may get a new tag. Until that has a key, only its old one can show a loss.
         let tags: HashSet<_> = current.iter().chain(self.confirmed.keys()).cloned().collect();
         let renew = async |tag: &String| {
-            let (asked, call) =
-                (Instant::now(), fleet::renew_mark_for(tag, *id, self.confirmed.get(tag).copied(), true));
-            let reply = store.run::<DetailedMark>(&call).await;
-            reply.inspect(|reply| self.cluster.record_clock(tag, reply.now, asked)).map(|reply| reply.mark)
+            let (asked, call) = (Instant::now(), fleet::renew_mark(tag, *id, self.confirmed.get(tag).copied(), true));
+            let reply = store.run(&call).await;
+            reply.inspect(|reply| self.cluster.record_clock(tag, reply.now, asked))
         };
         let replies = join_all(tags.iter().map(renew)).await;
 

@@ -7,7 +7,7 @@ use super::reply::{Refusal, Reply};
 use super::request::Request;
 use super::router::{Side, route};
 use crate::capacity::{FairQueue, Party};
-use crate::socket::{Stream, Transport};
+use crate::socket::Transport;
 use hyper::StatusCode;
 use hyper::body::Body;
 use hyper::header::{CONNECTION, HeaderValue};
@@ -27,7 +27,7 @@ const MAX_HEADER_BYTES: usize = 16 << 10;
 
 pub async fn serve(node: Arc<Node>, stream: TcpStream, peer: IpAddr, side: Side, activity: Arc<Activity>) {
     let stream = match node.config.tls.as_ref().filter(|_| side == Side::Public) {
-        None => Transport::Stream(Stream::Plain(stream)),
+        None => Transport::Plain(stream),
         Some(tls) => {
             let handshake = in_turns(&node.capacity.handshakes, Party::at(peer), tls.accept(stream));
             match Box::pin(timeout(FIRST_REQUEST_TIMEOUT, handshake)).await {

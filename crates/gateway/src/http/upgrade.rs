@@ -56,7 +56,7 @@ async fn upgrade(node: &Arc<Node>, mut request: Request, address: IpAddr) -> Res
     let node = node.clone();
     tokio::spawn(async move {
         if let Ok(Ok(parts)) = upgraded.await.map(|upgraded| upgraded.downcast::<TokioIo<Transport>>()) {
-            let socket = WebSocket::over(parts.io.into_inner(), &parts.read_buf);
+            let socket = WebSocket::new(parts.io.into_inner(), &parts.read_buf);
             let shard = node.shards.of_room(&room);
             shard.post(Command::Arrival(Box::new(Arrival { socket, room, role, address, key, permit })));
         }

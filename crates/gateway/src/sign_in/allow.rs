@@ -3,8 +3,7 @@
 use std::mem;
 use std::str::FromStr;
 use tofu_relay_store::LineId;
-use tofu_relay_store::accounts::check_email;
-use tofu_relay_store::detailed::DetailedAccount;
+use tofu_relay_store::accounts::{Account, check_email};
 use tofu_relay_store::identities::{Claims, Identity};
 
 /// Case is ignored in ASCII only, so that no other letter passes for one of these.
@@ -30,7 +29,7 @@ impl Allow {
 
     /// Whether a key is out whose chain of sign-ins began with `root`: that identity is not admitted any more, or none
     /// of the account's is. Nothing is stored of it, so the key works again once the list admits them.
-    pub(crate) fn shuts_out(&self, account: &DetailedAccount, root: Option<LineId>) -> bool {
+    pub(crate) fn shuts_out(&self, account: &Account, root: Option<LineId>) -> bool {
         let is_own = |identity: &&Identity| Some(identity.id()) == root;
         let admits = |identity: &Identity| match account.claims.get(&identity.id()) {
             Some(claims) => Some(self.admits(claims)),

@@ -5,13 +5,11 @@ pub mod frame;
 mod leaky_bucket;
 mod outbox;
 mod send_queue;
-mod stream;
 mod transport;
 mod websocket;
 mod window;
 
 pub use decoder::{Decoded, Decoder, Message};
 pub use outbox::BufferPool;
-pub use stream::Stream;
-pub(crate) use transport::Transport;
+pub use transport::Transport;
 pub use websocket::{Event, Filled, READ_BUFFER_BYTES, WebSocket};

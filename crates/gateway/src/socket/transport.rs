@@ -1,22 +1,24 @@
 //! What the gateway serves a client on.
 
-use super::Stream;
 use crate::tls::TlsStream;
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
 
-/// [`Stream`] is public, so it cannot gain the gateway's own TLS as a variant.
+/// A client's connection.
 pub enum Transport {
-    Stream(Stream),
+    /// Without TLS.
+    Plain(TcpStream),
+    /// Boxed, so that a plain socket stays small.
     Tls(Box<TlsStream>),
 }
 
 macro_rules! on_either {
     ($transport:ident.$method:ident($($argument:expr),*)) => {
         match $transport.get_mut() {
-            Transport::Stream(stream) => Pin::new(stream).$method($($argument),*),
+            Transport::Plain(stream) => Pin::new(stream).$method($($argument),*),
             Transport::Tls(stream) => Pin::new(stream).$method($($argument),*),
         }
     };
@@ -26,8 +28,7 @@ impl Transport {
     /// False only when a read would find nothing, and `cx` will be woken when that changes. It makes no system call.
     pub(super) fn may_have_more(&self, cx: &mut Context<'_>) -> bool {
         match self {
-            Self::Stream(Stream::Plain(stream)) => stream.poll_read_ready(cx).is_ready(),
-            Self::Stream(Stream::Tls(_)) => true,
+            Self::Plain(stream) => stream.poll_read_ready(cx).is_ready(),
             Self::Tls(stream) => stream.may_have_more(cx),
         }
     }

@@ -2,7 +2,7 @@
 
 use super::leaky_bucket::LeakyBucket;
 use super::send_queue::SendQueue;
-use super::{BufferPool, Decoded, Decoder, Message, Stream, Transport, frame};
+use super::{BufferPool, Decoded, Decoder, Message, Transport, frame};
 use fastwebsockets::OpCode;
 use std::mem;
 use std::pin::Pin;
@@ -70,11 +70,7 @@ pub struct WebSocket {
 
 impl WebSocket {
     /// `early` is what came with the upgrade request.
-    pub fn new(stream: Stream, early: &[u8]) -> Self {
-        Self::over(Transport::Stream(stream), early)
-    }
-
-    pub(crate) fn over(stream: Transport, early: &[u8]) -> Self {
+    pub fn new(stream: Transport, early: &[u8]) -> Self {
         Self {
             stream,
             decoder: Decoder::default(),

@@ -28,7 +28,6 @@ use std::time::SystemTime;
 use rustls::crypto::CryptoProvider;
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
-use tokio_rustls::TlsAcceptor;
 
 use acme::Acme;
 use certificate::Certificate;
@@ -73,11 +72,6 @@ impl Tls {
     /// Runs the handshake on a new connection. The caller limits its time.
     pub(crate) async fn accept(&self, tcp: TcpStream) -> io::Result<Box<TlsStream>> {
         TlsStream::accept(tcp, &self.configs).await
-    }
-
-    /// For a listener of the caller's own. Every acceptor serves the newest certificate, however early it was taken.
-    pub fn acceptor(&self) -> TlsAcceptor {
-        self.configs.with_all_groups.clone().into()
     }
 
     /// Follows the files until it is dropped. While they are broken or half-written, the last good pair is served.

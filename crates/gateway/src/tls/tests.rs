@@ -10,6 +10,7 @@ use tokio_rustls::{TlsConnector, client, server};
 
 use super::files::{RELOAD_INTERVAL, Reload};
 use super::*;
+use tokio_rustls::TlsAcceptor;
 
 /// A new self-signed pair, in a folder of its own.
 struct Issued {
@@ -123,4 +124,10 @@ async fn a_symlink_swap_renews_the_certificate_and_keeps_open_sockets() {
     client.write_u8(7).await.unwrap();
     client.flush().await.unwrap();
     assert_eq!(server.read_u8().await.unwrap(), 7);
+}
+
+impl Tls {
+    pub(super) fn acceptor(&self) -> TlsAcceptor {
+        self.configs.with_all_groups.clone().into()
+    }
 }

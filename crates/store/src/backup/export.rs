@@ -1,8 +1,7 @@
 //! Walks a store that may be in use, and reads its records.
 
-use super::{AccountRecord, DetailedPage, DetailedRecord, RECORDS_AT_ONCE, Record, RoomRecord};
-use crate::detailed::{self, DetailedAccount};
-use crate::lines::Kind;
+use super::{AccountRecord, RECORDS_AT_ONCE, Record, RoomRecord};
+use crate::lines::{self, Kind};
 use crate::{AccountId, Call, Store, StoreError, accounts, inspect, keys, slots};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
@@ -32,20 +31,7 @@ pub enum ExportError {
 }
 
 /// Refuses a store that has lost data, unless `after_loss`: what is left must not pass for a good backup.
-///
-/// A [`Record`] has no place for an account's suspension, identities and labels. `tofu-relay export` has them too.
 pub async fn export(store: &Store, cursor: Option<&str>, after_loss: bool) -> Result<Page, ExportError> {
-    let DetailedPage { records, next } = export_detailed(store, cursor, after_loss).await?;
-    Ok(Page { records: records.into_iter().map(|detailed| detailed.record).collect(), next })
-}
-
-/// Like [`export`], with all that the store has.
-#[doc(hidden)]
-pub async fn export_detailed(
-    store: &Store,
-    cursor: Option<&str>,
-    after_loss: bool,
-) -> Result<DetailedPage, ExportError> {
     let page = read_page(store, cursor).await?;
     // After each page, since the loss may come in the middle of an export.
     if !after_loss && store.run(&is_in_grace_period()).await? {
@@ -59,32 +45,32 @@ fn is_in_grace_period() -> Call<bool> {
 }
 
 /// Rooms come before accounts, so that no room is exported whose owner is too new to be.
-async fn read_page(store: &Store, cursor: Option<&str>) -> Result<DetailedPage, StoreError> {
+async fn read_page(store: &Store, cursor: Option<&str>) -> Result<Page, StoreError> {
     let cursor = cursor.unwrap_or("rooms");
     let (stage, position) = cursor.split_once(':').map_or((cursor, None), |(stage, rest)| (stage, Some(rest)));
     match stage {
         "rooms" => {
             let (ids, next) = store.scan_rooms(position).await?;
             let next = next.map_or("accounts".to_owned(), |next| format!("rooms:{next}"));
-            Ok(DetailedPage { records: gather(ids.into_iter().map(|id| room(store, id))).await?, next: Some(next) })
+            Ok(Page { records: gather(ids.into_iter().map(|id| room(store, id))).await?, next: Some(next) })
         }
         "accounts" => {
             let (ids, next) = store.scan_accounts(position).await?;
             let next = next.map(|next| format!("accounts:{next}"));
-            Ok(DetailedPage { records: gather(ids.into_iter().map(|id| account(store, id))).await?, next })
+            Ok(Page { records: gather(ids.into_iter().map(|id| account(store, id))).await?, next })
         }
         _ => Err(StoreError::Setup("this cursor is not from an export; start again without one".into())),
     }
 }
 
 async fn gather(
-    reads: impl Iterator<Item = impl Future<Output = Result<Option<DetailedRecord>, StoreError>>>,
-) -> Result<Vec<DetailedRecord>, StoreError> {
+    reads: impl Iterator<Item = impl Future<Output = Result<Option<Record>, StoreError>>>,
+) -> Result<Vec<Record>, StoreError> {
     let found: Vec<_> = stream::iter(reads).buffered(RECORDS_AT_ONCE).try_collect().await?;
     Ok(found.into_iter().flatten().collect())
 }
 
-async fn room(store: &Store, id: RoomId) -> Result<Option<DetailedRecord>, StoreError> {
+async fn room(store: &Store, id: RoomId) -> Result<Option<Record>, StoreError> {
     let Some(room) = store.run(&inspect::room(&id)).await?.and_then(|state| state.room) else { return Ok(None) };
     let last_used = match room.owner {
         Some(owner) => store.run(&slots::stamp(owner, &id)).await?,
@@ -93,24 +79,16 @@ async fn room(store: &Store, id: RoomId) -> Result<Option<DetailedRecord>, Store
     let parked = room.parking.iter().flat_map(|parking| &parking.entries).map(|entry| entry.attempt.clone());
     let attempts = store.run(&inspect::owner_attempts(&id)).await?.into_iter().flatten().map(|attempt| attempt.id);
     let refused = parked.chain(attempts).collect();
-    Ok(Some(Record::Room(RoomRecord::new(id, room, last_used, refused)).into()))
+    Ok(Some(Record::Room(RoomRecord::new(id, room, last_used, refused))))
 }
 
-async fn account(store: &Store, id: AccountId) -> Result<Option<DetailedRecord>, StoreError> {
-    let Some(stored) = store.run(&detailed::read(id)).await? else { return Ok(None) };
-    let DetailedAccount { account, suspended, identities, mut claims, self_named, barred } = stored;
-    claims.retain(|id, _| identities.iter().any(|identity| identity.id() == *id));
-    let self_named = (self_named == identities.is_empty()).then_some(self_named);
+async fn account(store: &Store, id: AccountId) -> Result<Option<Record>, StoreError> {
+    let Some(account) = store.run(&accounts::read(id)).await? else { return Ok(None) };
     let mut history = store.run(&accounts::history(id)).await?;
     history.sort_by_key(|usage| usage.window);
-    let mut credentials = store.run(&detailed::credentials(id)).await?;
+    let mut credentials = store.run(&lines::credentials(id)).await?;
     // A code must work only once, and could otherwise be spent in both stores.
     credentials.retain(|credential| credential.kind != Kind::Code);
     credentials.sort_by_key(|credential| (credential.created, credential.digest));
-    // An earlier release deletes an account without its labels.
-    let labelled = credentials.iter().filter(|_| !account.deleted);
-    let labels = labelled.filter_map(|credential| Some((credential.line, credential.label.clone()?))).collect();
-    let credentials = credentials.into_iter().map(|detailed| detailed.credential).collect();
-    let record = Record::Account(AccountRecord::new(id, account, history, credentials));
-    Ok(Some(DetailedRecord { record, suspended, identities, labels, claims, self_named, barred }))
+    Ok(Some(Record::Account(AccountRecord::new(id, account, history, credentials))))
 }

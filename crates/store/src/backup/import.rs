@@ -1,7 +1,7 @@
 //! Merges records into a store that may be in use. Importing them again changes nothing.
 
-use super::{AccountRecord, DetailedBatch, DetailedRecord, RECORDS_AT_ONCE, Record, RoomRecord};
-use crate::detailed::DetailedAccount;
+use super::{AccountRecord, RECORDS_AT_ONCE, Record, RoomRecord};
+use crate::accounts::Account;
 use crate::identities::{self, Identity};
 use crate::{AccountId, Call, NodeId, Store, StoreError, accounts, fleet, index, keys, rooms, slots};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -60,13 +60,6 @@ pub enum Conflict {
 
 /// Gives each record's effect, in order.
 pub async fn import(store: &Store, batch: &Batch) -> Result<Vec<Effect>, StoreError> {
-    let records = batch.records.iter().cloned().map(DetailedRecord::from).collect();
-    import_detailed(store, &DetailedBatch { records, overwrite: batch.overwrite, dry_run: batch.dry_run }).await
-}
-
-/// Like [`import`], with all that an export has.
-#[doc(hidden)]
-pub async fn import_detailed(store: &Store, batch: &DetailedBatch) -> Result<Vec<Effect>, StoreError> {
     let change = (!batch.dry_run).then(|| index::Change::begin(store));
     let merges = Vec::from_iter(batch.records.iter().map(|record| merge(store, record, batch)));
     let effects: Result<Vec<_>, _> = stream::iter(merges).buffered(RECORDS_AT_ONCE).try_collect().await;
@@ -82,9 +75,9 @@ pub async fn import_detailed(store: &Store, batch: &DetailedBatch) -> Result<Vec
     effects.and_then(|effects| indexed.map(|()| effects))
 }
 
-async fn index_all(change: index::Change<'_>, records: &[DetailedRecord]) -> Result<(), StoreError> {
+async fn index_all(change: index::Change<'_>, records: &[Record]) -> Result<(), StoreError> {
     let (mut rooms, mut accounts) = (Vec::new(), Vec::new());
-    for DetailedRecord { record, .. } in records {
+    for record in records {
         match record {
             Record::Room(room) => rooms.push(room.id.clone()),
             Record::Account(account) => accounts.push(account.id),
@@ -98,56 +91,44 @@ pub fn lift_doubt() -> Call<()> {
     Call::new(script!("lift_doubt", flags = "allow-oom", libs = ["fleet"]), vec![keys::fleet()], args!())
 }
 
-async fn merge(store: &Store, detailed: &DetailedRecord, batch: &DetailedBatch) -> Result<Effect, StoreError> {
-    match &detailed.record {
-        Record::Account(account) => merge_with_identities(store, account, detailed, batch).await,
+async fn merge(store: &Store, record: &Record, batch: &Batch) -> Result<Effect, StoreError> {
+    match record {
+        Record::Account(account) => merge_with_identities(store, account, batch).await,
         Record::Room(room) => merge_room(store, room, batch).await,
     }
 }
 
 /// An identity that another account has is a conflict, and stays there even with `overwrite`: moving it would hand this
 /// account to someone whom the operator has since unlinked, or suspended.
-async fn merge_with_identities(
-    store: &Store,
-    record: &AccountRecord,
-    detailed: &DetailedRecord,
-    batch: &DetailedBatch,
-) -> Result<Effect, StoreError> {
+async fn merge_with_identities(store: &Store, record: &AccountRecord, batch: &Batch) -> Result<Effect, StoreError> {
     let mut free = Vec::new();
-    for identity in &detailed.identities {
+    for identity in &record.identities {
         if identities::find(store, identity).await?.is_none_or(|(holder, _)| holder == record.id) {
             free.push(identity.clone());
         }
     }
-    let effect = merge_account(store, record, detailed, &free, batch).await?;
+    let effect = merge_account(store, record, &free, batch).await?;
     if matches!(effect, Effect::StaysDeleted | Effect::Conflict(Conflict::OtherAccount | Conflict::DeletedInBackup)) {
         return Ok(effect);
     } else if !batch.dry_run
         && !free.is_empty()
-        && let Some(merged) = store.run(&crate::detailed::read(record.id)).await?
+        && let Some(merged) = store.run(&accounts::read(record.id)).await?
     {
         identities::point_all(store, record.id, &merged.identities).await?;
     }
-    Ok(if free == detailed.identities { effect } else { Effect::Conflict(Conflict::Details) })
+    Ok(if free == record.identities { effect } else { Effect::Conflict(Conflict::Details) })
 }
 
 async fn merge_account(
     store: &Store,
     record: &AccountRecord,
-    detailed @ DetailedRecord { labels, barred, .. }: &DetailedRecord,
     identities: &[Identity],
-    batch: &DetailedBatch,
+    batch: &Batch,
 ) -> Result<Effect, StoreError> {
-    let (&DetailedBatch { overwrite, dry_run, .. }, AccountRecord { id, history, credentials, .. }) = (batch, record);
+    let (&Batch { overwrite, dry_run, .. }, AccountRecord { id, history, credentials, labels, barred, .. }) =
+        (batch, record);
     let names = vec![keys::account(*id), keys::credentials(*id), keys::usage_history(*id)];
-    let account = DetailedAccount {
-        account: record.to_account(),
-        suspended: detailed.suspended,
-        identities: identities.to_vec(),
-        claims: detailed.claims.clone(),
-        self_named: detailed.self_named.unwrap_or(!detailed.identities.is_empty()),
-        barred: barred.clone(),
-    };
+    let account = Account { identities: identities.to_vec(), ..record.to_account() };
     let args = args!(account, history, credentials, labels, overwrite, dry_run);
     let merge = Call::new(script!("import_account", libs = ["account", "token_families"]), names, args);
     if dry_run {
@@ -167,7 +148,7 @@ async fn merge_account(
     Ok(effect)
 }
 
-async fn merge_room(store: &Store, record: &RoomRecord, batch: &DetailedBatch) -> Result<Effect, StoreError> {
+async fn merge_room(store: &Store, record: &RoomRecord, batch: &Batch) -> Result<Effect, StoreError> {
     #[derive(Deserialize)]
     struct Merged {
         #[serde(flatten)]
@@ -175,7 +156,7 @@ async fn merge_room(store: &Store, record: &RoomRecord, batch: &DetailedBatch) -
         former_owner: Option<AccountId>,
     }
 
-    let (&DetailedBatch { overwrite, dry_run, .. }, id) = (batch, &record.id);
+    let (&Batch { overwrite, dry_run, .. }, id) = (batch, &record.id);
     if let Some(owner) = record.owner
         && store.run(&accounts::read(owner)).await?.is_some_and(|account| account.deleted)
     {

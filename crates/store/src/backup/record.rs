@@ -1,19 +1,22 @@
 //! The records of a backup, and the checks that they pass before any is imported.
 
 use crate::accounts::{self, Account, Grant, Usage};
+use crate::identities::{Claims, Identity, MAX_IDENTITIES};
 use crate::lines::Credential;
-use crate::{AccountId, Room, Secret, Timestamp, Token};
+use crate::{AccountId, LineId, Room, Secret, Timestamp, Token};
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::time::Duration;
-use tofu_relay_protocol::{KeyText, RoomId};
+use tofu_relay_protocol::{Digest, KeyText, RoomId};
 
 /// How far the clock of a backup's store may have been ahead.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(24 * 3600);
 /// A room remembers 16 attempts, and lists 16 as parked.
 const MAX_REFUSED: usize = 32;
 const ATTEMPT_ID_DIGITS: usize = 24;
+/// An account's email, and each of its identities with its addresses.
+const MAX_BARRED: usize = 1 + MAX_IDENTITIES * (1 + Claims::MAX_EMAILS);
 
 /// One entry of a backup. It holds digests, and never a credential.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -49,6 +52,24 @@ pub struct AccountRecord {
     pub history: Vec<Usage>,
     /// Keys and refresh tokens, revoked ones too. Sign-in codes are left out.
     pub credentials: Vec<Credential>,
+    /// Since when it is suspended.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub suspended: Option<Timestamp>,
+    /// Who may sign in to it through a provider.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub identities: Vec<Identity>,
+    /// By the id of each token family that has one.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub labels: BTreeMap<LineId, String>,
+    /// By the id of each identity that has signed in.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub claims: BTreeMap<LineId, Claims>,
+    /// Its owner chose the name. If left out, that is so exactly if it has an identity.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub self_named: Option<bool>,
+    /// The digests of the identities and addresses that get no new account.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub barred: Vec<Digest>,
 }
 
 /// A room's pin and credentials, without its seats.
@@ -82,6 +103,7 @@ impl Record {
         let (latest_event, largest_number) = match self {
             Self::Account(account) => {
                 account.check_text()?;
+                account.check_access()?;
                 if account.grant.is_some_and(|grant| grant.used > grant.limit) {
                     return Err("the grant has more credits used than its limit".into());
                 }
@@ -122,15 +144,76 @@ impl fmt::Display for Record {
 }
 
 impl AccountRecord {
-    pub(super) fn new(id: AccountId, account: Account, history: Vec<Usage>, credentials: Vec<Credential>) -> Self {
-        let Account { name, email, tier, created, deleted, grant, usage } = account;
-        Self { id, name, email, tier, created, deleted, grant, usage, history, credentials }
+    pub(super) fn new(id: AccountId, account: Account, history: Vec<Usage>, mut credentials: Vec<Credential>) -> Self {
+        let Account {
+            name,
+            email,
+            tier,
+            created,
+            deleted,
+            grant,
+            usage,
+            suspended,
+            identities,
+            mut claims,
+            barred,
+            ..
+        } = account;
+        claims.retain(|id, _| identities.iter().any(|identity| identity.id() == *id));
+        let self_named = (account.self_named == identities.is_empty()).then_some(account.self_named);
+        let labels =
+            credentials.iter_mut().filter_map(|it| Some((it.line, it.label.take()?))).filter(|_| !deleted).collect();
+        Self {
+            id,
+            name,
+            email,
+            tier,
+            created,
+            deleted,
+            grant,
+            usage,
+            history,
+            credentials,
+            suspended,
+            identities,
+            labels,
+            claims,
+            self_named,
+            barred,
+        }
     }
 
     pub(super) fn to_account(&self) -> Account {
-        let Self { created, deleted, grant, usage, .. } = *self;
-        let (name, email, tier) = (self.name.clone(), self.email.clone(), self.tier.clone());
-        Account { name, email, tier, created, deleted, grant, usage }
+        let Self { name, email, tier, created, deleted, grant, usage, suspended, identities, claims, barred, .. } =
+            self.clone();
+        let self_named = self.is_self_named();
+        Account { name, email, tier, created, deleted, grant, usage, suspended, identities, claims, self_named, barred }
+    }
+
+    /// Whether its owner chose the name, at a provider.
+    pub fn is_self_named(&self) -> bool {
+        self.self_named.unwrap_or(!self.identities.is_empty())
+    }
+
+    fn check_access(&self) -> Result<(), String> {
+        if self.deleted && (self.suspended.is_some() || !self.identities.is_empty() || !self.labels.is_empty()) {
+            return Err("there is a suspension, an identity or a label, which only a live account can have".into());
+        } else if self.identities.len() > MAX_IDENTITIES {
+            return Err(format!("there are more than {MAX_IDENTITIES} identities"));
+        } else if self.claims.keys().any(|id| self.identities.iter().all(|identity| identity.id() != *id)) {
+            return Err("there are claims of an identity that the account does not have".into());
+        } else if self.barred.len() > if self.deleted { MAX_BARRED } else { 0 } {
+            return Err(format!("only a deleted account can bar anyone, and by at most {MAX_BARRED} digests"));
+        }
+        self.claims.values().try_for_each(Claims::check)?;
+        for (place, identity) in self.identities.iter().enumerate() {
+            identity.check()?;
+            if self.identities[..place].contains(identity) {
+                return Err("an identity stands twice".into());
+            }
+        }
+        let mut labels = self.labels.values().chain(self.credentials.iter().flat_map(|it| &it.label));
+        labels.try_for_each(|label| accounts::check_name(label)).map_err(|rule| format!("a label {rule}"))
     }
 
     fn check_text(&self) -> Result<(), String> {
@@ -148,7 +231,7 @@ impl AccountRecord {
             [begins, usage.messages, usage.seconds, usage.granted, usage.updated.unwrap_or_default().0]
         });
         let times = self.credentials.iter().flat_map(|it| [Some(it.created), Some(it.expires), it.used, it.revoked]);
-        of_grant.chain(of_usage).chain(times.flatten().map(|time| time.0)).max()
+        of_grant.chain(of_usage).chain(times.flatten().chain(self.suspended).map(|time| time.0)).max()
     }
 }
 

@@ -69,7 +69,6 @@ impl Engine {
     }
 
     /// A copy in memory of the store in `data_dir`, which is empty if there is none. Nothing on disk changes.
-    #[doc(hidden)]
     pub fn embedded_copy(data_dir: &Path) -> Result<Self, StoreError> {
         Ok(Self(Kind::Embedded(Arc::new(Embedded::start(DataFile::copy(data_dir)?, data_dir)?))))
     }
@@ -162,7 +161,6 @@ impl Engine {
     }
 
     /// On Redis, the address of the primary that holds a hash tag.
-    #[doc(hidden)]
     pub fn primary_of(&self, tag: &str) -> Option<String> {
         match &self.0 {
             Kind::Embedded(_) => None,

@@ -197,7 +197,7 @@ async fn a_canary_key_on_each_primary_shows_what_that_one_has_lost() {
     let mut renew_all = async || {
         let mut losses = Vec::new();
         for (tag, confirmed) in tags.iter().zip(&mut confirmed) {
-            let canary = store.run(&renew_mark(tag, NodeId(1), *confirmed)).await.unwrap();
+            let canary = store.run(&renew_mark(tag, NodeId(1), *confirmed, false)).await.unwrap();
             *confirmed = Some(canary.at);
             losses.push(canary.loss);
         }

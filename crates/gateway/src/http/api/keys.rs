@@ -16,9 +16,8 @@ use serde_json::json;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 use tofu_relay_store::accounts::{Account, KeyPair, KeyStatus};
-use tofu_relay_store::detailed::Standing;
 use tofu_relay_store::endings::Event;
-use tofu_relay_store::lines::{self, Kind, Receipt};
+use tofu_relay_store::lines::{self, CredentialCheck, Kind, Receipt};
 use tofu_relay_store::{AccountId, ApiKey, Call, LineId, RefreshToken, SignInCode};
 
 /// The pause after a change to an account's credentials, in lengths of that call. The rest of the store's time is left.
@@ -67,12 +66,12 @@ pub async fn revoke(attempt: Attempt<'_>) -> Answer {
     let id = key.account();
     match check(attempt, id).await?.0 {
         // A Mac may repeat its logout. Nothing changes, so no node is told.
-        Standing { revoked_family: true, line: Some(family), .. }
+        CredentialCheck { revoked_family: true, line: Some(family), .. }
             if node.access.endings.holds(id, Event::Revoked(family)) =>
         {
             attempt.count_fault(KeyFault::Revoked(id))?;
         }
-        Standing { status, line: Some(family), .. } if status != KeyStatus::Deleted => {
+        CredentialCheck { status, line: Some(family), .. } if status != KeyStatus::Deleted => {
             let outcome = change_in_turn(node, id, &lines::revoke_by_key(&key)).await;
             for key_id in outcome.iter().flat_map(|receipt| &receipt.ended) {
                 audit!("key_revoked", account = %id, %key_id, %address, by = "owner");
@@ -83,7 +82,7 @@ pub async fn revoke(attempt: Attempt<'_>) -> Answer {
             outcome?;
             node.access.save_in_turn().await;
         }
-        Standing { status, .. } => return Err(refuse(attempt, id, status).await),
+        CredentialCheck { status, .. } => return Err(refuse(attempt, id, status).await),
     }
     ok(Done { ok: true })
 }
@@ -97,12 +96,12 @@ pub fn too_many_keys() -> Refusal {
 pub async fn spend(attempt: Attempt<'_>, id: AccountId, call: &Call<Receipt>) -> Result<(Account, LineId), Refusal> {
     match check(attempt, id).await? {
         (_, Some(fault)) => Err(attempt.refuse(fault)),
-        (Standing { status: KeyStatus::Valid, .. }, None) => change(attempt, id, call).await,
-        (Standing { status, .. }, None) => Err(refuse(attempt, id, status).await),
+        (CredentialCheck { status: KeyStatus::Valid, .. }, None) => change(attempt, id, call).await,
+        (CredentialCheck { status, .. }, None) => Err(refuse(attempt, id, status).await),
     }
 }
 
-async fn check(attempt: Attempt<'_>, id: AccountId) -> Result<(Standing, Option<KeyFault>), KeyFault> {
+async fn check(attempt: Attempt<'_>, id: AccountId) -> Result<(CredentialCheck, Option<KeyFault>), KeyFault> {
     attempt.node.authenticator.check(id, attempt.kind(), attempt.digest(), attempt.address).await
 }
 

@@ -56,12 +56,10 @@ impl Fault {
 
 impl Engine {
     /// The folder, in the data folder, where a relay keeps its own backups.
-    #[doc(hidden)]
     pub const BACKUPS: &str = "backups";
 
     /// Like [`embedded`](Self::embedded), but a store that is lost gives way to an empty one. Also returns the new name
     /// of a damaged file. A dry run works on a copy, and changes nothing.
-    #[doc(hidden)]
     pub fn embedded_for_import(dir: &Path, dry_run: bool) -> Result<(Self, Option<PathBuf>), StoreError> {
         let mut moved = None;
         let file = match if dry_run { DataFile::with(dir, copy_database) } else { DataFile::open_or_make(dir) } {

@@ -9,8 +9,7 @@ use crate::http::node::Node;
 use crate::http::reply::Refusal;
 use std::net::IpAddr;
 use std::time::Duration;
-use tofu_relay_store::accounts::{self, KeyPair};
-use tofu_relay_store::detailed::{self, DetailedAccount};
+use tofu_relay_store::accounts::{self, Account, KeyPair};
 use tofu_relay_store::endings::Event;
 use tofu_relay_store::identities::{self, Identity};
 use tofu_relay_store::inspect::{self, AccountRefusal};
@@ -43,8 +42,8 @@ pub async fn list(node: &Node, page: Paging<AccountId>, wanted: Option<&str>) ->
         None => node.store.run(&accounts::list(page.after, page.limit as u32 + 1)).await?,
     };
     let next = page.cut(&mut ids);
-    let found = for_each(node, ids, |id| detailed::read(*id)).await?;
-    let is_wanted = |account: &&DetailedAccount| wanted.is_none_or(|text| index::is_called(account, text));
+    let found = for_each(node, ids, |id| accounts::read(*id)).await?;
+    let is_wanted = |account: &&Account| wanted.is_none_or(|text| index::is_called(account, text));
     let summaries =
         found.iter().filter_map(|(id, account)| Some(summary(node, *id, account.as_ref().filter(is_wanted)?)));
     Ok(Page { list: Accounts { accounts: summaries.collect() }, next })
@@ -67,7 +66,7 @@ pub async fn show(node: &Node, id: AccountId) -> Result<AccountDetails, Refusal>
 pub async fn rename(node: &Node, id: AccountId, name: &str, address: IpAddr) -> Changed {
     check_name("name", name)?;
     let change = index::Change::begin(&node.store);
-    let account = node.store.run(&detailed::rename(id, name)).await?;
+    let account = node.store.run(&accounts::rename(id, name)).await?;
     // A rebuild makes up for a failure.
     let _ = change.finish_with(&[], &[id]).await;
     let account = unless_deleted(account)?;
@@ -77,7 +76,7 @@ pub async fn rename(node: &Node, id: AccountId, name: &str, address: IpAddr) -> 
 
 pub async fn set_tier(node: &Node, id: AccountId, tier: &str, address: IpAddr) -> Changed {
     check_tier(node, tier)?;
-    let account = change(node, &detailed::set_tier(id, tier)).await?;
+    let account = change(node, &accounts::set_tier(id, tier)).await?;
     audit!("tier_set", account = %id, tier, %address);
     announce(node, id, &account).await
 }
@@ -90,13 +89,13 @@ pub async fn grant(node: &Node, id: AccountId, credits: u64, seconds: Option<u64
         return Err(Refusal::bad_request("A grant lasts from one second to ten years"));
     }
     let expires = node.cluster.now() + life;
-    let account = change(node, &detailed::grant(id, credits, expires)).await?;
+    let account = change(node, &accounts::grant(id, credits, expires)).await?;
     audit!("grant_set", account = %id, credits, expires = rfc3339(expires), %address);
     announce(node, id, &account).await
 }
 
 pub async fn suspend(node: &Node, id: AccountId, address: IpAddr) -> Changed {
-    let account = change(node, &detailed::set_suspended(id, true)).await?;
+    let account = change(node, &accounts::set_suspended(id, true)).await?;
     audit!("account_suspended", account = %id, %address);
     let bars = identities::digests(&account).into_iter().map(identities::shorten).map(Event::Barred);
     node.access.record(id, &Vec::from_iter(bars.chain([Event::Suspended]))).await?;
@@ -111,19 +110,19 @@ pub async fn restore(node: &Node, id: AccountId, address: IpAddr) -> Changed {
         return Err(KeyFault::AccountDeleted.into());
     }
     node.access.record(id, &[Event::Restored]).await?;
-    let account = node.notifier.run(&detailed::set_suspended(id, false)).await?.ok_or_else(no_such_account)?;
+    let account = node.notifier.run(&accounts::set_suspended(id, false)).await?.ok_or_else(no_such_account)?;
     identities::release(&node.store, id, &before.barred).await;
     audit!("account_restored", account = %id, %address);
     node.access.save().await?;
     announce(node, id, &account).await
 }
 
-pub async fn change(node: &Node, call: &Call<Option<DetailedAccount>>) -> Result<DetailedAccount, Refusal> {
+pub async fn change(node: &Node, call: &Call<Option<Account>>) -> Result<Account, Refusal> {
     unless_deleted(node.notifier.run(call).await?)
 }
 
 /// Other nodes hold a copy, by which they judge its sockets and which they put back if the store loses it.
-pub async fn announce(node: &Node, id: AccountId, account: &DetailedAccount) -> Changed {
+pub async fn announce(node: &Node, id: AccountId, account: &Account) -> Changed {
     node.notifier.announce_account(id, Vec::new()).await?;
     Ok(summary(node, id, account))
 }
@@ -134,15 +133,15 @@ pub async fn delete(node: &Node, id: AccountId, address: IpAddr) -> Result<Accou
     Ok(AccountDeleted { user_id: id, rooms_forgotten })
 }
 
-pub async fn read(node: &Node, id: AccountId) -> Result<DetailedAccount, Refusal> {
-    node.store.run(&detailed::read(id)).await?.ok_or_else(no_such_account)
+pub async fn read(node: &Node, id: AccountId) -> Result<Account, Refusal> {
+    node.store.run(&accounts::read(id)).await?.ok_or_else(no_such_account)
 }
 
 pub fn no_such_account() -> Refusal {
     Refusal::not_found("There is no such account")
 }
 
-pub fn unless_deleted(account: Option<DetailedAccount>) -> Result<DetailedAccount, Refusal> {
+pub fn unless_deleted(account: Option<Account>) -> Result<Account, Refusal> {
     match account.ok_or_else(no_such_account)? {
         account if account.deleted => Err(KeyFault::AccountDeleted.into()),
         account => Ok(account),
@@ -160,7 +159,7 @@ fn check_tier(node: &Node, name: &str) -> Result<(), Refusal> {
     tiers.find(name).map(drop).ok_or_else(unknown)
 }
 
-pub fn summary(node: &Node, id: AccountId, account: &DetailedAccount) -> admin_api::Account {
+pub fn summary(node: &Node, id: AccountId, account: &Account) -> admin_api::Account {
     let identity = |identity: &Identity| admin_api::Identity {
         identity_id: identity.id(),
         issuer: identity.issuer.clone(),

@@ -9,7 +9,7 @@ use crate::http::request::{Request, body, json, parameter};
 use hyper::{StatusCode, Uri};
 use std::net::IpAddr;
 use tofu_relay_store::StoreError;
-use tofu_relay_store::backup::{self, DetailedBatch, Effect, ExportError};
+use tofu_relay_store::backup::{self, Batch, Effect, ExportError};
 
 const MAX_BATCH_BYTES: usize = 4 << 20;
 const MAX_BATCH_RECORDS: usize = 1000;
@@ -22,7 +22,7 @@ pub async fn export(node: &Node, uri: &Uri, address: IpAddr) -> Answer {
         node.cluster.is_sure_of_keys().await;
         audit!("export", %address);
     }
-    match backup::export_detailed(&node.store, cursor.as_deref(), after_loss).await {
+    match backup::export(&node.store, cursor.as_deref(), after_loss).await {
         Ok(page) => ok(page),
         Err(lost @ ExportError::DataLost) => Err(Refusal::new(StatusCode::CONFLICT, "DATA_LOST", lost.to_string())),
         Err(ExportError::Store(StoreError::Setup(bad_cursor))) => Err(Refusal::bad_request(bad_cursor)),
@@ -31,14 +31,14 @@ pub async fn export(node: &Node, uri: &Uri, address: IpAddr) -> Answer {
 }
 
 pub async fn import(node: &Node, request: Request, address: IpAddr) -> Answer {
-    let batch: DetailedBatch = json(&body(request, MAX_BATCH_BYTES).await?)?;
+    let batch: Batch = json(&body(request, MAX_BATCH_BYTES).await?)?;
     if batch.records.len() > MAX_BATCH_RECORDS {
         return Err(Refusal::bad_request(format!("A batch has at most {MAX_BATCH_RECORDS} records")));
     }
     for record in &batch.records {
         record.check(node.cluster.now()).map_err(|fault| Refusal::bad_request(format!("In {record}, {fault}")))?;
     }
-    let effects = backup::import_detailed(&node.store, &batch).await?;
+    let effects = backup::import(&node.store, &batch).await?;
     if !batch.dry_run {
         // The renewal brings the import's request to reread, and a lone node renews only twice a minute.
         node.cluster.renewals.ask();

@@ -9,9 +9,9 @@ use crate::http::reply::Refusal;
 use crate::sign_in::ProviderUrl;
 use hyper::StatusCode;
 use std::net::IpAddr;
-use tofu_relay_store::detailed::Revocation;
 use tofu_relay_store::endings::Event;
 use tofu_relay_store::identities::{self, Identity, MAX_IDENTITIES};
+use tofu_relay_store::lines::Receipt;
 use tofu_relay_store::{AccountId, LineId};
 
 /// `provider` is `oidc` or `github`, as this node has them, or an issuer's URL. Asking again finishes a link that broke off.
@@ -39,7 +39,7 @@ pub async fn link(node: &Node, id: AccountId, provider: &str, subject: &str, add
 pub async fn unlink(node: &Node, id: AccountId, identity_id: LineId, address: IpAddr) -> Changed {
     let identity = read(node, id).await?.identities.into_iter().find(|identity| identity.id() == identity_id);
     let identity = identity.ok_or_else(|| Refusal::not_found("This account has no such identity"))?;
-    let Revocation { account, ended, .. } = node.access.unlink(id, &identity).await?;
+    let Receipt { account, ended, .. } = node.access.unlink(id, &identity).await?;
     let account = account.ok_or(KeyFault::AccountDeleted)?;
     audit!("identity_unlinked", account = %id, %identity_id, %address);
     audit_revocations(id, &ended, address);

@@ -9,14 +9,13 @@ use crate::http::node::Node;
 use crate::http::reply::Refusal;
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
-use tofu_relay_store::accounts::{KeyPair, KeyStatus};
-use tofu_relay_store::detailed::{self, DetailedAccount, DetailedCredential};
-use tofu_relay_store::lines::{self, Kind};
+use tofu_relay_store::accounts::{Account, KeyPair, KeyStatus};
+use tofu_relay_store::lines::{self, Credential, Kind};
 use tofu_relay_store::{AccountId, LineId, Timestamp};
 
 pub async fn issue(node: &Node, id: AccountId, label: Option<&str>, address: IpAddr) -> Result<NewKey, Refusal> {
     let new = KeyPair::generate(id);
-    let receipt = node.store.run(&lines::issue_labelled(&new, checked(label)?)).await?;
+    let receipt = node.store.run(&lines::issue(&new, checked(label)?)).await?;
     check(receipt.status, no_such_account)?;
     if receipt.full {
         return Err(too_many_keys());
@@ -27,7 +26,7 @@ pub async fn issue(node: &Node, id: AccountId, label: Option<&str>, address: IpA
 
 pub async fn list(node: &Node, id: AccountId) -> Result<Keys, Refusal> {
     let account = read(node, id).await?;
-    let mut credentials = if account.deleted { Vec::new() } else { node.store.run(&detailed::credentials(id)).await? };
+    let mut credentials = if account.deleted { Vec::new() } else { node.store.run(&lines::credentials(id)).await? };
     credentials.retain(|credential| credential.kind != Kind::Code);
     credentials.sort_by_key(|credential| (credential.line, credential.created));
     let mut families = Vec::from_iter(credentials.chunk_by(|one, other| one.line == other.line));
@@ -58,7 +57,7 @@ pub async fn revoke(
     with_macs: bool,
     address: IpAddr,
 ) -> Result<KeyRevoked, Refusal> {
-    let mut revocation = node.notifier.run(&detailed::revoke(id, &[key_id], with_macs)).await?;
+    let mut revocation = node.notifier.run(&lines::revoke(id, &[key_id], with_macs)).await?;
     check(revocation.status, no_such_key)?;
     revocation.ended.retain(|ended| *ended != key_id);
     audit_revocations(id, &[&[key_id], &revocation.ended[..]].concat(), address);
@@ -69,7 +68,7 @@ pub async fn revoke(
 }
 
 pub async fn revoke_all(node: &Node, id: AccountId, address: IpAddr) -> Result<KeysRevoked, Refusal> {
-    let revocation = node.notifier.run(&detailed::revoke_all(id)).await?;
+    let revocation = node.notifier.run(&lines::revoke_all(id)).await?;
     check(revocation.status, no_such_account)?;
     audit_revocations(id, &revocation.ended, address);
     node.access.record_revoked(id, &revocation.revoked).await?;
@@ -112,7 +111,7 @@ fn count_macs(keys: &[Key]) -> HashMap<LineId, usize> {
 }
 
 /// Of one token family's credentials, the oldest first.
-fn summary(account: &DetailedAccount, family: &[DetailedCredential], now: Timestamp) -> Key {
+fn summary(account: &Account, family: &[Credential], now: Timestamp) -> Key {
     let of_kind = |kind| family.iter().filter(move |credential| credential.kind == kind);
     let expiry = |kind| of_kind(kind).filter(|it| it.revoked.is_none()).map(|it| it.expires).max();
     let (expires, refresh_expires) = (expiry(Kind::Key), expiry(Kind::Refresh));

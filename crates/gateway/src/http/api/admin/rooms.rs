@@ -15,7 +15,7 @@ use std::cmp::Reverse;
 use std::net::IpAddr;
 use std::time::Duration;
 use tofu_relay_protocol::{LeaveReason, Role, RoomId};
-use tofu_relay_store::{AccountId, Room, StoreError, Timestamp, detailed, index, inspect, slots};
+use tofu_relay_store::{AccountId, Room, StoreError, Timestamp, index, inspect, slots};
 
 /// The store keeps a room's warnings together, until the latest is this old.
 const WARNING_LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -46,7 +46,7 @@ pub async fn show(node: &Node, id: RoomId) -> Result<RoomDetails, Refusal> {
     let room = read(node, &id).await?;
     let mut owner = None;
     if let Some(id) = room.owner {
-        let account = node.store.run(&detailed::read(id)).await?;
+        let account = node.store.run(&tofu_relay_store::accounts::read(id)).await?;
         owner = account.map(|account| accounts::summary(node, id, &account));
     }
     let warnings = warnings(node, &id).await?;
