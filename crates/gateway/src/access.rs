@@ -4,18 +4,18 @@ use crate::accounts::Endings;
 use crate::audit::audit;
 use crate::cluster::{Cluster, Rounds};
 use crate::shard::Notifier;
-use crate::store::MeasuredStore;
 use std::collections::HashSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::Digest;
+use tofu_relay_store::Store;
 use tofu_relay_store::accounts::{self, Account};
 use tofu_relay_store::endings::{self, Entry, Event};
 use tofu_relay_store::identities::{self, Identity};
 use tofu_relay_store::lines::{self, Receipt};
 use tofu_relay_store::rooms::Outcome;
-use tofu_relay_store::{AccountId, LineId, StoreError, index, slots};
+use tofu_relay_store::{AccountId, LineId, StoreError, index, quota};
 use tokio::time::sleep;
 use tracing::field::display;
 
@@ -26,14 +26,14 @@ const SNAPSHOT_PAUSE_FACTOR: u32 = 9;
 
 pub struct Access {
     pub endings: Arc<Endings>,
-    store: MeasuredStore,
+    store: Store,
     cluster: Arc<Cluster>,
     notifier: Arc<Notifier>,
     snapshots: Rounds,
 }
 
 impl Access {
-    pub fn new(store: MeasuredStore, cluster: Arc<Cluster>, notifier: Arc<Notifier>, endings: Arc<Endings>) -> Self {
+    pub fn new(store: Store, cluster: Arc<Cluster>, notifier: Arc<Notifier>, endings: Arc<Endings>) -> Self {
         Self { endings, store, cluster, notifier, snapshots: Rounds::new() }
     }
 
@@ -73,16 +73,15 @@ impl Access {
 
     /// Gives the number of pins that it erased. Asking again finishes a deletion that broke off.
     pub async fn delete(&self, id: AccountId, account: &Account, by: Option<IpAddr>) -> Result<usize, StoreError> {
-        let (digests, change, address) =
-            (identities::digests(account), index::Change::begin(&self.store), by.map(display));
+        let (digests, address) = (identities::digests(account), by.map(display));
         let tombstone = self.notifier.run(&accounts::delete(id, &digests)).await?;
         audit!("account_deleted", account = %id, address);
         let barred = tombstone.map(|tombstone| tombstone.barred).unwrap_or_default();
         identities::point_barred(&self.store, id, &barred).await?;
         // Before its rooms go, so that its sockets hear that the account is gone, and not merely their room.
         self.record(id, &[Event::Deleted]).await?;
-        // A rebuild makes up for a failure.
-        let _ = change.finish_with(&[], &[id]).await;
+        // The sweep makes up for a failure.
+        let _ = self.store.run(&index::remove_names(id, account)).await;
         if barred.is_empty() {
             identities::release(&self.store, id, &digests).await;
         }
@@ -91,7 +90,7 @@ impl Access {
 
     async fn forget_rooms(&self, id: AccountId, by: Option<IpAddr>) -> Result<usize, StoreError> {
         let mut forgotten = 0;
-        for room in self.store.run(&slots::all_rooms(id)).await? {
+        for room in self.store.run(&quota::all_rooms(id)).await? {
             if self.notifier.forget(&room, Some(id), false).await? == Outcome::Done {
                 audit!("room_forgotten", %room, account = %id, address = by.map(display), by = "admin");
                 forgotten += 1;

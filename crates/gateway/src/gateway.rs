@@ -3,12 +3,12 @@
 use crate::access::Access;
 use crate::accounts::{self, Admission, Authenticator, Endings, Failures, Meters, NewAccount};
 use crate::capacity::Capacity;
-use crate::cluster::{Canaries, Cluster};
+use crate::cluster::{Canaries, Cluster, incompatible_nodes};
 use crate::config::Config;
 use crate::http::{self, KeylessPhones, Node, Side};
 use crate::public_url::PublicUrl;
 use crate::shard::{self, Handles, Notifier, Shards};
-use crate::store::MeasuredStore;
+use crate::store_health::{self, StoreHealth};
 use crate::telemetry::metrics;
 use crate::upkeep::Upkeep;
 use std::io;
@@ -18,7 +18,7 @@ use std::time::Duration;
 use tofu_relay_protocol::{Close, RoomId};
 use tofu_relay_store::accounts::KeyPair;
 use tofu_relay_store::engine::Subscription;
-use tofu_relay_store::{NodeId, Store, StoreError, index};
+use tofu_relay_store::{NodeId, Store, StoreError, sweep};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
@@ -49,7 +49,7 @@ pub enum StartError {
     #[error("the store does not pass messages on: allow this user to publish and subscribe on the channels tr:*")]
     Deaf,
     /// Live nodes on this store speak other messages between nodes.
-    #[error("this release cannot run beside the older nodes at {}: stop them all, then start it again", .0.join(", "))]
+    #[error("this node stays out, because it cannot talk to {}: stop those nodes, then start it again", .0.join(", "))]
     Incompatible(Vec<String>),
     /// The first lease could not be stored.
     #[error(transparent)]
@@ -82,6 +82,11 @@ impl Gateway {
         let admin = listen(&mut config.admin_listen, "--admin-listen", false)?;
         metrics().set_limits(config.max_sockets as u64, config.max_buffered_bytes as u64);
 
+        let incompatible = if store.engine().is_embedded() { Vec::new() } else { incompatible_nodes(&store).await? };
+        if !incompatible.is_empty() {
+            return Err(StartError::Incompatible(incompatible));
+        }
+
         let (node, handles) = assemble(config, store);
         let listening = Arc::downgrade(&handles);
         let listener = move |heard| {
@@ -95,12 +100,6 @@ impl Gateway {
         shard::spawn_all(&handles, &mut tasks);
         let (meters, endings) = (node.meters.clone(), handles.endings.clone());
         let upkeep = Upkeep::start(node.cluster.clone(), node.shards.clone(), meters, endings).await?;
-        let incompatible = node.cluster.nodes().into_iter().filter(|other| !other.id.is_compatible());
-        let addresses = Vec::from_iter(incompatible.map(|other| other.address));
-        if !addresses.is_empty() {
-            node.cluster.retire().await;
-            return Err(StartError::Incompatible(addresses));
-        }
         tasks.spawn(upkeep.keep_renewing());
         tasks.spawn(Canaries::start(node.cluster.clone()).await.keep_renewing());
         let repeats = node.repeats.clone();
@@ -114,13 +113,14 @@ impl Gateway {
         };
         timeout(SUBSCRIBE_TIMEOUT, ready).await.map_err(|_| StartError::Deaf)?;
         node.access.sync_journal().await?;
+        sweep::first(&node.store).await?;
         node.cluster.publish_health();
 
         tasks.spawn(node.access.clone().keep_mending());
         tasks.spawn(node.access.clone().keep_saving_snapshots());
-        tasks.spawn(index::keep_complete(Store::clone(&node.store)));
-        tasks.spawn(node.store.clone().keep_checking_space());
-        tasks.spawn(node.store.clone().keep_checking_settings());
+        tasks.spawn(sweep::keep_sweeping(node.store.clone()));
+        tasks.spawn(store_health::keep_checking_space(node.store.clone()));
+        tasks.spawn(store_health::keep_checking_settings(node.store.clone()));
         tasks.spawn(http::serve(node.clone(), public, Side::Public));
         tasks.spawn(http::serve(node.clone(), admin, Side::Admin));
         if let Some(tls) = node.config.tls.clone() {
@@ -176,14 +176,19 @@ impl Gateway {
 
 /// Makes the parts of a node, each from those below it.
 fn assemble(config: Config, store: Store) -> (Arc<Node>, Arc<Handles>) {
-    let store = MeasuredStore::new(store);
+    let store_health = Arc::<StoreHealth>::default();
+    let health = store_health.clone();
+    let store = store.observed_by(Arc::new(move |script, took, error| health.observe(script, took, error)));
     let capacity = Capacity::new(config.max_sockets, config.max_buffered_bytes);
     let cluster = Arc::new(Cluster::new(store.clone(), capacity.clone(), config.listen, config.tls.clone()));
     let endings = Arc::<Endings>::default();
     let meters = Arc::new(Meters::new(store.clone(), cluster.clone(), endings.clone(), config.tiers.clone()));
     let shards = Arc::new(Shards::new(config.shards));
     let notifier = Arc::new(Notifier::new(store.clone(), shards.clone()));
+    let admission = Admission::new(endings.clone(), config.tiers.clone(), config.sign_in.clone());
+    let authenticator = Authenticator::new(store.clone(), cluster.clone(), capacity.clone(), admission);
     let handles = Handles {
+        failures: authenticator.failures.clone(),
         config: Arc::new(config),
         store,
         cluster,
@@ -194,9 +199,7 @@ fn assemble(config: Config, store: Store) -> (Arc<Node>, Arc<Handles>) {
         capacity,
         repeats: Arc::default(),
     };
-    let Handles { config, store, cluster, meters, endings, shards, notifier, capacity, repeats } = handles.clone();
-    let admission = Admission::new(endings.clone(), config.tiers.clone(), config.sign_in.clone());
-    let authenticator = Authenticator::new(store.clone(), cluster.clone(), capacity.clone(), admission);
+    let Handles { config, store, cluster, meters, endings, shards, notifier, capacity, repeats, .. } = handles.clone();
     let access = Arc::new(Access::new(store.clone(), cluster.clone(), notifier.clone(), endings));
     let (provider_returns, keyless_phones) = (Failures::new(), KeylessPhones::new());
     let node = Node {
@@ -210,6 +213,7 @@ fn assemble(config: Config, store: Store) -> (Arc<Node>, Arc<Handles>) {
         notifier,
         capacity,
         repeats,
+        store_health,
         provider_returns,
         keyless_phones,
     };

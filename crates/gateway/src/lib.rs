@@ -30,7 +30,7 @@ mod shard;
 #[doc(hidden)]
 pub mod sign_in;
 pub mod socket;
-mod store;
+mod store_health;
 pub mod switchboard;
 pub mod telemetry;
 pub mod tls;

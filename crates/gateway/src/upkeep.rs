@@ -1,7 +1,7 @@
 //! The task that renews this node's lease, and passes what each renewal shows on to the shards and the usage meters.
 
 use crate::accounts::{Endings, Meters};
-use crate::cluster::{Cluster, ROUND_INTERVAL};
+use crate::cluster::{Cluster, LEASE, ROUND_INTERVAL};
 use crate::shard::{Command, Shards};
 use crate::switchboard::PATH_PATIENCE;
 use std::sync::Arc;
@@ -14,8 +14,6 @@ use tokio::time::sleep;
 /// Nobody watches the lease of a node on the embedded store, and each renewal is a write to disk.
 const LONE_RENEWAL_INTERVAL: Duration = Duration::from_secs(30);
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
-/// A node that is this late when another starts is about to be taken for dead.
-const OVERDUE_AFTER: Duration = Duration::from_secs(8);
 
 pub struct Upkeep {
     cluster: Arc<Cluster>,
@@ -38,7 +36,7 @@ impl Upkeep {
         loop {
             upkeep.renew().await?;
             let now = upkeep.cluster.now();
-            if upkeep.cluster.nodes().iter().all(|node| now.since(node.renewed) <= OVERDUE_AFTER) {
+            if upkeep.cluster.nodes().iter().all(|node| now.since(node.renewed) <= LEASE) {
                 return Ok(upkeep);
             }
             sleep(RETRY_INTERVAL).await;

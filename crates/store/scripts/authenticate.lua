@@ -5,6 +5,6 @@ if status ~= 'valid' then return cmsgpack.pack({ status = status }) end
 
 local reply = { status = status, account = account, line = key.line, root = key.root or key.parent }
 if args.room and not is_active(last_used(KEYS[3], args.room)) then
-  reply.other_slots = count_active(KEYS[3])
+  reply.other_rooms = count_active(KEYS[3])
 end
 return cmsgpack.pack(reply)

@@ -1,18 +1,15 @@
--- Replies true to the one node that is to sweep the indexes now. KEYS: leases, list of rooms, list of accounts.
-
--- Sweeps cost more in a larger store, so they are further apart there.
-local PAUSE_PER_ENTRY = SECOND / 1000
+-- Replies true to the one node that is to sweep the indexes now.
 
 if not fleet then return cmsgpack.pack(false) end
 
-local index, pause = fleet.index, DAY
-if now >= index.from and not (index.rooms and index.names) then
-  pause = QUIET_PERIOD + PAUSE_PER_ENTRY * (redis.call('ZCARD', KEYS[2]) + redis.call('ZCARD', KEYS[3]))
-end
+local last = fleet.swept_at
+-- A store that was never swept may have digests of names here, which nothing else would remove.
+if not last then redis.call('DEL', KEYS[2]) end
+
 -- The last sweep lies in the future if the store's clock has been set back.
-local is_due = math.abs(now - (fleet.swept or 0)) > pause
+local is_due = not last or last < (fleet.lost_at or 0) or math.abs(now - last) > DAY
 if is_due then
-  fleet.swept = now
+  fleet.swept_at = math.max(now, fleet.lost_at or 0)
   store_fleet()
 end
 return cmsgpack.pack(is_due)

@@ -14,7 +14,7 @@ local function tombstone_of(node)
 end
 
 if not fleet then
-  fleet = { born = now, doubt_until = 0, nodes = {}, index = { from = now } }
+  fleet = { born = now, doubt_until = 0, nodes = {} }
   redis.call('SET', KEYS[2], int(args.format), 'NX')
 end
 
@@ -37,8 +37,6 @@ if args.may_lack_rotation then fleet.lost_at = now end
 local mine
 for _, node in ipairs(fleet.nodes) do
   if node.id == args.report.id then mine = node end
-  -- A node that did not retire may have died between a change and its index entry.
-  if node ~= mine and not node.dead and (args.alone or now - node.renewed > LEASE) then invalidate_indexes() end
 end
 local has_last_renewal = mine ~= nil and mine.renewed >= (args.confirmed or 0)
 local only_looks = args.may_only_look and has_last_renewal and not mine.dead

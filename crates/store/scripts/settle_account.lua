@@ -4,7 +4,7 @@
 local WINDOW = 5 * HOUR
 local HISTORY_WINDOWS = 30 * DAY / WINDOW
 local BATCH_MEMORY = 7 * DAY
-local reply = { keys = {} }
+local reply = { keys = {}, over_quota = {} }
 
 if not account and args.known then
   account, reply.restored = args.known, true
@@ -28,7 +28,9 @@ if account and account.deleted then
   return cmsgpack.pack(reply)
 end
 
-for _, id in ipairs(args.connected) do set_last_used(KEYS[3], id, now) end
+for _, id in ipairs(args.connected) do
+  if not claim(KEYS[3], id, args.room_limit) then table.insert(reply.over_quota, id) end
+end
 for _, id in ipairs(args.left) do
   -- Unless the room was deleted in the meantime.
   if is_active(last_used(KEYS[3], id)) then set_last_used(KEYS[3], id, now) end

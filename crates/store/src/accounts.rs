@@ -116,6 +116,11 @@ pub fn check_email(email: &str) -> Result<(), Malformed> {
 }
 
 impl Account {
+    /// Whether this is its name or its email, in upper or lower case.
+    pub fn is_called(&self, text: &str) -> bool {
+        !self.deleted && self.email.iter().chain([&self.name]).any(|name| name.to_lowercase() == text.to_lowercase())
+    }
+
     /// The usage in the window of `now`, which is zero if the stored window is over.
     pub fn usage_at(&self, now: Timestamp) -> Usage {
         let window = Usage::window_at(now);
@@ -166,23 +171,10 @@ pub(crate) fn account_keys(id: AccountId) -> Vec<String> {
     vec![keys::account(id), keys::credentials(id)]
 }
 
-/// Makes the account that `first` belongs to. Replies false if that id is taken.
+/// Makes the account that `first` belongs to. Replies false if that id is taken. [`index::add_account`](crate::index::add_account) comes first.
 pub fn create(first: &KeyPair, name: &str, email: Option<&str>, tier: &str) -> Call<bool> {
     let args = args!(name, email, tier, line: first.line, key: first.key.digest(), refresh_token: first.refresh_token.digest());
     Call::new(script!("create_account", libs = ["account"]), account_keys(first.key.account()), args)
-}
-
-/// Adds an account to those that [`list`] pages through. It is a separate call because the hash tags differ.
-///
-/// The gateways then rebuild their index of names, which reads every account.
-pub fn index(account: AccountId) -> Call<()> {
-    let script = script!("index_account", flags = "allow-oom", libs = ["fleet"]);
-    Call::new(script, vec![keys::fleet(), keys::account_index()], args!(account))
-}
-
-/// Up to `limit` ids, in order, from just after `after`.
-pub fn list(after: Option<AccountId>, limit: u32) -> Call<Vec<AccountId>> {
-    crate::paging::page(keys::account_index(), "", after.as_ref(), limit as usize)
 }
 
 /// Replies `None` for an unknown id. A deleted account is still read.
@@ -239,7 +231,7 @@ pub struct Authentication {
     /// The identity or the issued key that its chain of sign-ins began with.
     pub root: Option<LineId>,
     /// How many rooms count toward the room quota, if a room was named and is not among them.
-    pub other_slots: Option<u32>,
+    pub other_rooms: Option<u32>,
 }
 
 /// Checks a key, which counts as using it.
@@ -264,6 +256,8 @@ pub struct Report {
     pub keys: Vec<OpenKey>,
     /// Rooms whose Mac is here.
     pub connected: Vec<RoomId>,
+    /// The account's room quota.
+    pub room_limit: u32,
     /// Rooms whose Mac has just left.
     pub left: Vec<RoomId>,
     /// `None` if there is no usage to add.
@@ -297,7 +291,10 @@ pub struct Settlement {
     pub account: Option<Account>,
     /// The status of each key in the report.
     pub keys: Vec<KeyStatus>,
-    /// The account was put back, so it needs [`index`] again.
+    /// The connected rooms that had dropped out of the room quota, and find it full.
+    #[serde(default)]
+    pub over_quota: Vec<RoomId>,
+    /// The account was put back, so it must be indexed again.
     #[serde(default)]
     pub restored: bool,
 }
@@ -306,7 +303,7 @@ pub struct Settlement {
 pub fn settle(id: AccountId, node: NodeId, report: &Report) -> Call<Settlement> {
     let mut names = account_keys(id);
     names.extend([keys::account_rooms(id), keys::usage_history(id), keys::last_batch(id, node)]);
-    let Report { known, keys, connected, left, batch } = report;
+    let Report { known, keys, connected, room_limit, left, batch } = report;
     let script = script!("settle_account", flags = "allow-oom", libs = ["account", "room_quota"]);
-    Call::new(script, names, args!(known, keys, connected, left, batch))
+    Call::new(script, names, args!(known, keys, connected, room_limit, left, batch))
 }

@@ -16,6 +16,9 @@ pub struct NodeReport {
     pub address: String,
     /// Its version of tofu-relay.
     pub release: String,
+    /// The version of the messages between nodes that it speaks.
+    #[serde(default)]
+    pub protocol: u8,
     /// When this run began.
     pub started: Timestamp,
     /// How many client sockets it has open.
@@ -122,7 +125,16 @@ pub fn request_reread() -> Call<()> {
     Call::new(script!("request_reread", flags = "allow-oom", libs = ["fleet"]), vec![keys::fleet()], args!())
 }
 
-/// The nodes that are not known to be dead.
-pub fn live_nodes() -> Call<Vec<NodeId>> {
+/// The reply to [`live_nodes`].
+#[derive(Debug, Clone, Deserialize)]
+pub struct LiveNodes {
+    /// The store's clock.
+    pub now: Timestamp,
+    /// Those not known to be dead, even if their leases have run out.
+    pub nodes: Vec<NodeReport>,
+}
+
+/// Changes nothing.
+pub fn live_nodes() -> Call<LiveNodes> {
     Call::new(script!("live_nodes", flags = "no-writes"), vec![keys::fleet()], args!())
 }

@@ -6,7 +6,7 @@
 
 use crate::accounts::{self, Account, account_keys};
 use crate::lines::{self, Receipt};
-use crate::{AccountId, Call, SignInCode, Store, StoreError, index, inspect, keys, slots};
+use crate::{AccountId, Call, SignInCode, Store, StoreError, index, inspect, keys, quota};
 use std::collections::BTreeSet;
 use tofu_relay_protocol::Digest;
 
@@ -36,7 +36,7 @@ pub async fn find(store: &Store, identity: &Identity) -> Result<Option<(AccountI
 /// The accounts that have this email. An address never opens an account, but it keeps a second from being made.
 pub async fn with_email(store: &Store, email: &str) -> Result<Vec<(AccountId, Account)>, StoreError> {
     let mut found = Vec::new();
-    for id in index::accounts_called(store, email, None, MAX_NAMESAKES).await? {
+    for id in store.run(&index::accounts_called(email, None, MAX_NAMESAKES)).await? {
         let has_it = |account: &Account| account.email.iter().any(|own| own.eq_ignore_ascii_case(email));
         found.extend(store.run(&accounts::read(id)).await?.filter(has_it).map(|account| (id, account)));
     }
@@ -45,9 +45,9 @@ pub async fn with_email(store: &Store, email: &str) -> Result<Vec<(AccountId, Ac
 
 /// Whether an account has pins, and neither an email nor an identity by which a sign-in could know its owner.
 pub async fn has_unknown_owner(store: &Store) -> Result<bool, StoreError> {
-    for id in index::accounts_called(store, index::NO_EMAIL, None, MAX_NAMESAKES).await? {
+    for id in store.run(&index::accounts_called(index::NO_EMAIL, None, MAX_NAMESAKES)).await? {
         let is_unknown = |it: Account| it.email.is_none() && it.identities.is_empty() && it.suspended.is_none();
-        if store.run(&accounts::read(id)).await?.is_some_and(is_unknown) && store.run(&slots::count(id)).await?.1 > 0 {
+        if store.run(&accounts::read(id)).await?.is_some_and(is_unknown) && store.run(&quota::count(id)).await?.1 > 0 {
             return Ok(true);
         }
     }
@@ -105,11 +105,9 @@ pub async fn enrol(
     let mut stale = None;
     loop {
         let id = store.run(&claim(identity.digest(), AccountId::random(), stale)).await?;
-        store.run(&index::list_account(id)).await?;
-        let (change, args) = (index::Change::begin(store), args!(identity, name, email, tier));
+        index::add_account(store, id, name, email).await?;
+        let args = args!(identity, name, email, tier);
         let made = store.run(&Call::new(script!("enrol_account", libs = ["account"]), account_keys(id), args)).await?;
-        // A rebuild makes up for a failure.
-        let _ = change.finish_with(&[], &[id]).await;
         match made {
             Some(is_new) => return Ok((id, is_new)),
             None => stale = Some(id),

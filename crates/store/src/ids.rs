@@ -69,14 +69,9 @@ impl NodeId {
     /// The caller of a script that has no seats, so that every node concerned is told.
     pub const NOBODY: Self = Self(0);
 
-    /// Has 13 hex digits.
+    /// Has 12 hex digits.
     pub fn random() -> Self {
-        Self(rand::random_range(1 << 48..1 << 49))
-    }
-
-    /// Whether the node speaks this release's messages between nodes. One with a shorter id does not.
-    pub fn is_compatible(self) -> bool {
-        self.0 >> 48 == 1
+        Self(rand::random_range(1..1 << 48))
     }
 
     /// The node's pub/sub channel.

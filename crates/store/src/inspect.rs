@@ -65,21 +65,13 @@ pub(crate) fn record<T: DeserializeOwned>(key: String) -> Call<Option<T>> {
     Call::new(script!("read_record", flags = "no-writes"), vec![key], args!())
 }
 
-/// Some ids in no order, and the cursor for more. A page may be empty, and an id may come twice.
-pub type Found<Id> = (Vec<Id>, Option<String>);
-
 impl Store {
-    /// One page of room ids, from `cursor` on. Rooms that were erased within the hour are among them.
-    pub async fn scan_rooms(&self, cursor: Option<&str>) -> Result<Found<RoomId>, StoreError> {
-        self.scan(keys::ROOM_PREFIX, cursor).await
-    }
-
-    /// One page of account ids, from `cursor` on. Deleted accounts are among them.
-    pub async fn scan_accounts(&self, cursor: Option<&str>) -> Result<Found<AccountId>, StoreError> {
-        self.scan(keys::ACCOUNT_PREFIX, cursor).await
-    }
-
-    async fn scan<Id: FromStr>(&self, prefix: &str, cursor: Option<&str>) -> Result<Found<Id>, StoreError> {
+    /// Some ids of the records under `prefix`, tombstones too, and the cursor for more. An id may come twice.
+    pub(crate) async fn scan<Id: FromStr>(
+        &self,
+        prefix: &str,
+        cursor: Option<&str>,
+    ) -> Result<(Vec<Id>, Option<String>), StoreError> {
         let (names, next) = self.engine().scan(prefix, cursor).await?;
         let id_in = |name: &String| name.strip_prefix(prefix)?.strip_suffix('}')?.parse().ok();
         Ok((names.iter().filter_map(id_in).collect(), next))

@@ -31,7 +31,7 @@ pub(crate) fn name_index() -> String {
     "tr:{fleet}:names".to_owned()
 }
 
-/// Each account's entries in the index of names.
+/// Only in a store that has never been swept.
 pub(crate) fn name_digests() -> String {
     "tr:{fleet}:digests".to_owned()
 }

@@ -1,18 +1,7 @@
 //! The rules of tofu-relay as Lua scripts, and the two engines that run them.
 //!
-//! Each function in [`rooms`], [`slots`], [`accounts`], [`lines`], [`inspect`] and [`fleet`] makes a typed [`Call`] of
-//! one script in `scripts/`, which [`Store::run`] runs.
-//!
-//! Some released names differ from the usual terms:
-//!
-//! | Name | Usual term |
-//! |---|---|
-//! | line | token family: all the credentials that stem from one sign-in |
-//! | slot | a place in an account's room quota |
-//! | stamp, turn | version, sequence number |
-//! | doubt | the grace period after data loss |
-//! | mark | canary key |
-//! | turned back, deaf | rolled back, subscription down |
+//! Most functions make a typed [`Call`] of one script in `scripts/`, which [`Store::run`] runs. Those that take a
+//! [`Store`] make several calls, because no script can touch keys with different hash tags.
 
 #![deny(missing_docs)]
 
@@ -29,16 +18,15 @@ pub mod identities;
 mod identity;
 mod ids;
 pub mod index;
-mod index_state;
 pub mod inspect;
 mod keys;
 pub mod lines;
-mod paging;
+pub mod quota;
 mod room_state;
 pub mod rooms;
-pub mod slots;
 pub mod spent;
 mod store;
+pub mod sweep;
 
 pub use call::Call;
 pub use credentials::{ApiKey, RefreshToken, SignInCode};

@@ -210,7 +210,8 @@ pub struct Verdict {
     #[serde(default)]
     pub restored: bool,
     /// For a refused Mac: how often this account, secret and key were refused in the last minute, up to nine.
-    pub times_refused: Option<u32>,
+    #[serde(default)]
+    pub times_refused: u32,
     /// Who must get a notice, if the call changed the room: the other nodes that were in it, before or after.
     #[serde(default)]
     pub audience: Vec<NodeId>,
@@ -234,7 +235,6 @@ impl Request {
             let args = args.with("socket", &by.socket).with("account", &by.account).with("turn", &by.turn);
             args.with("deadline", &caller.deadline).with("wary", &caller.wary)
         };
-        let mac_keys = |by: &Applicant| [long_lived_keys(id), vec![keys::room_attempts(id, by.account)]].concat();
         // With `allow-oom`, a full store still takes what does not make it grow.
         let (script, keys, args) = match self {
             Self::Register { by, keys, secret, token } => (
@@ -243,7 +243,7 @@ impl Request {
                     libs =
                         ["room", "restore", "first_rotation", "attempts", "parking", "takeovers", "token", "warnings"]
                 ),
-                mac_keys(by),
+                mac_keys(id, by),
                 with_applicant(
                     args!(keys, secret, token, attempt: attempt_id(secret, &keys.public_key), mac_is_silent: caller.mac_is_silent),
                     by,
@@ -255,7 +255,7 @@ impl Request {
                     flags = "allow-oom",
                     libs = ["room", "restore", "first_rotation", "attempts", "token"]
                 ),
-                mac_keys(by),
+                mac_keys(id, by),
                 with_applicant(args!(public_key, secret, token, attempt: attempt_id(secret, public_key)), by),
             ),
             Self::Join { by, keys, secret, token, standing } => {
@@ -301,6 +301,12 @@ pub fn forget(id: &RoomId, owner: Option<AccountId>, only_if_idle: bool) -> Call
     room_call(script, long_lived_keys(id), args!(owner, only_if_idle), &Caller::OUTSIDER)
 }
 
+/// Counts a register that was refused before it reached its room. Replies as [`Verdict::times_refused`] does.
+pub fn count_refusal(id: &RoomId, node: NodeId, by: Applicant, attempt: &str) -> Call<u32> {
+    let args = args!(node, socket: by.socket, turn: by.turn, attempt, known_version: 0);
+    Call::new(script!("count_refusal", libs = ["room", "attempts"]), mac_keys(id, &by), args)
+}
+
 /// Keeps `reason` for the operator, if the room is pinned. Each reason is written at most once in ten seconds.
 pub fn note_warning(id: &RoomId, reason: &'static str) -> Call<()> {
     Call::new(
@@ -313,6 +319,10 @@ pub fn note_warning(id: &RoomId, reason: &'static str) -> Call<()> {
 /// All of a room's keys that live longer than a minute.
 pub(crate) fn long_lived_keys(id: &RoomId) -> Vec<String> {
     vec![keys::room(id), keys::room_refusal(id), keys::room_warnings(id), keys::room_owner_attempts(id)]
+}
+
+fn mac_keys(id: &RoomId, by: &Applicant) -> Vec<String> {
+    [long_lived_keys(id), vec![keys::room_attempts(id, by.account)]].concat()
 }
 
 fn room_call(script: &'static Script, keys: Vec<String>, args: Args, caller: &Caller<'_>) -> Call<Reply> {

@@ -1,18 +1,22 @@
 //! An engine whose data is known to be in a format that this build reads.
 
 use crate::engine::{Engine, Script};
-use crate::index_state::IndexState;
 use crate::{Call, StoreError, keys};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tracing::{Instrument, Span};
 
 /// The version of the stored data's layout.
 pub const FORMAT: u32 = 1;
+
+/// Hears of every call: its script, how long it took, and why it failed.
+type Observer = Arc<dyn Fn(&'static str, Duration, Option<&StoreError>) + Send + Sync>;
 
 /// Runs [`Call`]s on an engine whose data format has been checked. Clones share the engine.
 #[derive(Clone)]
 pub struct Store {
     engine: Engine,
-    pub(crate) indexes: Arc<IndexState>,
+    observer: Observer,
 }
 
 impl Store {
@@ -28,7 +32,7 @@ impl Store {
     }
 
     async fn checked(engine: Engine, script: &'static Script) -> Result<Self, StoreError> {
-        let store = Self { engine, indexes: Arc::default() };
+        let store = Self { engine, observer: Arc::new(|_, _, _| {}) };
         let check = Call::new(script, vec![keys::format()], args!(format: FORMAT));
         match store.run::<u32>(&check).await? {
             FORMAT => Ok(store),
@@ -38,9 +42,19 @@ impl Store {
         }
     }
 
+    /// The same store, with every call reported to `observer`.
+    pub fn observed_by(self, observer: Observer) -> Self {
+        Self { observer, ..self }
+    }
+
     /// Makes one attempt. After [`StoreError::Unavailable`] the call may have run, and can be run again.
     pub async fn run<Reply>(&self, call: &Call<Reply>) -> Result<Reply, StoreError> {
-        call.run_on(&self.engine).await
+        let (script, started) = (call.script_name(), Instant::now());
+        // A call gets a span only as part of a trace that is under way.
+        let span = if Span::current().is_disabled() { Span::none() } else { tracing::info_span!("store", script) };
+        let reply = call.run_on(&self.engine).instrument(span).await;
+        (self.observer)(script, started.elapsed(), reply.as_ref().err());
+        reply
     }
 
     /// For publishing, subscribing and the store's health.

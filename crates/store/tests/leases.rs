@@ -17,7 +17,7 @@ fn renew(store: &mut Sandbox, id: NodeId, second: u64, renewal: Renewal) -> Leas
 
 fn call(store: &mut Sandbox, id: NodeId, time: Timestamp, renewal: Renewal) -> Lease {
     let (address, release, started, renewed) = Default::default();
-    let report = NodeReport { id, address, release, started, sockets: 0, draining: false, renewed };
+    let report = NodeReport { id, address, release, protocol: 1, started, sockets: 0, draining: false, renewed };
     store.set_time(time.0);
     fleet::renew_lease(&report, renewal).run_in(store).unwrap()
 }

@@ -188,12 +188,12 @@ fn a_resend_of_the_first_refused_call_still_brings_auth_failed() {
 #[test]
 fn refusals_are_counted_over_the_last_minute() {
     let (mut fixture, stranger) = (Fixture::pinned(), AccountId::random());
-    let counts = Vec::from_iter((0..11).map(|_| fixture.refuse(stranger, "secret").times_refused.unwrap()));
+    let counts = Vec::from_iter((0..11).map(|_| fixture.refuse(stranger, "secret").times_refused));
     assert_eq!(counts, [1, 2, 3, 4, 5, 6, 7, 8, 9, 9, 9]);
-    assert_eq!(fixture.refuse(stranger, "another").times_refused, Some(1));
+    assert_eq!(fixture.refuse(stranger, "another").times_refused, 1);
     for count in [9, 2, 2] {
         fixture.wait(MINUTE * 2 / 3);
-        assert_eq!(fixture.refuse(stranger, "secret").times_refused, Some(count));
+        assert_eq!(fixture.refuse(stranger, "secret").times_refused, count);
     }
 }
 

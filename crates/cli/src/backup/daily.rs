@@ -59,7 +59,7 @@ fn back_up_if_due(store: &Store, data_dir: &Path, stop: &Receiver<()>) -> Result
         // A new relay's first backup has nothing to restore, so its first pairing or an import does not wait a day.
         let has_no_room =
             newest.metadata()?.len() < SMALL_BACKUP_BYTES && contents_of(newest).is_ok_and(|it| it.counts.rooms == 0);
-        if !has_no_room || runtime.block_on(index::rooms(store, None, 1))?.is_empty() {
+        if !has_no_room || runtime.block_on(store.run(&index::rooms(None, 1)))?.is_empty() {
             return Ok(());
         }
     }

@@ -12,7 +12,7 @@ use tofu_relay_gateway::Config;
 use tofu_relay_gateway::tls::Tls;
 use tofu_relay_gateway::tls::acme::{Acme, Authority};
 use tofu_relay_store::engine::Engine;
-use tofu_relay_store::{Store, accounts};
+use tofu_relay_store::{Store, index};
 
 pub const ACME_SETTINGS: [&str; 3] = ["acme-directory", "acme-ca-file", "acme-email"];
 /// Kept free for the store, the admin listener and connections that are only told that the node is full.
@@ -99,7 +99,7 @@ pub fn redis_url(settings: &Settings) -> Result<Option<String>> {
 pub async fn ensure_no_store_is_left_behind(settings: &Settings, store: &Store) -> Result<()> {
     let Some(folder) = settings.data_dir.as_ref().filter(|_| !store.engine().is_embedded()) else { return Ok(()) };
     ensure!(
-        !Engine::is_stored_in(folder)? || !store.run(&accounts::list(None, 1)).await?.is_empty(),
+        !Engine::is_stored_in(folder)? || !store.run(&index::accounts(None, 1)).await?.is_empty(),
         "{} has a store, and Redis has no account: move the data with `tofu-relay export` and `import`, or remove {} \
          or store.redb",
         folder.display(),

@@ -20,7 +20,7 @@ use tofu_relay_gateway::telemetry::{Telemetry, flush_log, log_panics};
 use tofu_relay_gateway::tls::Tls;
 use tofu_relay_gateway::{Config, Gateway};
 use tofu_relay_store::engine::Engine;
-use tofu_relay_store::{Store, accounts};
+use tofu_relay_store::{Store, index};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
@@ -83,7 +83,7 @@ async fn serve(
     let store = Store::open(open_engine(settings, &mut config).await?).await?;
     ensure_no_store_is_left_behind(settings, &store).await?;
     let is_embedded = store.engine().is_embedded();
-    let is_first_start = may_make_account && is_embedded && store.run(&accounts::list(None, 1)).await?.is_empty();
+    let is_first_start = may_make_account && is_embedded && store.run(&index::accounts(None, 1)).await?.is_empty();
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
 
     let gateway = Gateway::start(config.clone(), store.clone()).await?;

@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use tofu_relay_gateway::{AuthMode, Config, Tiers};
-use tofu_relay_store::{Store, StoreError, accounts};
+use tofu_relay_store::{Store, StoreError, accounts, index};
 
 /// Each costs one store call, at every start of every node. A node also says so when a client of such a tier connects.
-const MAX_ACCOUNTS_READ: u32 = 10_000;
-const ACCOUNTS_ON_A_PAGE: u32 = 500;
+const MAX_ACCOUNTS_READ: usize = 10_000;
+const ACCOUNTS_ON_A_PAGE: usize = 500;
 
 pub fn log(warnings: impl IntoIterator<Item = String>) {
     warnings.into_iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -67,7 +67,7 @@ fn is_public(address: IpAddr) -> bool {
 pub async fn of_tiers(store: &Store, tiers: &Tiers) -> Result<Vec<String>, StoreError> {
     let (mut unknown, mut after) = (BTreeSet::new(), None);
     for _ in 0..MAX_ACCOUNTS_READ / ACCOUNTS_ON_A_PAGE {
-        let ids = store.run(&accounts::list(after, ACCOUNTS_ON_A_PAGE)).await?;
+        let ids = store.run(&index::accounts(after, ACCOUNTS_ON_A_PAGE)).await?;
         for id in &ids {
             let account = store.run(&accounts::read(*id)).await?;
             if let Some(account) = account.filter(|it| !it.deleted && tiers.find(&it.tier).is_none()) {
@@ -75,7 +75,7 @@ pub async fn of_tiers(store: &Store, tiers: &Tiers) -> Result<Vec<String>, Store
             }
         }
         after = ids.last().copied();
-        if ids.len() < ACCOUNTS_ON_A_PAGE as usize {
+        if ids.len() < ACCOUNTS_ON_A_PAGE {
             break;
         }
     }

@@ -63,11 +63,8 @@ The console is at http://{admin}/admin/ and asks for {token}
 
 async fn create(store: &Store, first: &KeyPair) -> Result<()> {
     let id = first.key.account();
-    store.run(&index::list_account(id)).await?;
-    let change = index::Change::begin(store);
+    index::add_account(store, id, FIRST_ACCOUNT, None).await?;
     let is_made = store.run(&accounts::create(first, FIRST_ACCOUNT, None, Tiers::DEFAULT)).await?;
-    // A rebuild makes up for a failure.
-    let _ = change.finish_with(&[], &[id]).await;
     ensure!(is_made, "the first account's id is taken");
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! Listing rooms and finding accounts: what that costs, and that it is right whoever wrote the store.
+//! Listing rooms and finding accounts: what that costs, and how the indexes mend themselves.
 
 use crate::support::{Relay, text};
 use serde_json::{Value, json};
@@ -6,12 +6,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use tofu_relay_client::Mac;
 use tofu_relay_store::engine::Engine;
+use tofu_relay_store::fleet::{self, Loss};
 use tofu_relay_store::{AccountId, Store, Timestamp, accounts};
 use tofu_relay_testkit::http::Method;
 use tofu_relay_testkit::{FaultProxy, RedisCluster, RedisServer, eventually};
 
 const ROOMS: &str = "tr:{fleet}:rooms";
-const NAMES: [&str; 2] = ["tr:{fleet}:names", "tr:{fleet}:digests"];
+const NAMES: &str = "tr:{fleet}:names";
 
 on_both_engines!(the_indexes_follow_every_change);
 
@@ -93,9 +94,12 @@ impl Scene {
             counted[0].fetch_add(usize::from(command[0] == b"SCAN"), SeqCst);
             counted[1].fetch_add(usize::from(is_about(b"tr:room:") || is_about(b"tr:account:")), SeqCst);
         });
-        let relay = Relay { redis: Some(redis), ..Relay::on(&proxy.redis_url(), &[]) };
+        let relay = Relay {
+            redis: Some(redis),
+            ..Relay::on(&proxy.redis_url(), &["--log-level", "info,tofu_relay_store=debug"])
+        };
         let scene = Self { relay, counts, _proxy: proxy };
-        scene.wait_until_complete().await;
+        scene.wait_for_sweep(0).await;
         let owner = scene.relay.account("owner", "default").await;
         Mac::for_room("first".parse().unwrap()).register(&owner.at(scene.relay.a())).await.unwrap();
         scene
@@ -112,20 +116,16 @@ impl Scene {
         self.counts.each_ref().map(|count| count.load(SeqCst))
     }
 
-    fn run_on_leases(&self, body: &str) -> bool {
-        let script = format!("local fleet = cmsgpack.unpack(redis.call('GET', KEYS[1])) {body}");
-        self.redis().query(&["EVAL", &script, "1", "tr:{fleet}:nodes"])
+    fn change_leases(&self, lua: &str) {
+        let read = "local leases = cmsgpack.unpack(redis.call('GET', KEYS[1]))";
+        let script = format!("{read} {lua} redis.call('SET', KEYS[1], cmsgpack.pack(leases))");
+        self.redis().command(&["EVAL", &script, "1", "tr:{fleet}:nodes"]);
     }
 
-    /// As each renewal and each import of an earlier release does.
-    fn write_leases_as_an_earlier_release(&self) {
-        self.run_on_leases("return redis.call('SET', KEYS[1], cmsgpack.pack(fleet))");
-    }
-
-    async fn wait_until_complete(&self) {
-        let is_complete = "return fleet.index.rooms and fleet.index.names and \
-            select(2, cmsgpack.unpack(redis.call('GET', KEYS[1])))";
-        eventually("a sweep completes the indexes", || async { self.run_on_leases(is_complete) }).await;
+    async fn wait_for_sweep(&self, earlier: usize) {
+        let sweeps =
+            || self.relay.nodes.iter().map(|node| node.log().matches("swept the indexes").count()).sum::<usize>();
+        eventually("a sweep is over", || async { sweeps() > earlier }).await;
     }
 
     fn pin_without_indexing(&self, ids: impl IntoIterator<Item = String>) {
@@ -171,87 +171,53 @@ async fn a_request_reads_only_the_records_that_it_shows() {
 }
 
 #[tokio::test]
-async fn what_an_earlier_release_wrote_is_found_at_once_with_one_scan_for_a_listing() {
+async fn the_daily_sweep_adds_and_removes_entries_and_erases_a_deleted_accounts_pins() {
     let scene = Scene::new().await;
-    // Also straight after a rebuild, when a node of that release has not renewed its lease again.
-    scene.write_leases_as_an_earlier_release();
-    for name in ["old1", "old2"] {
-        scene.pin_without_indexing([name.into()]);
-        let id = scene.create_without_indexing(name).await;
-        assert!(rooms(&scene.relay).contains(&name.into()));
-        assert_eq!(find(&scene.relay, name), id.to_string());
-    }
-
-    scene.pin_without_indexing((0..2500).map(|number| format!("R{number}")));
-    let scans_of = |command| {
-        scene.write_leases_as_an_earlier_release();
-        scene.cost_of(command)[0]
-    };
-    let (one_page, three_pages) = (scans_of(&["room", "list"]), scans_of(&["room", "list", "--all"]));
-    assert!(three_pages < 2 * one_page, "{three_pages} scans against {one_page}");
-    assert_eq!(rooms(&scene.relay).len(), 2503);
-}
-
-#[tokio::test]
-async fn a_sweep_adds_and_removes_entries_without_any_request() {
-    let scene = Scene::new().await;
-    let owner = find(&scene.relay, "owner").parse().unwrap();
-    scene.pin_without_indexing(["old".into()]);
+    let (relay, store) = (&scene.relay, scene.store().await);
+    let gone = relay.account("gone", "default").await;
+    Mac::for_room("orphan".parse().unwrap()).register(&gone.at(relay.a())).await.unwrap();
+    store.run(&accounts::delete(gone.id.parse().unwrap(), &[])).await.unwrap();
+    scene.pin_without_indexing(["unlisted".into()]);
+    let id = scene.create_without_indexing("unlisted").await;
     scene.redis().command(&["PEXPIRE", "tr:room:{first}", "1"]);
-    scene.store().await.run(&accounts::delete(owner, &[])).await.unwrap();
-    // The entries are stale, and nothing has shown it.
-    let found = scene.relay.admin(Method::GET, "/admin/accounts?name_or_email=owner", None).await;
-    assert_eq!(found.json["accounts"], json!([]));
+    // The entries are stale, and their readers see that.
+    assert_eq!(rooms(relay), ["orphan"]);
+    assert_eq!(relay.admin(Method::GET, "/admin/accounts?name_or_email=gone", None).await.json["accounts"], json!([]));
 
-    scene.write_leases_as_an_earlier_release();
-    scene.wait_until_complete().await;
-    let entries = || scene.redis().query::<Vec<String>>(&["ZRANGE", ROOMS, "0", "-1"]);
-    eventually("only the old room has an entry", || async { entries() == ["old"] }).await;
-    assert_eq!(scene.redis().query::<u32>(&["EXISTS", NAMES[0], NAMES[1]]), 0);
-    assert_eq!(scene.cost_of(&["room", "list"])[0], 0);
+    scene.change_leases("leases.swept_at = leases.swept_at - 86400e6");
+    scene.wait_for_sweep(1).await;
+    assert_eq!(rooms(relay), ["unlisted"]);
+    assert_eq!(find(relay, "unlisted"), id.to_string());
+    assert!(relay.run(&["room", "list", "--account", "owner", "--json"]).json().to_string().contains("unlisted"));
+    assert_eq!(scene.redis().query::<Option<u32>>(&["ZSCORE", ROOMS, "first"]), None);
+    assert_eq!(scene.redis().query::<u32>(&["ZCARD", NAMES]), 4);
 }
 
 #[tokio::test]
-async fn a_deletion_leaves_no_entry_and_a_listing_removes_a_stale_one() {
+async fn a_sweep_follows_a_loss_of_data() {
+    let scene = Scene::new().await;
+    scene.redis().command(&["DEL", ROOMS, NAMES]);
+    scene.store().await.run(&fleet::report_loss(Loss::TurnedBack)).await.unwrap();
+    scene.wait_for_sweep(1).await;
+    assert_eq!(rooms(&scene.relay), ["first"]);
+    find(&scene.relay, "owner");
+}
+
+#[tokio::test]
+async fn a_deletion_leaves_no_entry() {
     let scene = Scene::new().await;
     scene.relay.run(&["account", "delete", "owner", "--yes"]).says(&["Pins erased: 1"]);
-    let keys = || scene.redis().query::<u32>(&["EXISTS", ROOMS, NAMES[0], NAMES[1]]);
-    assert_eq!(keys(), 0);
-
-    scene.redis().command(&["ZADD", ROOMS, "0", "expired"]);
-    assert!(rooms(&scene.relay).is_empty());
-    assert_eq!(keys(), 0);
+    assert_eq!(scene.redis().query::<u32>(&["EXISTS", ROOMS, NAMES]), 0);
 }
 
 #[tokio::test]
-async fn a_node_that_dies_between_two_calls_hides_nothing() {
-    let mut scene = Scene::new().await;
-    scene.pin_without_indexing(["last".into()]);
-    let id = scene.create_without_indexing("last").await;
-    scene.relay.nodes[0].kill();
-    eventually("the room is listed", || async { rooms(&scene.relay) == ["first", "last"] }).await;
-    assert_eq!(find(&scene.relay, "last"), id.to_string());
-}
-
-#[tokio::test]
-async fn a_failover_that_loses_only_an_entry_hides_nothing() {
+async fn no_account_is_made_that_the_index_would_hide() {
     let scene = Scene::new().await;
-    scene.pin_without_indexing(["last".into()]);
-    scene.redis().command(&["CLIENT", "KILL", "TYPE", "normal"]);
-    let is_listed = || async { scene.relay.admin(Method::GET, "/admin/rooms", None).await.text.contains("\"last\"") };
-    eventually("the room is listed", is_listed).await;
-}
-
-#[tokio::test]
-async fn an_index_that_cannot_be_written_refuses_nobody_and_hides_nothing() {
-    let scene = Scene::new().await;
-    let relay = &scene.relay;
-    scene.redis().command(&["MSET", ROOMS, "of the wrong type", NAMES[1], "of the wrong type"]);
-    let user = relay.account("second", "default").await;
-    Mac::for_room("second".parse().unwrap()).register(&user.at(relay.a())).await.unwrap();
-    scene.redis().command(&["DEL", ROOMS, NAMES[1]]);
-    eventually("the other node lists the room", || async { rooms(relay) == ["first", "second"] }).await;
-    assert_eq!(find(relay, "second"), user.id);
+    scene.redis().command(&["SET", NAMES, "of the wrong type"]);
+    let reply = scene.relay.admin(Method::POST, "/admin/accounts", Some(json!({ "name": "second" }))).await;
+    assert_eq!(reply.status, 503);
+    let listed = scene.relay.admin(Method::GET, "/admin/accounts", None).await.json;
+    assert_eq!(listed["accounts"].as_array().unwrap().len(), 1);
 }
 
 #[tokio::test]

@@ -1,11 +1,10 @@
 //! A registration that meets a deletion, another registration or a fault of the store halfway.
 
 use crate::support::{Relay, User};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use tofu_relay_client::{Mac, Socket};
-use tofu_relay_protocol::{ErrorCode, Role, ServerMessage};
+use tofu_relay_protocol::{ErrorCode, Role, RoomId, ServerMessage};
 use tofu_relay_store::engine::Engine;
-use tofu_relay_store::{AccountId, Store, accounts, slots};
+use tofu_relay_store::{AccountId, Store, accounts, quota};
 use tofu_relay_testkit::http::Method;
 use tofu_relay_testkit::{FaultProxy, RedisServer, eventually, without_reply};
 
@@ -40,10 +39,6 @@ impl Scene {
         Self { store: Store::open(engine).await.unwrap(), id: user.id.parse().unwrap(), user, relay }
     }
 
-    fn redis(&self, words: &[&str]) {
-        self.relay.redis.as_ref().unwrap().command(words);
-    }
-
     async fn connect(&self, mac: &Mac) -> Socket {
         Socket::connect(&self.user.at(self.relay.a()), mac.room_id(), Some(Role::Mac)).await.unwrap()
     }
@@ -53,7 +48,7 @@ impl Scene {
     }
 
     async fn lists_no_room(&self) -> bool {
-        self.store.run(&slots::all_rooms(self.id)).await.unwrap().is_empty()
+        self.store.run(&quota::all_rooms(self.id)).await.unwrap().is_empty()
     }
 }
 
@@ -70,84 +65,95 @@ async fn a_register_that_a_deletion_overtakes_leaves_no_pin() {
     assert!(!scene.is_pinned(&mac).await && scene.lists_no_room().await);
 }
 
-const RESERVE: &str = include_str!("../../../store/scripts/reserve_slot.lua");
-const REGISTER: &str = include_str!("../../../store/scripts/register_room.lua");
-const CONFIRM: &str = include_str!("../../../store/scripts/confirm_slot.lua");
+const REGISTER: &str = "Trust on first use";
+
+/// The script, behind Lua that stands for a call which came just before it.
+fn after(lua: &str, source: &str) -> String {
+    source.replacen(
+        '\n',
+        &format!("\nlocal tag = 'tr:account:{{' .. cmsgpack.unpack(ARGV[1]).account .. '}}' {lua}\n"),
+        1,
+    )
+}
+
+const UNLIST: &str = "redis.call('DEL', tag .. ':rooms')";
+const DELETE: &str =
+    "redis.call('SET', tag, cmsgpack.pack({ name = '', tier = 'default', created = 1, deleted = true }))";
 
 #[tokio::test]
-async fn a_deletion_and_a_lost_reply_together_leave_no_pin() {
-    for (script, replies) in [(REGISTER, usize::MAX), (CONFIRM, 2)] {
-        let lost = AtomicUsize::new(0);
-        let (scene, _proxy) = Scene::rewriting(move |source| {
-            (source.ends_with(script) && lost.fetch_add(1, SeqCst) < replies).then(|| without_reply(source))
-        })
-        .await;
-        let mac = Mac::new();
-        let mut socket = scene.connect(&mac).await;
-        assert!(scene.store.run(&accounts::delete(scene.id, &[])).await.unwrap().is_some());
-
-        socket.send(&mac.register_message()).await.unwrap();
-        eventually("the room is pinned", || scene.is_pinned(&mac)).await;
-        eventually("the pin is erased", || async { !scene.is_pinned(&mac).await }).await;
-        eventually("the room is unlisted", || scene.lists_no_room()).await;
-    }
+async fn a_deletion_between_the_claim_and_the_pin_leaves_no_pin() {
+    let (scene, _proxy) =
+        Scene::rewriting(|source| source.contains(REGISTER).then(|| after(&format!("{UNLIST} {DELETE}"), source)))
+            .await;
+    let mac = Mac::new();
+    assert!(mac.register(&scene.user.at(scene.relay.a())).await.is_err());
+    eventually("the pin is erased", || async { !scene.is_pinned(&mac).await }).await;
+    assert!(scene.lists_no_room().await);
 }
 
 #[tokio::test]
-async fn a_pin_whose_mac_left_without_a_reply_stays_on_its_accounts_list() {
-    let is_pinned = AtomicBool::new(false);
-    let (scene, _proxy) = Scene::rewriting(move |source| {
-        if is_pinned.fetch_or(source.ends_with(REGISTER), SeqCst) && source.ends_with(RESERVE) {
-            return Some("return redis.error_reply('ERR no second try')".into());
-        }
-        source.ends_with(REGISTER).then(|| without_reply(source))
-    })
-    .await;
-    let mac = Mac::new();
-    let mut socket = scene.connect(&mac).await;
-    let version = || async { scene.store.run(&slots::stamp(scene.id, mac.room_id())).await.unwrap() };
-
-    socket.send(&mac.register_message()).await.unwrap();
-    eventually("the room is pinned", || scene.is_pinned(&mac)).await;
-    let reserved = version().await;
-    drop(socket);
-    eventually("the node looks at the listing again", || async { version().await != reserved }).await;
+async fn a_room_that_is_unlisted_between_the_claim_and_the_pin_is_listed_again() {
+    let (scene, _proxy) = Scene::rewriting(|source| source.contains(REGISTER).then(|| after(UNLIST, source))).await;
+    Mac::new().register(&scene.user.at(scene.relay.a())).await.unwrap();
     assert!(!scene.lists_no_room().await);
 }
 
 #[tokio::test]
-async fn a_fault_in_the_confirmation_refuses_no_mac() {
-    let (scene, mac) = (Scene::new().await, Mac::new());
-    let mut socket = scene.connect(&mac).await;
-    // Of a registration's scripts, only the confirmation reads this key.
-    let account = format!("tr:account:{{{}}}", scene.id);
-    scene.redis(&["DEL", &account]);
-    scene.redis(&["HSET", &account, "of", "the wrong type"]);
-
-    socket.send(&mac.register_message()).await.unwrap();
-    assert!(matches!(socket.next().await, Ok(ServerMessage::RoomRegistered { .. })));
-    assert!(scene.store.run(&slots::confirm(scene.id, mac.room_id(), 1)).await.is_err());
+async fn a_pin_whose_mac_left_without_a_reply_is_on_both_lists() {
+    let (scene, _proxy) = Scene::rewriting(|source| source.contains(REGISTER).then(|| without_reply(source))).await;
+    let mac = Mac::new();
+    assert_eq!(mac.register(&scene.user.at(scene.relay.a())).await.unwrap_err().close_code(), Some(1013));
+    assert!(scene.is_pinned(&mac).await && !scene.lists_no_room().await);
+    let listed = scene.relay.admin(Method::GET, "/admin/rooms", None).await.json;
+    assert_eq!(listed["rooms"][0]["room_id"], mac.room_id().as_str());
 }
 
 #[tokio::test]
-async fn quota_reserved_for_anothers_room_goes_with_a_refusal_a_purge_or_a_fault() {
+async fn a_fault_after_the_pin_refuses_no_mac() {
+    let break_list = "redis.call('SET', tag .. ':rooms', 'of the wrong type')";
+    let (scene, _proxy) = Scene::rewriting(|source| source.contains(REGISTER).then(|| after(break_list, source))).await;
+    Mac::new().register(&scene.user.at(scene.relay.a())).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_mac_that_a_race_let_past_the_quota_is_closed() {
+    let (scene, first, second) = (Scene::new().await, Mac::new(), Mac::new());
+    let (endpoint, mut socket) = (scene.user.at(scene.relay.a()), scene.connect(&first).await);
+    socket.send(&first.register_message()).await.unwrap();
+    assert!(matches!(socket.next().await, Ok(ServerMessage::RoomRegistered { .. })));
+    // As by a purge that read the room just before its Mac sat down.
+    scene.store.run(&quota::release(scene.id, first.room_id())).await.unwrap();
+    let _seated = second.register(&endpoint).await.unwrap();
+
+    // A socket that ends has its node report on the account at once.
+    drop(scene.connect(&second).await);
+    assert_eq!(socket.next().await.unwrap_err().close_code(), Some(4101));
+    assert_eq!(first.register(&endpoint).await.unwrap_err().status(), Some(403));
+}
+
+#[tokio::test]
+async fn a_refused_register_uses_no_quota() {
     let (scene, theirs) = (Scene::new().await, Mac::new());
     let (node, room) = (scene.relay.a(), theirs.room_id());
     let _seated = theirs.register(&scene.relay.account("other", "default").await.at(node)).await.unwrap();
-    let (impostor, endpoint) = (Mac::for_room(room.clone()), scene.user.at(node));
-
-    scene.store.run(&slots::reserve(scene.id, room, 1)).await.unwrap().unwrap();
-    assert_eq!(impostor.register(&endpoint).await.unwrap_err().error_code(), Some(ErrorCode::AuthFailed));
+    let endpoint = scene.user.at(node);
+    let is_refused = async |room: &RoomId| {
+        let refusal = Mac::for_room(room.clone()).register(&endpoint).await.unwrap_err();
+        assert_eq!(refusal.error_code(), Some(ErrorCode::AuthFailed));
+    };
+    is_refused(room).await;
     assert!(scene.lists_no_room().await);
 
-    scene.store.run(&slots::reserve(scene.id, room, 1)).await.unwrap().unwrap();
+    // A register that failed leaves its claim, which the account can give up.
+    scene.store.run(&quota::claim(scene.id, room, 1)).await.unwrap().unwrap();
     assert_eq!(scene.user.call(Method::DELETE, node, &format!("/api/rooms/{room}")).await.status, 404);
     assert!(scene.lists_no_room().await);
 
-    // Counting the refusal now fails the room's script.
-    let attempts = format!("tr:room:{{{room}}}:attempts:{}", scene.id);
-    scene.redis(&["DEL", &attempts]);
-    scene.redis(&["HSET", &attempts, "of", "the wrong type"]);
-    assert_eq!(impostor.register(&endpoint).await.unwrap_err().close_code(), Some(1013));
-    eventually("the reservation is given back", || scene.lists_no_room()).await;
+    let own = Mac::new();
+    own.register(&endpoint).await.unwrap();
+    let path = format!("/api/rooms/{}", own.room_id());
+    eventually("the room is given up", || async { scene.user.call(Method::DELETE, node, &path).await.status == 200 })
+        .await;
+    is_refused(own.room_id()).await;
+    assert_eq!(scene.store.run(&quota::count(scene.id)).await.unwrap(), (0, 1));
 }

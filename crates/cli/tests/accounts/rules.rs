@@ -6,7 +6,7 @@ use tofu_relay_store::accounts::KeyStatus::{self, Expired, Revoked, Unknown, Val
 use tofu_relay_store::accounts::{self, Account, Batch, Grant, KeyPair, OpenKey, Report};
 use tofu_relay_store::engine::Sandbox;
 use tofu_relay_store::lines::{self, Receipt};
-use tofu_relay_store::slots::{self, Confirmation};
+use tofu_relay_store::quota;
 use tofu_relay_store::{AccountId, ApiKey, Call, NodeId, SignInCode, Timestamp};
 
 const MINUTE: u64 = 60;
@@ -174,15 +174,15 @@ fn a_full_account_drops_revoked_refresh_tokens_before_revoked_keys() {
 fn a_room_counts_for_fifteen_minutes_and_a_late_leave_does_not_undo_a_purge() {
     let (mut world, _) = World::new();
     let [one, other] = ["ONE", "OTHER"].map(|id| id.parse::<RoomId>().unwrap());
-    assert!(world.run(&slots::reserve(world.id, &one, 1)).is_some());
+    assert!(world.run(&quota::claim(world.id, &one, 1)).is_some());
     world.wait(15 * MINUTE - 1);
-    assert!(world.run(&slots::reserve(world.id, &other, 1)).is_none());
+    assert!(world.run(&quota::claim(world.id, &other, 1)).is_none());
     world.wait(1);
-    assert!(world.run(&slots::reserve(world.id, &other, 1)).is_some());
+    assert!(world.run(&quota::claim(world.id, &other, 1)).is_some());
 
-    assert!(world.resend(&slots::release(world.id, &other, Some(world.now))));
+    world.resend(&quota::release(world.id, &other));
     world.run(&accounts::settle(world.id, NodeId(1), &Report { left: vec![other], ..Report::default() }));
-    assert_eq!((world.run(&slots::holders(world.id)).len(), world.run(&slots::all_rooms(world.id)).len()), (0, 2));
+    assert_eq!((world.run(&quota::active_rooms(world.id)).len(), world.run(&quota::all_rooms(world.id)).len()), (0, 2));
 }
 
 #[test]
@@ -204,29 +204,20 @@ fn a_resent_batch_counts_once_and_a_grant_is_spent_first() {
 }
 
 #[test]
-fn a_purge_that_races_a_register_leaves_no_mac_outside_the_room_quota() {
+fn a_report_counts_a_connected_room_again_or_finds_it_over_the_quota() {
     let (mut world, _) = World::new();
     let (id, [one, other]) = (world.id, ["ONE", "OTHER"].map(|id| id.parse::<RoomId>().unwrap()));
-    let reserve_and_look = |world: &mut World| {
-        world.run(&slots::reserve(id, &one, 1)).unwrap();
-        slots::release(id, &one, world.run(&slots::stamp(id, &one)))
-    };
+    let report = Report { connected: vec![one.clone()], room_limit: 1, ..Report::default() };
+    let report = accounts::settle(id, NodeId(1), &report);
+    world.run(&quota::claim(id, &one, 1)).unwrap();
+    world.run(&quota::release(id, &one));
+    assert_eq!(world.resend(&report).over_quota, []);
+    assert!(world.run(&quota::claim(id, &other, 1)).is_none());
 
-    let release = reserve_and_look(&mut world);
-    assert_eq!(world.run(&slots::confirm(id, &one, 1)), Confirmation::Held);
-    assert!(!world.run(&release));
-    assert!(world.run(&slots::reserve(id, &other, 1)).is_none());
-
-    let release = reserve_and_look(&mut world);
-    assert!(world.run(&release));
-    assert_eq!(world.run(&slots::confirm(id, &one, 1)), Confirmation::Held);
-    assert!(world.run(&slots::reserve(id, &other, 1)).is_none());
-
-    let release = reserve_and_look(&mut world);
-    assert!(world.run(&release));
-    world.run(&slots::reserve(id, &other, 1)).unwrap();
-    assert_eq!(world.run(&slots::confirm(id, &one, 1)), Confirmation::RoomLimit);
-    assert_eq!(world.run(&slots::holders(id)), [other]);
+    world.run(&quota::release(id, &one));
+    world.run(&quota::claim(id, &other, 1)).unwrap();
+    assert_eq!(world.resend(&report).over_quota, [one]);
+    assert_eq!(world.run(&quota::active_rooms(id)), [other]);
 }
 
 #[test]
@@ -239,26 +230,6 @@ fn only_a_token_familys_newest_expired_key_is_kept_and_only_while_it_can_refresh
         world.run(&lines::issue(&KeyPair::generate(world.id), None));
         assert_eq!([&first, &second].map(|pair| world.status(&pair.key)), statuses);
     }
-}
-
-#[test]
-fn two_refused_registers_use_no_room_quota_and_take_none_from_a_seated_mac() {
-    let (mut world, _) = World::new();
-    let (id, room) = (world.id, "ROOM".parse::<RoomId>().unwrap());
-    for owner in [None, Some(AccountId::random())] {
-        for order in [[0, 1], [1, 0]] {
-            let reservations = [(); 2].map(|()| world.run(&slots::reserve(id, &room, 1)).unwrap());
-            for at in order {
-                world.resend(&slots::give_back(id, &room, reservations[at], owner));
-            }
-            assert_eq!(world.run(&slots::all_rooms(id)), []);
-        }
-    }
-
-    let [_, refused] = [(); 2].map(|()| world.run(&slots::reserve(id, &room, 1)).unwrap());
-    assert_eq!(world.run(&slots::confirm(id, &room, 1)), Confirmation::Held);
-    world.run(&slots::give_back(id, &room, refused, None));
-    assert_eq!(world.run(&slots::holders(id)), [room]);
 }
 
 #[test]

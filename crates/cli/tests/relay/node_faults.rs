@@ -63,21 +63,52 @@ async fn a_node_that_was_stopped_is_not_waited_for() {
     eventually("AUTH_FAILED", is_refused).await;
 }
 
+/// The lease of a node that speaks other messages.
+async fn renew_as_stranger(store: &Store) {
+    let (id, address, release) = (NodeId(1), "127.0.0.1:7".to_owned(), "0.1.0".to_owned());
+    let (started, renewed) = Default::default();
+    let report = NodeReport { id, address, release, protocol: 0, started, sockets: 0, draining: false, renewed };
+    store.run(&fleet::renew_lease(&report, Renewal::default())).await.unwrap();
+}
+
+const STRANGER: &str = "the node 000000000001 (release 0.1.0, at 127.0.0.1:7)";
+
 #[tokio::test]
-async fn a_node_stays_out_beside_one_that_speaks_other_messages() {
+async fn a_node_stays_out_beside_one_that_speaks_other_messages_and_leaves_no_trace() {
     let redis = RedisServer::start();
     let store = Store::open(Engine::redis(&redis.url()).await.unwrap()).await.unwrap();
-    let (release, started, renewed) = Default::default();
-    let (id, address) = (NodeId(1), "127.0.0.1:7".to_owned());
-    let other = NodeReport { id, address, release, started, sockets: 0, draining: false, renewed };
-    store.run(&fleet::renew_lease(&other, Renewal::default())).await.unwrap();
+    renew_as_stranger(&store).await;
 
     let mut serve = Command::new(PROGRAM);
     serve.args(["serve", "--redis-url", &redis.url(), "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"]);
-    let output = serve.args(["--admin-token", ADMIN_TOKEN]).env_clear().output().unwrap();
+    serve.args(["--admin-token", ADMIN_TOKEN]).env_clear();
+    let serving = tokio::task::spawn_blocking(move || serve.output().unwrap());
+    eventually("the node gives up", || async {
+        renew_as_stranger(&store).await;
+        serving.is_finished()
+    })
+    .await;
+    let output = serving.await.unwrap();
     let said = String::from_utf8_lossy(&output.stderr);
-    assert!(!output.status.success() && said.contains("older nodes at 127.0.0.1:7: stop them"), "{said}");
-    assert_eq!(store.run(&fleet::live_nodes()).await.unwrap(), [id]);
+    assert!(!output.status.success() && said.contains(&format!("cannot talk to {STRANGER}: stop")), "{said}");
+    let count = "return #cmsgpack.unpack(redis.call('GET', KEYS[1])).nodes";
+    assert_eq!(redis.query::<u32>(&["EVAL", count, "1", "tr:{fleet}:nodes"]), 1, "not even a tombstone");
+}
+
+#[tokio::test]
+async fn a_node_waits_out_the_lease_of_a_crashed_one_that_spoke_other_messages_and_names_it_if_it_returns() {
+    let redis = RedisServer::start();
+    let store = Store::open(Engine::redis(&redis.url()).await.unwrap()).await.unwrap();
+    renew_as_stranger(&store).await;
+    let relay = Relay::on(&[&redis.url()], &[]);
+    relay.room().await.pair(relay.a(), relay.a()).await;
+
+    redis.command(&["DEL", "tr:{fleet}:nodes"]);
+    eventually("the node names it", || async {
+        renew_as_stranger(&store).await;
+        relay.a().log().contains(&format!("{STRANGER} cannot talk to this node"))
+    })
+    .await;
 }
 
 #[tokio::test]

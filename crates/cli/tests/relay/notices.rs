@@ -155,6 +155,7 @@ async fn a_mac_that_returns_while_its_room_is_being_forgotten_stays_on_its_accou
     let (room, admin) = (relay.room().await, relay.a().admin_addr());
     let _old_mac = room.mac(relay.a()).await;
     let (pin, forget) = (format!("/admin/rooms/{}", room.id), format!("/api/rooms/{}?forget=true", room.id));
+    let account = account_path(relay.a(), &room).await;
     let is_unpinned = || async { http::get(admin, &pin, Some(ADMIN_TOKEN)).await.status == 404 };
 
     let (forgotten, _mac) = tokio::join!(http::delete(relay.b().addr(), &forget, room.key.as_deref()), async {
@@ -164,8 +165,8 @@ async fn a_mac_that_returns_while_its_room_is_being_forgotten_stays_on_its_accou
         mac
     });
     assert_eq!(forgotten.status, 200, "{}", forgotten.text);
-    let listed = http::get(relay.a().addr(), "/api/rooms", room.key.as_deref()).await.json;
-    assert_eq!(listed["rooms"][0]["room_id"], room.id, "{listed}");
-    assert_eq!(http::delete(admin, &account_path(relay.a(), &room).await, Some(ADMIN_TOKEN)).await.status, 200);
+    let listed = http::get(admin, &account, Some(ADMIN_TOKEN)).await.json;
+    assert_eq!(listed["pins"], 1, "{listed}");
+    assert_eq!(http::delete(admin, &account, Some(ADMIN_TOKEN)).await.status, 200);
     assert!(is_unpinned().await, "the pin outlived its account");
 }

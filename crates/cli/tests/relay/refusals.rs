@@ -39,13 +39,13 @@ async fn a_mac_of_another_account_is_slowed_on_any_node_and_its_repeats_are_one_
 
 #[tokio::test]
 async fn a_register_that_never_reaches_its_room_is_slowed_too() {
-    let relay = Relay::embedded(&["--tiers", "default:0:1:1"]);
+    let (_redis, relay) = Relay::two_nodes(&["--tiers", "default:0:1:1"]);
     let room = relay.room().await;
     let _mac = room.mac(relay.a()).await;
     let (guest, second) = (room.with_key(None), room.sibling());
-    is_slowed(async |_| guest.register(relay.a(), json!({})).await.closed(1008).await).await;
-    is_slowed(async |_| {
-        let mut mac = second.try_open(relay.a(), None).await.unwrap();
+    is_slowed(async |n| guest.register(&relay.nodes[n % 2], json!({})).await.closed(1008).await).await;
+    is_slowed(async |n| {
+        let mut mac = second.try_open(&relay.nodes[n % 2], None).await.unwrap();
         mac.register(json!({})).await;
         mac.refused_and_closed("ROOM_LIMIT", 4101).await;
     })

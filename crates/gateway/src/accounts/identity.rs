@@ -5,7 +5,6 @@ use super::failures::Failures;
 use super::fault::KeyFault;
 use crate::capacity::{Capacity, Party};
 use crate::cluster::Cluster;
-use crate::store::MeasuredStore;
 use lru::LruCache;
 use parking_lot::Mutex;
 use std::net::IpAddr;
@@ -13,6 +12,7 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Instant;
 use tofu_relay_protocol::{Digest, RoomId};
+use tofu_relay_store::Store;
 use tofu_relay_store::accounts::{self, Account, Authentication, KeyStatus, OpenKey};
 use tofu_relay_store::lines::{self, CredentialCheck, Kind};
 use tofu_relay_store::{AccountId, ApiKey, Call};
@@ -28,9 +28,9 @@ pub struct Identity {
 }
 
 pub struct Authenticator {
-    pub failures: Failures,
+    pub failures: Arc<Failures>,
     pub admission: Admission,
-    store: MeasuredStore,
+    store: Store,
     cluster: Arc<Cluster>,
     capacity: Arc<Capacity>,
     /// Keys that were good at their last check. Their next one waits in their account's turn, not their address's.
@@ -38,9 +38,9 @@ pub struct Authenticator {
 }
 
 impl Authenticator {
-    pub fn new(store: MeasuredStore, cluster: Arc<Cluster>, capacity: Arc<Capacity>, admission: Admission) -> Self {
+    pub fn new(store: Store, cluster: Arc<Cluster>, capacity: Arc<Capacity>, admission: Admission) -> Self {
         let proven = LruCache::sparse(MOST_PROVEN_KEYS).into();
-        Self { failures: Failures::new(), admission, store, cluster, capacity, proven }
+        Self { failures: Failures::new().into(), admission, store, cluster, capacity, proven }
     }
 
     /// Counts as a use of the key.
@@ -53,10 +53,10 @@ impl Authenticator {
         let key: ApiKey = bearer.ok_or(KeyFault::Missing)?.parse().map_err(|_| KeyFault::Unknown)?;
         let (id, digest) = (key.account(), key.digest());
         let fault = match self.ask(id, digest, address, &accounts::authenticate(&key, room)).await? {
-            Authentication { account: Some(account), line: Some(line), root, other_slots, .. } => {
+            Authentication { account: Some(account), line: Some(line), root, other_rooms, .. } => {
                 let Err(fault) = self.admission.judge(id, &account, line, root) else {
                     self.proven.lock().put(digest, ());
-                    return Ok(Identity { id, account, key: OpenKey { digest, line }, other_rooms: other_slots });
+                    return Ok(Identity { id, account, key: OpenKey { digest, line }, other_rooms: other_rooms });
                 };
                 fault
             }
@@ -118,14 +118,13 @@ impl Authenticator {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use tofu_relay_store::Store;
     use tofu_relay_store::accounts::KeyPair;
     use tofu_relay_store::engine::Engine;
 
     #[tokio::test]
     async fn a_revoked_key_stops_using_its_accounts_turns_on_any_route() {
         let (folder, address) = (tempfile::tempdir().unwrap(), IpAddr::from([192, 0, 2, 1]));
-        let store = MeasuredStore::new(Store::open(Engine::embedded(folder.path()).unwrap()).await.unwrap());
+        let store = Store::open(Engine::embedded(folder.path()).unwrap()).await.unwrap();
         let (capacity, id) = (Capacity::new(1, 1), AccountId::random());
         let cluster = Cluster::new(store.clone(), capacity.clone(), (address, 0).into(), None);
         let (authenticator, pair) =

@@ -31,8 +31,9 @@ struct State {
     account: Option<Account>,
     tier: Tier,
     keys: HashMap<Digest, Arc<KeyWatch>>,
-    /// Rooms whose Mac is here. One has two for a moment, when it is replaced.
-    macs: HashMap<RoomId, u32>,
+    /// Rooms whose Mac is here, and whether each was found to be over the quota.
+    macs: HashMap<RoomId, Arc<AtomicBool>>,
+    arrived: Vec<RoomId>,
     left: Vec<RoomId>,
     paired_rooms: u32,
     paired_time: Duration,
@@ -60,6 +61,7 @@ pub struct AuthenticatedKey {
 pub struct MacPresence {
     meter: Arc<UsageMeter>,
     room: RoomId,
+    is_over_quota: Arc<AtomicBool>,
     is_paired: bool,
 }
 
@@ -71,6 +73,7 @@ impl UsageMeter {
             tier: Tier::default(),
             keys: HashMap::new(),
             macs: HashMap::new(),
+            arrived: Vec::new(),
             left: Vec::new(),
             paired_rooms: 0,
             paired_time: Duration::ZERO,
@@ -137,8 +140,10 @@ impl UsageMeter {
     }
 
     pub fn seat_mac(self: &Arc<Self>, room: RoomId) -> MacPresence {
-        *self.state.lock().macs.entry(room.clone()).or_default() += 1;
-        MacPresence { meter: self.clone(), room, is_paired: false }
+        let (mut state, is_over_quota) = (self.state.lock(), Arc::<AtomicBool>::default());
+        state.macs.insert(room.clone(), is_over_quota.clone());
+        state.arrived.push(room.clone());
+        MacPresence { meter: self.clone(), room, is_over_quota, is_paired: false }
     }
 
     /// Has the meter synced with the store within a second.
@@ -177,16 +182,18 @@ impl UsageMeter {
             state.batch = Some(Batch { number: batch_number, messages, seconds });
         }
         let now = Instant::now();
-        let mut connected = Vec::new();
+        let mut connected = mem::take(&mut state.arrived);
+        connected.retain(|room| state.macs.contains_key(room));
         if now >= state.rooms_due_at {
             state.rooms_due_at = now + ROOM_RENEWAL_INTERVAL;
-            connected.extend(state.macs.keys().cloned());
+            connected = state.macs.keys().cloned().collect();
         }
         (state.is_due, state.synced_at) = (false, now);
         Report {
             known: state.account.clone(),
             keys: state.keys.values().map(|watch| watch.key).collect(),
             connected,
+            room_limit: state.tier.rooms,
             left: mem::take(&mut state.left),
             batch: state.batch,
         }
@@ -207,6 +214,9 @@ impl UsageMeter {
                 has_dead_key = true;
             }
         }
+        for is_over_quota in settlement.over_quota.iter().filter_map(|room| state.macs.get(room)) {
+            is_over_quota.store(true, Relaxed);
+        }
         state.keys.retain(|_, watch| Arc::strong_count(watch) > 1);
         if let Some(account) = settlement.account {
             // Open sockets keep their limits if the account moves to a tier that this node lacks.
@@ -214,7 +224,7 @@ impl UsageMeter {
             state.account = Some(account);
         }
         self.update_ceiling(&state, now);
-        // Sockets that were open when the credits ran out in another way are found by the sweep.
+        // The shards' own checks find a Mac that is over the quota, and credits that ran out in another way.
         has_dead_key || (had_credits && self.credits_left() == 0)
     }
 
@@ -248,6 +258,11 @@ impl AuthenticatedKey {
 }
 
 impl MacPresence {
+    /// Racing calls let it in beside all the rooms that its account may have.
+    pub fn is_over_quota(&self) -> bool {
+        self.is_over_quota.load(Relaxed)
+    }
+
     pub fn set_paired(&mut self, is_paired: bool) {
         if mem::replace(&mut self.is_paired, is_paired) != is_paired {
             let mut state = self.meter.state.lock();
@@ -261,8 +276,9 @@ impl Drop for MacPresence {
     fn drop(&mut self) {
         self.set_paired(false);
         let mut state = self.meter.state.lock();
-        if let Some(count) = state.macs.remove(&self.room).filter(|count| *count > 1) {
-            state.macs.insert(self.room.clone(), count - 1);
+        // Unless another socket has replaced this one.
+        if state.macs.get(&self.room).is_some_and(|latest| Arc::ptr_eq(latest, &self.is_over_quota)) {
+            state.macs.remove(&self.room);
         }
         state.left.push(self.room.clone());
         state.is_due = true;

@@ -5,7 +5,6 @@ use super::identity::Identity;
 use super::meter::{AuthenticatedKey, UsageMeter};
 use super::tiers::Tiers;
 use crate::cluster::Cluster;
-use crate::store::MeasuredStore;
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use std::collections::HashMap;
@@ -13,8 +12,9 @@ use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
+use tofu_relay_store::Store;
 use tofu_relay_store::accounts::{Account, KeyStatus};
-use tofu_relay_store::{AccountId, StoreError, accounts, identities};
+use tofu_relay_store::{AccountId, StoreError, accounts, identities, index};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -23,7 +23,7 @@ const ROUND_INTERVAL: Duration = Duration::from_secs(1);
 const SYNCS_AT_ONCE: usize = 32;
 
 pub struct Meters {
-    store: MeasuredStore,
+    store: Store,
     cluster: Arc<Cluster>,
     endings: Arc<Endings>,
     tiers: Tiers,
@@ -38,7 +38,7 @@ pub struct Meters {
 }
 
 impl Meters {
-    pub fn new(store: MeasuredStore, cluster: Arc<Cluster>, endings: Arc<Endings>, tiers: Tiers) -> Self {
+    pub fn new(store: Store, cluster: Arc<Cluster>, endings: Arc<Endings>, tiers: Tiers) -> Self {
         let (meters, notices, noticed, has_notice, round_now) = Default::default();
         Self {
             store,
@@ -155,7 +155,7 @@ impl Meters {
     }
 
     async fn index(&self, id: AccountId, account: &Account) -> Result<(), StoreError> {
-        self.store.run(&accounts::index(id)).await?;
+        index::add_account(&self.store, id, &account.name, account.email.as_deref()).await?;
         identities::point_all(&self.store, id, &account.identities).await
     }
 }

@@ -18,8 +18,8 @@ pub use meter::{AuthenticatedKey, MacPresence, UsageMeter};
 pub use meters::Meters;
 pub use tiers::{Tier, Tiers};
 
-use crate::store::MeasuredStore;
 use serde::Deserialize;
+use tofu_relay_store::Store;
 use tofu_relay_store::accounts::{self, KeyPair};
 use tofu_relay_store::{AccountId, StoreError, Timestamp, index};
 
@@ -35,18 +35,13 @@ pub struct NewAccount {
     pub tier: Option<String>,
 }
 
-pub async fn create(store: &MeasuredStore, account: &NewAccount) -> Result<KeyPair, StoreError> {
+pub async fn create(store: &Store, account: &NewAccount) -> Result<KeyPair, StoreError> {
     let tier = account.tier.as_deref().unwrap_or(Tiers::DEFAULT);
     loop {
         let id = AccountId::random();
         let first = KeyPair::generate(id);
-        // The list comes first: an id in it without an account is skipped, while the reverse would hide an account.
-        store.run(&index::list_account(id)).await?;
-        let change = index::Change::begin(store);
-        let is_made = store.run(&accounts::create(&first, &account.name, account.email.as_deref(), tier)).await?;
-        // The key is shown only once, so it must not be lost to a failure that a rebuild makes up for.
-        let _ = change.finish_with(&[], &[id]).await;
-        if is_made {
+        index::add_account(store, id, &account.name, account.email.as_deref()).await?;
+        if store.run(&accounts::create(&first, &account.name, account.email.as_deref(), tier)).await? {
             return Ok(first);
         }
     }

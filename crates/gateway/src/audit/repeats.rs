@@ -65,25 +65,23 @@ pub struct Repeats(Mutex<HashMap<Repeatable, Count>>);
 
 struct Count {
     logged_at: Instant,
-    /// How many times the last line stood for.
-    logged: u32,
     unlogged: u32,
 }
 
 impl Repeats {
-    /// Logs the line, or counts it. Returns how often it has come in this minute and the one before.
-    pub fn log(&self, line: Repeatable) -> u32 {
+    /// Logs the line, or counts it. Returns whether it was logged.
+    pub fn log(&self, line: Repeatable) -> bool {
         let mut counts = self.0.lock();
         if let Some(count) = counts.get_mut(&line) {
             count.unlogged = count.unlogged.saturating_add(1);
-            return count.logged.saturating_add(count.unlogged);
+            return false;
         }
         if counts.len() < MOST_LINES {
-            counts.insert(line.clone(), Count { logged_at: Instant::now(), logged: 1, unlogged: 0 });
+            counts.insert(line.clone(), Count { logged_at: Instant::now(), unlogged: 0 });
         }
         drop(counts);
         line.log(None);
-        1
+        true
     }
 
     /// The refusals of the last minute or two that name an account, in order: reason, account and one of the rooms.
@@ -113,11 +111,13 @@ impl Repeats {
     fn take_due(&self, now: Instant) -> Vec<(Repeatable, u32)> {
         let mut due = Vec::new();
         self.0.lock().retain(|line, count| {
-            if now >= count.logged_at + WINDOW {
-                (count.logged_at, count.logged) = (now, mem::take(&mut count.unlogged));
-                due.extend((count.logged > 0).then(|| (line.clone(), count.logged)));
+            if now < count.logged_at + WINDOW {
+                return true;
             }
-            count.logged > 0
+            let repeats = mem::take(&mut count.unlogged);
+            count.logged_at = now;
+            due.extend((repeats > 0).then(|| (line.clone(), repeats)));
+            repeats > 0
         });
         due
     }
@@ -134,11 +134,11 @@ mod tests {
     #[test]
     fn repeats_are_due_once_a_minute_and_forgotten_after_a_quiet_one() {
         let repeats = Repeats::default();
-        assert_eq!([0, 0, 1, 0].map(|number| repeats.log(line(number))), [1, 2, 1, 3]);
+        assert_eq!([0, 0, 1, 0].map(|number| repeats.log(line(number))), [true, false, true, false]);
         let now = Instant::now();
         assert!(repeats.take_due(now).is_empty());
         assert!(repeats.take_due(now + WINDOW) == [(line(0), 2)]);
-        assert_eq!(repeats.log(line(0)), 3);
+        assert!(!repeats.log(line(0)));
         assert!(repeats.take_due(now + 2 * WINDOW) == [(line(0), 1)]);
         assert!(repeats.take_due(now + 3 * WINDOW).is_empty() && repeats.0.lock().is_empty());
     }
@@ -146,7 +146,7 @@ mod tests {
     #[test]
     fn a_full_table_keeps_its_lines_and_takes_no_more() {
         let repeats = Repeats::default();
-        (0..=MOST_LINES).for_each(|number| assert_eq!(repeats.log(line(number)), 1));
-        assert_eq!([0, MOST_LINES].map(|number| repeats.log(line(number))), [2, 1]);
+        (0..=MOST_LINES).for_each(|number| assert!(repeats.log(line(number))));
+        assert_eq!([0, MOST_LINES].map(|number| repeats.log(line(number))), [false, true]);
     }
 }

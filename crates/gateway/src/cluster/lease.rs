@@ -6,7 +6,7 @@ use tofu_relay_store::fleet::{self, LONGEST_GAP, NodeReport, Renewal};
 use tofu_relay_store::{NodeId, Timestamp};
 
 /// How long a node must have had the store before it takes another for dead: time for the others to regain it too.
-const STEADY_AFTER: Duration = Duration::from_secs(5);
+pub const STEADY_AFTER: Duration = Duration::from_secs(5);
 /// For this long after a node regains the store, another may still be storing a rotation or putting a room back.
 const SECRET_GRACE_PERIOD: Duration = Duration::from_secs(10);
 /// By then a lease and a canary key have been written after a rotation, or a silent connection has been given up.
@@ -50,7 +50,7 @@ pub struct Duties {
     /// Also when a node has gone, since it may have had a revocation left to announce.
     pub recheck_accounts: bool,
     pub give_up_seats: bool,
-    /// A failover may have lost an entry of an index or of an account's rooms, and not the last renewal before it.
+    /// A failover may have lost an entry of an account's rooms, and not the last renewal before it.
     pub mend_lists: bool,
 }
 
@@ -168,8 +168,16 @@ mod tests {
         fn steady() -> Self {
             let (now, time) = (Instant::now(), Timestamp::from_unix_seconds(1000));
             let (address, release) = Default::default();
-            let other =
-                NodeReport { id: OTHER, address, release, started: time, sockets: 0, draining: false, renewed: time };
+            let other = NodeReport {
+                id: OTHER,
+                address,
+                release,
+                protocol: 0,
+                started: time,
+                sockets: 0,
+                draining: false,
+                renewed: time,
+            };
             let reply = fleet::Lease {
                 now: time,
                 dead: false,

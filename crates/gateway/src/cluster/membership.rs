@@ -1,11 +1,11 @@
 //! This node's standing with the store and the other nodes: whether it is ready, and how far the store can be believed.
 
 use super::clocks::Clocks;
+use super::compatibility::describe;
 use super::lease::{Duties, Lease};
 use super::rounds::Rounds;
 use crate::capacity::Capacity;
-use crate::store::MeasuredStore;
-use crate::switchboard::Roster;
+use crate::switchboard::{PROTOCOL, Roster};
 use crate::telemetry::metrics;
 use crate::tls::Tls;
 use parking_lot::Mutex;
@@ -14,8 +14,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::RoomId;
+use tofu_relay_store::Store;
 use tofu_relay_store::fleet::{self, NodeReport, Renewal};
-use tofu_relay_store::{NodeId, Seat, StoreError, Timestamp, index};
+use tofu_relay_store::{NodeId, Seat, StoreError, Timestamp};
 
 /// The hash tag of the leases.
 const LEASES_TAG: &str = "fleet";
@@ -27,7 +28,7 @@ pub struct Cluster {
     pub renewals: Rounds,
     /// Only on Redis Cluster.
     pub(super) canary_rounds: Option<Rounds>,
-    pub(super) store: MeasuredStore,
+    pub(super) store: Store,
     capacity: Arc<Capacity>,
     address: SocketAddr,
     tls: Option<Tls>,
@@ -44,7 +45,7 @@ struct State {
 }
 
 impl Cluster {
-    pub fn new(store: MeasuredStore, capacity: Arc<Capacity>, address: SocketAddr, tls: Option<Tls>) -> Self {
+    pub fn new(store: Store, capacity: Arc<Capacity>, address: SocketAddr, tls: Option<Tls>) -> Self {
         let (id, alone, now) = (NodeId::random(), store.engine().is_embedded(), Instant::now());
         let state =
             State { lease: Lease::new(id, alone, now), is_subscribed: false, heard_at: now, is_draining: false };
@@ -77,10 +78,11 @@ impl Cluster {
                 tracing::warn!(%error, "lost the store");
             }
         })?;
-        let duties = lease.handle_reply(reply, self.store.engine().breaks(), Instant::now());
-        if duties.mend_lists {
-            index::invalidate(&self.store);
+        let is_new = |node: &&NodeReport| !lease.roster.live.contains(&node.id) && lease.confirmed.is_some();
+        for node in reply.nodes.iter().filter(|node| node.protocol != PROTOCOL).filter(is_new) {
+            tracing::error!("{} cannot talk to this node, so rooms that span the two fail: stop it", describe(node));
         }
+        let duties = lease.handle_reply(reply, self.store.engine().breaks(), Instant::now());
         Ok((lease.roster.clone(), duties))
     }
 
@@ -232,6 +234,7 @@ impl Cluster {
             id: self.id,
             address: self.address.to_string(),
             release: env!("CARGO_PKG_VERSION").to_owned(),
+            protocol: PROTOCOL,
             started: self.started,
             sockets: self.capacity.sockets.count() as u64,
             draining,

@@ -2,10 +2,12 @@
 
 mod canaries;
 mod clocks;
+mod compatibility;
 mod lease;
 mod membership;
 mod rounds;
 
 pub use canaries::Canaries;
+pub use compatibility::{LEASE, incompatible_nodes};
 pub use membership::Cluster;
 pub use rounds::{ROUND_INTERVAL, Rounds};

@@ -8,12 +8,12 @@ use crate::capacity::Capacity;
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::shard::{Notifier, Shards};
-use crate::store::MeasuredStore;
 use std::sync::Arc;
+use tofu_relay_store::Store;
 
 pub struct Node {
     pub config: Arc<Config>,
-    pub store: MeasuredStore,
+    pub store: Store,
     pub cluster: Arc<Cluster>,
     pub authenticator: Authenticator,
     pub access: Arc<Access>,
@@ -22,6 +22,7 @@ pub struct Node {
     pub notifier: Arc<Notifier>,
     pub capacity: Arc<Capacity>,
     pub repeats: Arc<Repeats>,
+    pub store_health: Arc<crate::store_health::StoreHealth>,
     /// Counts returns from a provider, each of which makes the relay call that provider.
     pub provider_returns: Failures,
     pub keyless_phones: KeylessPhones,

@@ -83,8 +83,13 @@ impl Client {
 
     /// Why its account may not keep it open, if it may not.
     pub fn account_fault(&self) -> Option<Close> {
-        let is_over_quota = || (self.credits_left() == 0).then_some(Close::QuotaExceeded);
-        self.has_dead_key().then_some(Close::KeyRevoked).or_else(is_over_quota)
+        if self.has_dead_key() {
+            Some(Close::KeyRevoked)
+        } else if self.credits_left() == 0 {
+            Some(Close::QuotaExceeded)
+        } else {
+            self.presence.as_ref().is_some_and(MacPresence::is_over_quota).then_some(Close::RoomLimit)
+        }
     }
 
     /// The closing handshake has begun, from either side.

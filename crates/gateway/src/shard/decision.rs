@@ -4,7 +4,6 @@ use super::handles::Handles;
 use crate::audit::audit;
 use crate::switchboard::{Decision, StoreCall};
 use crate::telemetry::metrics;
-use std::slice;
 use std::time::Duration;
 use tofu_relay_store::rooms::{Outcome, Request};
 use tofu_relay_store::{StoreError, accounts, index};
@@ -16,7 +15,6 @@ const INDEX_TIMEOUT: Duration = Duration::from_millis(500);
 pub(super) async fn decide(node: &Handles, call: &StoreCall) -> Result<Box<Decision>, StoreError> {
     let cluster = &node.cluster;
     let caller = call.caller(cluster.id, cluster.lost_at(&call.room), |time| cluster.room_time(&call.room, time));
-    let change = index::Change::begin(&node.store);
     let (verdict, state) = node.store.run(&call.request.call(&call.room, &caller)).await?;
     node.notifier.announce_room(&call.room, &verdict, &state);
     let is_rotated = state.room.as_ref().is_some_and(|room| room.secret.at > room.born);
@@ -26,12 +24,8 @@ pub(super) async fn decide(node: &Handles, call: &StoreCall) -> Result<Box<Decis
     if verdict.restored {
         metrics().restored();
         audit!("restoration", room = %call.room);
-    }
-    if verdict.pinned || verdict.restored {
-        // A rebuild makes up for a failure.
-        let _ = timeout(INDEX_TIMEOUT, Box::pin(change.finish_with(slice::from_ref(&call.room), &[]))).await;
-    } else {
-        change.finish();
+        // The sweep that follows a loss of data makes up for a failure.
+        let _ = timeout(INDEX_TIMEOUT, Box::pin(node.store.run(&index::add_room(&call.room)))).await;
     }
 
     let (mut mac_email, mut ios_email) = (None, None);

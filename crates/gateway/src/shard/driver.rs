@@ -246,14 +246,4 @@ impl Outside for Driver {
     fn note(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note<'_>) {
         self.record(room, socket, account, note);
     }
-
-    fn note_refused_register(
-        &mut self,
-        room: &RoomId,
-        socket: SocketId,
-        account: Option<AccountId>,
-        reason: &'static str,
-    ) -> u32 {
-        self.record_refusal(room, socket, account, reason)
-    }
 }

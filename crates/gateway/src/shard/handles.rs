@@ -2,21 +2,22 @@
 
 use super::mailbox::{Command, Shards};
 use super::notifier::Notifier;
-use crate::accounts::{Endings, Meters};
+use crate::accounts::{Endings, Failures, Meters};
 use crate::audit::Repeats;
 use crate::capacity::{Capacity, Party};
 use crate::cluster::Cluster;
 use crate::config::Config;
-use crate::store::MeasuredStore;
 use std::sync::Arc;
 use tofu_relay_store::AccountId;
+use tofu_relay_store::Store;
 
 #[derive(Clone)]
 pub struct Handles {
     pub config: Arc<Config>,
-    pub store: MeasuredStore,
+    pub store: Store,
     pub cluster: Arc<Cluster>,
     pub meters: Arc<Meters>,
+    pub failures: Arc<Failures>,
     pub endings: Arc<Endings>,
     pub shards: Arc<Shards>,
     pub notifier: Arc<Notifier>,

@@ -26,7 +26,6 @@ pub use mailbox::{Command, Shards};
 pub use notifier::Notifier;
 
 use crate::accounts::Tiers;
-use crate::config::AuthMode;
 use crate::socket::READ_BUFFER_BYTES;
 use crate::switchboard::message::{Body, Message};
 use crate::switchboard::{Switchboard, TICK, Visitor};
@@ -169,7 +168,6 @@ impl Shard {
             socket,
             role: arrival.role,
             account: meter.map(|meter| meter.id),
-            may_register: meter.is_some() || config.auth == AuthMode::Open,
             max_sessions: meter.map_or_else(|| config.tiers.get(Tiers::DEFAULT), |meter| meter.tier()).sessions,
         };
         self.board.admit(arrival.room.clone(), visitor);

@@ -33,7 +33,10 @@ impl Driver {
                 metrics().replaced(role.as_str());
                 self.node.repeats.log(Repeatable::replacement(room, account, address, role));
             }
-            (Note::Refused(reason), _) => _ = self.record_refusal(room, socket, account, reason),
+            (Note::Refused(reason), _) => {
+                metrics().refused(reason);
+                self.node.repeats.log(Repeatable::refusal(Some(room), account, address, reason));
+            }
             (Note::Resent, _) => metrics().resent(),
             (Note::Seated { role, owner }, Some(client)) => {
                 if let (None, Some(owner)) = (&client.payer, owner) {
@@ -56,18 +59,5 @@ impl Driver {
             }
             (Note::Seated { .. } | Note::Paired(..) | Note::Unpaired, _) => {}
         }
-    }
-
-    /// Returns how often this node has lately refused the same.
-    pub fn record_refusal(
-        &self,
-        room: &RoomId,
-        socket: SocketId,
-        account: Option<AccountId>,
-        reason: &'static str,
-    ) -> u32 {
-        metrics().refused(reason);
-        let address = self.clients.get(&socket).map(|client| client.address);
-        self.node.repeats.log(Repeatable::refusal(Some(room), account, address, reason))
     }
 }

@@ -1,15 +1,15 @@
 //! Makes the changes that come from no socket (kicks, erasures, revocations), and sees that every node hears of them.
 
 use super::mailbox::{Command, Shards};
-use crate::store::MeasuredStore;
 use crate::switchboard::message::Change;
 use crate::telemetry::trace_parent;
 use std::sync::Arc;
 use std::time::Duration;
 use tofu_relay_protocol::{LeaveReason, Role, RoomId};
+use tofu_relay_store::Store;
 use tofu_relay_store::endings::{Entry, Event};
 use tofu_relay_store::rooms::{self, Caller, Outcome, Reply, Request, Verdict};
-use tofu_relay_store::{AccountId, Call, NodeId, RoomState, SocketId, StoreError, fleet, index, slots};
+use tofu_relay_store::{AccountId, Call, NodeId, RoomState, SocketId, StoreError, fleet, index};
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
 
@@ -19,13 +19,13 @@ const ACK_TIMEOUT: Duration = Duration::from_secs(1);
 const SHORTEST_REREAD_INTERVAL: Duration = Duration::from_secs(5);
 
 pub struct Notifier {
-    store: MeasuredStore,
+    store: Store,
     shards: Arc<Shards>,
     call_has_failed: Notify,
 }
 
 impl Notifier {
-    pub fn new(store: MeasuredStore, shards: Arc<Shards>) -> Self {
+    pub fn new(store: Store, shards: Arc<Shards>) -> Self {
         Self { store, shards, call_has_failed: Notify::new() }
     }
 
@@ -48,7 +48,7 @@ impl Notifier {
     /// Has every node look at the account again, and close the sockets that may not stay.
     pub async fn announce_account(&self, id: AccountId, endings: Vec<Entry>) -> Result<(), StoreError> {
         let deleted = endings.iter().any(|entry| entry.event == Event::Deleted);
-        let nodes = self.run(&fleet::live_nodes()).await?;
+        let nodes = self.run(&fleet::live_nodes()).await?.nodes.into_iter().map(|node| node.id).collect();
         let (done, acknowledged) = oneshot::channel();
         self.shards.first().post(Command::Broadcast(nodes, Change::Account { id, deleted, endings }, done));
         let _ = timeout(ACK_TIMEOUT, acknowledged).await;
@@ -76,10 +76,9 @@ impl Notifier {
         only_if_idle: bool,
     ) -> Result<Outcome, StoreError> {
         let outcome = self.change_room(room, &rooms::forget(room, owner, only_if_idle)).await?;
-        if let Some(owner) = owner {
-            slots::unlist_unless_owned(&self.store, owner, room).await?;
+        if outcome != Outcome::InUse {
+            index::remove_room(&self.store, room, owner).await?;
         }
-        index::remove_erased(&self.store, vec![room.clone()]).await;
         Ok(outcome)
     }
 

@@ -1,101 +1,73 @@
-//! An account's register, with the steps around it that keep the account within its room quota and its cap on pins.
+//! A register, with the steps around it that keep its account within its room quota and its cap on pins.
 //! They are separate scripts, because a room and its account have different hash tags.
 
 use super::decision::decide;
 use super::handles::Handles;
 use crate::audit::audit;
-use crate::switchboard::{Answer, DEADLINE_MARGIN, StoreCall};
-use std::sync::Arc;
-use std::time::{Duration, Instant};
-use tofu_relay_protocol::{Role, RoomId};
-use tofu_relay_store::rooms::Outcome;
-use tofu_relay_store::slots::{self, Confirmation, Reservation};
-use tofu_relay_store::{AccountId, SocketId, StoreError, accounts, inspect};
+use crate::capacity::Party;
+use crate::config::AuthMode;
+use crate::switchboard::{Answer, StoreCall};
+use std::time::Instant;
+use tofu_relay_protocol::Role;
+use tofu_relay_store::rooms::{self, Applicant, Outcome};
+use tofu_relay_store::{AccountId, StoreError, accounts, index, quota};
 
-/// Together they outlast an outage that closes no socket.
-const REPAIR_ATTEMPTS: u32 = 7;
-const REPAIR_INTERVAL: Duration = Duration::from_secs(5);
-
+/// `attempt` names the register's secret and key.
 pub(super) async fn register(
-    node: &Arc<Handles>,
+    node: &Handles,
+    party: Option<Party>,
     call: &StoreCall,
-    account: AccountId,
-    socket: SocketId,
+    by: Applicant,
+    attempt: &str,
 ) -> Result<Answer, StoreError> {
-    let (room, tier) = (&call.room, node.meters.of(account).tier());
-    let Some(reservation) = node.store.run(&slots::reserve(account, room, tier.rooms)).await? else {
-        return Ok(at_room_limit(node, account, room).await);
+    let (store, room) = (&node.store, &call.room);
+    // Without its count, the refusal is merely not delayed.
+    let count_refusal =
+        async || store.run(&rooms::count_refusal(room, node.cluster.id, by, attempt)).await.unwrap_or(0);
+    let Some(account) = by.account else {
+        if node.config.auth == AuthMode::Open {
+            store.run(&index::add_room(room)).await?;
+            return decide(node, call).await.map(Answer::Decided);
+        }
+        // A stranger may write to the store only as often as an address may fail. Beyond that, it waits the longest.
+        let may_write =
+            matches!(party, Some(Party::Address(it)) if node.failures.count_for_address(it, Instant::now()));
+        return Ok(Answer::Guest(if may_write { count_refusal().await } else { u32::MAX }));
     };
-    let repair_later = |_: &StoreError| {
-        let deadline = call.deadline.unwrap_or_else(Instant::now);
-        tokio::spawn(repair_after(deadline, node.clone(), account, room.clone(), reservation));
-    };
-    let decision = decide(node, call).await.inspect_err(repair_later)?;
-    if decision.verdict.outcome != Outcome::Seated {
-        // If this fails, the reservation expires in 15 minutes.
-        let _ = node.store.run(&slots::give_back(account, room, reservation, decision.state.owner())).await;
-        return Ok(Answer::Decided(decision));
-    }
 
-    // A fault of the store refuses no Mac.
-    let confirmation = node.store.run(&slots::confirm(account, room, tier.rooms)).await.inspect_err(repair_later);
-    match confirmation.unwrap_or(Confirmation::Held) {
-        Confirmation::Held => {
-            if reservation.pins > tier.pin_cap() {
-                // If this fails, the next registration tries again.
-                let _ = Box::pin(forget_surplus(node, account, tier.pin_cap())).await;
-            }
-            Ok(Answer::Decided(decision))
-        }
-        Confirmation::RoomLimit => {
-            // This node is sent the notice too: it may have heard of the seat already.
-            Box::pin(node.notifier.unseat(room, Role::Mac, node.cluster.id, socket)).await?;
-            if decision.verdict.pinned {
-                Box::pin(node.notifier.forget(room, Some(account), true)).await?;
-            }
-            Ok(at_room_limit(node, account, room).await)
-        }
-        Confirmation::AccountDeleted => {
-            Box::pin(node.notifier.forget(room, Some(account), false)).await.inspect_err(repair_later)?;
-            Ok(Answer::RoomLimit)
-        }
-    }
-}
-
-/// A call that failed may have pinned the room, or yet do so until its deadline. Only then can the room tell.
-async fn repair_after(
-    deadline: Instant,
-    node: Arc<Handles>,
-    account: AccountId,
-    room: RoomId,
-    reservation: Reservation,
-) {
-    let repair = async || {
-        let owner = node.store.run(&inspect::room(&room)).await?.and_then(|state| state.owner());
-        if owner != Some(account) {
-            return node.store.run(&slots::give_back(account, &room, reservation, owner)).await;
-        }
-        // Whatever the quota, because a pin that is not listed would outlive its account.
-        if node.store.run(&slots::confirm(account, &room, u32::MAX)).await? == Confirmation::AccountDeleted {
-            node.notifier.forget(&room, Some(account), false).await?;
-        }
-        Ok(())
+    let tier = node.meters.of(account).tier();
+    let Some(claim) = store.run(&quota::claim(account, room, tier.rooms)).await? else {
+        let _ = store.run(&accounts::note_refusal(account, room, "room_limit")).await;
+        return Ok(Answer::RoomLimit(count_refusal().await));
     };
-    for attempt in 0..REPAIR_ATTEMPTS {
-        tokio::time::sleep_until((deadline + DEADLINE_MARGIN + attempt * REPAIR_INTERVAL).into()).await;
-        if repair().await.is_ok() {
-            break;
+    if !claim.was_listed {
+        store.run(&index::add_room(room)).await?;
+    }
+    let decision = decide(node, call).await?;
+
+    // From here on, a fault of the store changes no answer. A claim lapses in 15 minutes, and the sweep lists a pin.
+    if decision.state.owner() != Some(account) {
+        let _ = store.run(&quota::unlist(account, room)).await;
+    } else if !claim.was_active && decision.state.holder(Role::Mac).is_none() {
+        let _ = store.run(&quota::release(account, room)).await;
+    } else if decision.verdict.pinned {
+        // The room may have been erased since its claim, or the account deleted.
+        if claim.was_listed {
+            let _ = store.run(&index::add_room(room)).await;
+        }
+        if !store.run(&quota::list(account, room, None)).await.unwrap_or(true) {
+            Box::pin(node.notifier.forget(room, Some(account), false)).await?;
+            return Ok(Answer::RoomLimit(0));
         }
     }
-}
-
-async fn at_room_limit(node: &Handles, account: AccountId, room: &RoomId) -> Answer {
-    let _ = node.store.run(&accounts::note_refusal(account, room, "room_limit")).await;
-    Answer::RoomLimit
+    if decision.verdict.outcome == Outcome::Seated && claim.pins > tier.pin_cap() {
+        let _ = Box::pin(forget_surplus(node, account, tier.pin_cap())).await;
+    }
+    Ok(Answer::Decided(decision))
 }
 
 async fn forget_surplus(node: &Handles, account: AccountId, cap: u64) -> Result<(), StoreError> {
-    for room in node.store.run::<Vec<RoomId>>(&slots::surplus(account, cap)).await? {
+    for room in node.store.run(&quota::surplus(account, cap)).await? {
         if node.notifier.forget(&room, Some(account), true).await? != Outcome::InUse {
             audit!("pin_evicted", %room, %account);
         }

@@ -5,12 +5,11 @@ use super::handles::Handles;
 use super::registration::register;
 use crate::capacity::Party;
 use crate::switchboard::{Answer, StoreCall};
-use std::sync::Arc;
-use tofu_relay_store::rooms::{Applicant, Request};
+use tofu_relay_store::rooms::{Request, attempt_id};
 use tracing::{Instrument, Span, info_span};
 
 /// With a `party`, the call waits for that party's turn.
-pub(super) async fn make(node: &Arc<Handles>, party: Option<Party>, call: &StoreCall) -> Answer {
+pub(super) async fn make(node: &Handles, party: Option<Party>, call: &StoreCall) -> Answer {
     let room = call.room.as_str();
     let span = match call.request {
         // It is only a heartbeat or an upkeep that waits for a reread, so neither waits for a store that is away.
@@ -28,9 +27,9 @@ pub(super) async fn make(node: &Arc<Handles>, party: Option<Party>, call: &Store
         None => None,
     };
     let answer = async {
-        match call.request {
-            Request::Register { by: Applicant { account: Some(account), socket, .. }, .. } => {
-                register(node, call, account, socket).await
+        match &call.request {
+            Request::Register { by, keys, secret, .. } => {
+                register(node, party, call, *by, &attempt_id(secret, &keys.public_key)).await
             }
             _ => decide(node, call).await.map(Answer::Decided),
         }

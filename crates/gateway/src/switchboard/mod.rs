@@ -27,6 +27,8 @@ use std::time::Duration;
 use tofu_relay_protocol::{Close, Inbound, Invalid, LeaveReason, Register, RoomId};
 use tofu_relay_store::{NodeId, RoomState, SocketId};
 
+/// The version of [`message`] and [`envelope`] together. Nodes of different versions cannot share a store.
+pub const PROTOCOL: u8 = 1;
 /// How often [`Switchboard::tick`] is due.
 pub const TICK: Duration = Duration::from_millis(100);
 /// So many leaves and rereads are in flight at most. Other calls do not count, or one account's could hold these up.

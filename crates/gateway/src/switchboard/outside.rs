@@ -51,14 +51,6 @@ pub trait Outside {
     fn send(&mut self, to: NodeId, message: &Message);
     /// Counts, charges or audits something that happened to a socket.
     fn note(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note<'_>);
-    /// Notes a refused `register_room`, and returns how often the same was refused lately, on any socket of this node.
-    fn note_refused_register(
-        &mut self,
-        room: &RoomId,
-        socket: SocketId,
-        account: Option<AccountId>,
-        reason: &'static str,
-    ) -> u32;
 }
 
 /// A socket that has passed the upgrade.
@@ -70,8 +62,6 @@ pub struct Visitor {
     pub role: Option<Role>,
     /// `None` for a guest.
     pub account: Option<AccountId>,
-    /// False for a guest, unless the relay is open.
-    pub may_register: bool,
     /// What `room_registered` tells a Mac.
     pub max_sessions: u32,
 }
@@ -114,8 +104,10 @@ impl StoreCall {
 pub enum Answer {
     /// The room's script ran.
     Decided(Box<Decision>),
-    /// The account's room quota is used up.
-    RoomLimit,
+    /// A guest may not register. It comes with [`Verdict::times_refused`].
+    Guest(u32),
+    /// The account's room quota is used up. Likewise.
+    RoomLimit(u32),
     /// The call may or may not have run.
     Failed,
 }

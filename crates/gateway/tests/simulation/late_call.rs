@@ -14,7 +14,7 @@ const NODE: NodeId = NodeId(1);
 fn apply(board: &mut Switchboard, outside: &mut Surroundings, room: &RoomId, role: Role) {
     let (number, socket) = (outside.clients.len(), SocketId(outside.clients.len() as u64));
     outside.clients.push(Client::new(number, 0, room.clone(), role, false));
-    board.admit(room.clone(), Visitor { socket, role: Some(role), account: None, may_register: true, max_sessions: 1 });
+    board.admit(room.clone(), Visitor { socket, role: Some(role), account: None, max_sessions: 1 });
     board.receive(
         socket,
         Ok(outside.clients[number].request(Credentials { secret: Some(SecretHash::of("secret")), token: None })),

@@ -75,7 +75,7 @@ impl World<'_> {
     ) -> Option<&mut Client> {
         let (node, number) = (self.rng.random_range(0..NODES), self.outside.clients.len());
         let (socket, account) = (SocketId(number as u64), self.account.filter(|_| role == Role::Mac));
-        let visitor = Visitor { socket, role: Some(role), account, may_register: true, max_sessions: 1 };
+        let visitor = Visitor { socket, role: Some(role), account, max_sessions: 1 };
         self.boards[node].as_mut()?.admit(room.clone(), visitor);
         self.outside.trace(format_args!("socket {number} opens on node {} as {role} of {room}", node + 1));
         let client = self.outside.clients.push_mut(Client::new(number, node, room, role, is_impostor));

@@ -116,11 +116,6 @@ impl Outside for Surroundings {
         self.outputs.push(Output::Call(call));
     }
 
-    /// Any count will do, so that refusals are delayed by every length.
-    fn note_refused_register(&mut self, _: &RoomId, socket: SocketId, _: Option<AccountId>, _: &'static str) -> u32 {
-        socket.0 as u32 % 10
-    }
-
     fn check_store(&mut self, applicant: SocketId) {
         self.outputs.push(Output::CheckStore(applicant));
     }

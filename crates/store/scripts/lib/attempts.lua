@@ -37,8 +37,7 @@ local function rule_out_auth_failed(id)
   store_attempts(OF_OWNER, attempts)
 end
 
-local function count_refusal()
-  local rule = room.owner == args.account and OF_OWNER or OF_OTHERS
+local function count_attempt(rule)
   local attempts = load_attempts(rule, args.attempt)
   local attempt = attempts[1]
   -- If the reply to the first call was lost, its resend must still bring the AUTH_FAILED.
@@ -52,6 +51,9 @@ local function count_refusal()
     attempt.count, attempt.times = attempt.count + 1, times
     store_attempts(rule, attempts)
   end
-  reply.repeated = not is_resend and attempt.count > rule.auth_failures
-  reply.times_refused = #attempt.times
+  return #attempt.times, not is_resend and attempt.count > rule.auth_failures
+end
+
+local function count_refusal()
+  reply.times_refused, reply.repeated = count_attempt(room.owner == args.account and OF_OWNER or OF_OTHERS)
 end

@@ -7,5 +7,4 @@ local function extend_grace_period(loss)
   -- It always rises, because that is how nodes learn of the loss.
   fleet.doubt_until = math.max(fleet.doubt_until + 1, now + GRACE_PERIOD_AFTER[loss])
   fleet.lost_at = now
-  invalidate_indexes()
 end

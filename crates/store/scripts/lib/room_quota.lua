@@ -21,12 +21,10 @@ local function set_last_used(rooms, id, at)
   redis.call('PEXPIRE', rooms, millis(LISTING_LIFE))
 end
 
--- Returns the room's new version and its previous one, or nothing if other rooms fill the quota.
--- A room's score is its version. It never repeats, so whoever has read one can tell whether the room was used since.
-local function reserve_quota(rooms, id, limit)
+-- Counts the room from now, unless other rooms fill the quota. Returns whether it did, and the room's earlier use.
+local function claim(rooms, id, limit)
   local previous = last_used(rooms, id)
-  if not is_active(previous) and count_active(rooms) >= limit then return nil end
-  local version = math.max(now, (previous or 0) + 1)
-  set_last_used(rooms, id, version)
-  return version, previous
+  local fits = is_active(previous) or count_active(rooms) < limit
+  if fits then set_last_used(rooms, id, now) end
+  return fits, previous
 end

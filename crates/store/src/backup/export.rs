@@ -2,7 +2,7 @@
 
 use super::{AccountRecord, RECORDS_AT_ONCE, Record, RoomRecord};
 use crate::lines::{self, Kind};
-use crate::{AccountId, Call, Store, StoreError, accounts, inspect, keys, slots};
+use crate::{AccountId, Call, Store, StoreError, accounts, inspect, keys, quota};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::RoomId;
@@ -50,12 +50,12 @@ async fn read_page(store: &Store, cursor: Option<&str>) -> Result<Page, StoreErr
     let (stage, position) = cursor.split_once(':').map_or((cursor, None), |(stage, rest)| (stage, Some(rest)));
     match stage {
         "rooms" => {
-            let (ids, next) = store.scan_rooms(position).await?;
+            let (ids, next) = store.scan(keys::ROOM_PREFIX, position).await?;
             let next = next.map_or("accounts".to_owned(), |next| format!("rooms:{next}"));
             Ok(Page { records: gather(ids.into_iter().map(|id| room(store, id))).await?, next: Some(next) })
         }
         "accounts" => {
-            let (ids, next) = store.scan_accounts(position).await?;
+            let (ids, next) = store.scan(keys::ACCOUNT_PREFIX, position).await?;
             let next = next.map(|next| format!("accounts:{next}"));
             Ok(Page { records: gather(ids.into_iter().map(|id| account(store, id))).await?, next })
         }
@@ -73,7 +73,7 @@ async fn gather(
 async fn room(store: &Store, id: RoomId) -> Result<Option<Record>, StoreError> {
     let Some(room) = store.run(&inspect::room(&id)).await?.and_then(|state| state.room) else { return Ok(None) };
     let last_used = match room.owner {
-        Some(owner) => store.run(&slots::stamp(owner, &id)).await?,
+        Some(owner) => store.run(&quota::last_used(owner, &id)).await?,
         None => None,
     };
     let parked = room.parking.iter().flat_map(|parking| &parking.entries).map(|entry| entry.attempt.clone());

@@ -3,7 +3,7 @@
 use super::{AccountRecord, RECORDS_AT_ONCE, Record, RoomRecord};
 use crate::accounts::Account;
 use crate::identities::{self, Identity};
-use crate::{AccountId, Call, NodeId, Store, StoreError, accounts, fleet, index, keys, rooms, slots};
+use crate::{AccountId, Call, NodeId, Store, StoreError, accounts, fleet, index, keys, quota, rooms};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
@@ -60,30 +60,13 @@ pub enum Conflict {
 
 /// Gives each record's effect, in order.
 pub async fn import(store: &Store, batch: &Batch) -> Result<Vec<Effect>, StoreError> {
-    let change = (!batch.dry_run).then(|| index::Change::begin(store));
     let merges = Vec::from_iter(batch.records.iter().map(|record| merge(store, record, batch)));
     let effects: Result<Vec<_>, _> = stream::iter(merges).buffered(RECORDS_AT_ONCE).try_collect().await;
-    // Also after a failure, since some records may have been merged.
-    let indexed = match change {
-        Some(change) => index_all(change, &batch.records).await,
-        None => Ok(()),
-    };
     // The importer may be no node, which cannot wait for acknowledgements. Nobody holds what was only just added.
     if !batch.dry_run && !effects.as_ref().is_ok_and(|all| all.iter().all(|effect| *effect == Effect::Added)) {
         store.run(&fleet::request_reread()).await?;
     }
-    effects.and_then(|effects| indexed.map(|()| effects))
-}
-
-async fn index_all(change: index::Change<'_>, records: &[Record]) -> Result<(), StoreError> {
-    let (mut rooms, mut accounts) = (Vec::new(), Vec::new());
-    for record in records {
-        match record {
-            Record::Room(room) => rooms.push(room.id.clone()),
-            Record::Account(account) => accounts.push(account.id),
-        }
-    }
-    change.finish_with(&rooms, &accounts).await
+    effects
 }
 
 /// Ends the grace period after data loss, in which an unknown key gets 503.
@@ -135,14 +118,14 @@ async fn merge_account(
         return store.run(&merge).await;
     }
 
-    store.run(&index::list_account(*id)).await?;
+    index::add_account(store, *id, &record.name, record.email.as_deref()).await?;
     let effect = store.run(&merge).await?;
     if record.deleted && !matches!(effect, Effect::Conflict(_)) {
+        store.run(&index::remove_names(*id, &account)).await?;
         identities::point_barred(store, *id, barred).await?;
-        for room in store.run(&slots::all_rooms(*id)).await? {
+        for room in store.run(&quota::all_rooms(*id)).await? {
             store.run(&rooms::forget(&room, Some(*id), false)).await?;
-            slots::unlist_unless_owned(store, *id, &room).await?;
-            index::remove_erased(store, vec![room]).await;
+            index::remove_room(store, &room, Some(*id)).await?;
         }
     }
     Ok(effect)
@@ -164,19 +147,19 @@ async fn merge_room(store: &Store, record: &RoomRecord, batch: &Batch) -> Result
     }
     let args = args!(room: record.to_room(), refused: record.refused, overwrite, dry_run, node: NodeId::NOBODY, known_version: 0);
     let merge = Call::new(script!("import_room", libs = ["room", "attempts"]), rooms::long_lived_keys(id), args);
+    if !dry_run {
+        store.run(&index::add_room(id)).await?;
+    }
     let Merged { effect, former_owner } = store.run(&merge).await?;
     if dry_run || matches!(effect, Effect::Expired | Effect::Conflict(_)) {
         return Ok(effect);
     }
 
-    if let Some(former_owner) = former_owner {
-        slots::unlist_unless_owned(store, former_owner, id).await?;
+    if let Some(former_owner) = former_owner.filter(|former| Some(*former) != record.owner) {
+        store.run(&quota::unlist(former_owner, id)).await?;
     }
     if let Some(owner) = record.owner {
-        let args = args!(id, last_used: record.last_used.unwrap_or(record.seen));
-        let list =
-            Call::<()>::new(script!("import_listing", libs = ["room_quota"]), vec![keys::account_rooms(owner)], args);
-        store.run(&list).await?;
+        store.run(&quota::list(owner, id, record.last_used.or(Some(record.seen)))).await?;
     }
     Ok(effect)
 }

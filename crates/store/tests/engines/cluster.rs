@@ -212,6 +212,6 @@ async fn a_canary_key_on_each_primary_shows_what_that_one_has_lost() {
     assert_eq!(renew_all().await, [None, Some(Loss::TurnedBack), Some(Loss::Emptied)]);
     assert_eq!(renew_all().await, [None; 3]);
 
-    let long_expired = store.run(&renew_mark(&tags[0], NodeId(2), Some(Timestamp(1)))).await.unwrap();
+    let long_expired = store.run(&renew_mark(&tags[0], NodeId(2), Some(Timestamp(1)), false)).await.unwrap();
     assert_eq!(long_expired.loss, None);
 }

@@ -12,15 +12,12 @@ use hyper::{StatusCode, Uri};
 use serde_json::json;
 use std::net::IpAddr;
 use tofu_relay_protocol::{Role, RoomId};
-use tofu_relay_store::{AccountId, Room, Seat, StoreError, Timestamp, inspect, slots};
-
-/// A Mac that has just left changes its room's version once more, which makes one release fail.
-const RELEASE_ATTEMPTS: usize = 3;
+use tofu_relay_store::{AccountId, Room, Seat, StoreError, Timestamp, index, inspect, quota};
 
 pub async fn list(node: &Node, Identity { id, account, .. }: Identity) -> Answer {
     let ids = {
         let _turn = turn(node, id).await?;
-        node.store.run(&slots::holders(id)).await?
+        node.store.run(&quota::active_rooms(id)).await?
     };
     let read_in_turn = |room_id| async move {
         let _turn = turn(node, id).await?;
@@ -42,33 +39,30 @@ pub async fn list(node: &Node, Identity { id, account, .. }: Identity) -> Answer
 pub async fn delete(node: &Node, account: AccountId, id: RoomId, uri: &Uri, address: IpAddr) -> Answer {
     let wants_erasing = parameter(uri, "forget")?.unwrap_or(false);
     let _turn = turn(node, account).await?;
-    for _ in 0..RELEASE_ATTEMPTS {
-        // The list and the room have different hash tags. A Mac that registers after this changes the version.
-        let version = node.store.run(&slots::stamp(account, &id)).await?;
-        match node.store.run(&inspect::room(&id)).await?.map(|state| state.room) {
-            Some(Some(room)) if room.owner == Some(account) => {
-                if wants_erasing {
-                    node.notifier.forget(&id, Some(account), false).await?;
-                    audit!("room_forgotten", room = %id, %account, %address, by = "owner");
-                } else if holder(node, &room, Role::Mac).is_some() {
-                    break;
-                } else if node.store.run(&slots::release(account, &id, version)).await? {
-                    audit!("room_released", room = %id, %account, %address);
-                } else {
-                    continue;
-                }
-            }
-            // It has just been erased, so this may be a retry of a request that broke off halfway.
-            Some(None) => node.store.run(&slots::disown(account, &id, version)).await?,
-            _ => {
-                // A refused registration may have left it on the list.
-                node.store.run(&slots::disown(account, &id, version)).await?;
-                return Err(Refusal::not_found("This account has no such room"));
-            }
+    let state = node.store.run(&inspect::room(&id)).await?;
+    let Some(room) = state.as_ref().and_then(|it| it.room.as_ref()).filter(|room| room.owner == Some(account)) else {
+        // A register that failed may have left it on the list.
+        if node.store.run(&quota::last_used(account, &id)).await?.is_some() {
+            index::remove_room(&node.store, &id, Some(account)).await?;
         }
-        return ok(Done { ok: true });
+        // If it has just been erased, this may be a retry of a request that broke off halfway.
+        let is_erased = state.is_some_and(|state| state.room.is_none());
+        return if is_erased {
+            ok(Done { ok: true })
+        } else {
+            Err(Refusal::not_found("This account has no such room"))
+        };
+    };
+    if wants_erasing {
+        node.notifier.forget(&id, Some(account), false).await?;
+        audit!("room_forgotten", room = %id, %account, %address, by = "owner");
+    } else if holder(node, room, Role::Mac).is_some() {
+        return Err(Refusal::new(StatusCode::CONFLICT, "IN_USE", "This room's Mac is connected"));
+    } else {
+        node.store.run(&quota::release(account, &id)).await?;
+        audit!("room_released", room = %id, %account, %address);
     }
-    Err(Refusal::new(StatusCode::CONFLICT, "IN_USE", "This room's Mac is connected"))
+    ok(Done { ok: true })
 }
 
 pub async fn read(node: &Node, id: &RoomId) -> Result<Option<Room>, StoreError> {

@@ -7,7 +7,7 @@ use super::{Env, Room};
 use crate::switchboard::{Answer, DEADLINE_MARGIN, Decision, Note, Outside, StoreCall};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tofu_relay_protocol::{Close, ErrorCode, LeaveReason, Role};
+use tofu_relay_protocol::{Close, LeaveReason, Role};
 use tofu_relay_store::rooms::{Applicant, Outcome, Request};
 use tofu_relay_store::{Parked, RoomState, Timestamp};
 
@@ -171,13 +171,8 @@ impl Room {
                     self.calls.announced.get_or_insert(call.known_version);
                 }
             }
-            Answer::RoomLimit => {
-                if let Some(at) = by.and_then(|by| self.take_waiting(by)) {
-                    let text = "This account is at its room limit";
-                    let refusal = Refusal::new("room_limit", ErrorCode::RoomLimit, text, Some(Close::RoomLimit));
-                    self.refuse_register(at, refusal, env.out);
-                }
-            }
+            Answer::Guest(times) => self.turn_away(by, Refusal::GUEST.counted(times), env.out),
+            Answer::RoomLimit(times) => self.turn_away(by, Refusal::room_limit().counted(times), env.out),
             Answer::Decided(mut decision) => {
                 self.calls.answered_at = Some(now);
                 let state = std::mem::take(&mut decision.state);
@@ -255,8 +250,7 @@ impl Room {
             self.park(at, entry, out);
         }
         match Refusal::by_store(decision, is_join) {
-            Some(refusal) if is_join => self.refuse(at, refusal, out),
-            Some(refusal) => self.refuse_register(at, refusal, out),
+            Some(refusal) => self.refuse(at, refusal, out),
             None if outcome == Outcome::Standby => self.confirm_registration(at, out),
             None if matches!(outcome, Outcome::Seated | Outcome::Replaced) => {
                 if !is_join && self.members[at].seating.is_none() {
@@ -269,10 +263,13 @@ impl Room {
         }
     }
 
-    /// Ends the wait of the member that made this request, if it still waits.
-    fn take_waiting(&mut self, by: Applicant) -> Option<usize> {
-        let at = self.position(by.socket)?;
-        self.members[at].waiting.take_if(|waiting| waiting.request.applicant() == Some(by)).map(|_| at)
+    /// Refuses a register that never reached the room's script, if its socket still waits.
+    fn turn_away(&mut self, by: Option<Applicant>, refusal: Refusal, out: &mut impl Outside) {
+        if let Some(at) = by.and_then(|by| self.position(by.socket))
+            && self.members[at].waiting.take_if(|waiting| waiting.request.applicant() == by).is_some()
+        {
+            self.refuse(at, refusal, out);
+        }
     }
 }
 

@@ -19,7 +19,6 @@ pub(super) struct Member {
     pub socket: SocketId,
     pub account: Option<AccountId>,
     pub role: Option<Role>,
-    pub may_register: bool,
     pub max_sessions: u32,
     pub seating: Option<Seating>,
     /// The entry under which it was parked. It never gets a seat after that.
@@ -73,12 +72,12 @@ pub(super) struct Departure {
 }
 
 impl Member {
-    pub fn new(Visitor { socket, role, account, may_register, max_sessions }: Visitor) -> Self {
+    pub fn new(Visitor { socket, role, account, max_sessions }: Visitor) -> Self {
         Self {
             socket,
             account,
             role,
-            may_register,
+
             max_sessions,
             seating: None,
             parked: None,

@@ -88,9 +88,6 @@ impl Room {
         if !self.accepts(at, Role::Mac, &register.room_id, out) {
             return;
         }
-        if !self.members[at].may_register {
-            return self.refuse_register(at, Refusal::GUEST, out);
-        }
         let is_seated = self.members[at].seating.is_some();
         if is_seated && self.is_pinned_key(&register.keys.public_key) {
             return self.rotate(at, register);

@@ -20,8 +20,8 @@ pub(super) struct Refusal {
     reason: &'static str,
     error: Option<ServerMessage>,
     close: Option<Close>,
-    /// How often the store has refused the same in the last minute, on any node.
-    times: Option<u32>,
+    /// How often the store has refused the same register in the last minute, on any node.
+    times: u32,
 }
 
 pub(super) struct DelayedRefusal {
@@ -30,12 +30,20 @@ pub(super) struct DelayedRefusal {
 }
 
 impl Refusal {
-    pub const GUEST: Self = Self { reason: "guest", error: None, close: Some(Close::GuestMayNotRegister), times: None };
+    pub const GUEST: Self = Self { reason: "guest", error: None, close: Some(Close::GuestMayNotRegister), times: 0 };
     pub const UNWANTED_PHONE: Self =
-        Self { reason: "unwanted_phone", error: None, close: Some(Close::UnwantedPhone), times: None };
+        Self { reason: "unwanted_phone", error: None, close: Some(Close::UnwantedPhone), times: 0 };
 
     pub fn new(reason: &'static str, code: ErrorCode, text: impl Into<String>, close: Option<Close>) -> Self {
-        Self { reason, error: Some(ServerMessage::error(code, text)), close, times: None }
+        Self { reason, error: Some(ServerMessage::error(code, text)), close, times: 0 }
+    }
+
+    pub fn room_limit() -> Self {
+        Self::new("room_limit", ErrorCode::RoomLimit, "This account is at its room limit", Some(Close::RoomLimit))
+    }
+
+    pub fn counted(self, times: u32) -> Self {
+        Self { times, ..self }
     }
 
     /// `None` if the store did not refuse.
@@ -75,16 +83,10 @@ impl Refusal {
 }
 
 impl Room {
+    /// Only this socket waits, unread. A seated one never does, because a rotation may be behind this message.
     pub(super) fn refuse(&mut self, at: usize, refusal: Refusal, out: &mut impl Outside) {
         self.note(at, Note::Refused(refusal.reason), out);
-        self.send_refusal(at, refusal, out);
-    }
-
-    /// Only this socket waits, unread. A seated one never does, because a rotation may be behind this message.
-    pub(super) fn refuse_register(&mut self, at: usize, refusal: Refusal, out: &mut impl Outside) {
-        let member = &mut self.members[at];
-        let on_this_node = out.note_refused_register(&self.id, member.socket, member.account, refusal.reason);
-        let delay = delay_of_refusal(refusal.times.unwrap_or(on_this_node));
+        let (member, delay) = (&mut self.members[at], delay_of_refusal(refusal.times));
         if delay.is_zero() || member.seating.is_some() {
             return self.send_refusal(at, refusal, out);
         }

@@ -54,9 +54,6 @@ impl Outside for Driver {
     fn to_roster_time(&self, _: &RoomId, time: Timestamp) -> Timestamp {
         time
     }
-    fn note_refused_register(&mut self, _: &RoomId, _: SocketId, _: Option<AccountId>, _: &'static str) -> u32 {
-        1
-    }
     fn call(&mut self, call: StoreCall) {
         self.calls.push(call);
     }
@@ -105,10 +102,8 @@ impl Scene {
         };
         for (number, board) in scene.boards.iter_mut().enumerate() {
             let socket = SocketId(number as u64);
-            board.admit(
-                "R".parse().unwrap(),
-                Visitor { socket, role: Some(Role::Mac), account: None, may_register: true, max_sessions: 1 },
-            );
+            board
+                .admit("R".parse().unwrap(), Visitor { socket, role: Some(Role::Mac), account: None, max_sessions: 1 });
         }
         scene.set_roster(&NODES);
         scene.register(MAC, "old");
@@ -244,8 +239,7 @@ fn a_leave_does_not_wait_for_other_rooms_registers() {
     let Scene { boards: [board, _], driver, .. } = &mut Scene::new();
     for number in 10..200 {
         let (socket, room_id) = (SocketId(number), format!("R{number}").parse::<RoomId>().unwrap());
-        board
-            .admit(room_id.clone(), Visitor { socket, role: None, account: None, may_register: true, max_sessions: 1 });
+        board.admit(room_id.clone(), Visitor { socket, role: None, account: None, max_sessions: 1 });
         let keys = PeerKeys { public_key: "key".parse().unwrap(), session_nonce: None, ephemeral_key: None };
         let (secret_hash, pairing_token_hash, pairing_token_expires_at) = (SecretHash::of("secret"), None, None);
         let register = Register { room_id, secret_hash, keys, pairing_token_hash, pairing_token_expires_at };

@@ -13,7 +13,7 @@ use tofu_relay_store::accounts::{self, Account, KeyPair};
 use tofu_relay_store::endings::Event;
 use tofu_relay_store::identities::{self, Identity};
 use tofu_relay_store::inspect::{self, AccountRefusal};
-use tofu_relay_store::{AccountId, Call, index, slots};
+use tofu_relay_store::{AccountId, Call, index, quota};
 
 /// Far below what Lua's numbers hold exactly.
 const LARGEST_GRANT: u64 = 1_000_000_000_000;
@@ -38,12 +38,12 @@ pub async fn create(node: &Node, new: NewAccount, address: IpAddr) -> Result<New
 
 pub async fn list(node: &Node, page: Paging<AccountId>, wanted: Option<&str>) -> Result<Page<Accounts>, Refusal> {
     let mut ids = match wanted {
-        Some(text) => index::accounts_called(&node.store, text, page.after, page.limit + 1).await?,
-        None => node.store.run(&accounts::list(page.after, page.limit as u32 + 1)).await?,
+        Some(text) => node.store.run(&index::accounts_called(text, page.after, page.limit + 1)).await?,
+        None => node.store.run(&index::accounts(page.after, page.limit + 1)).await?,
     };
     let next = page.cut(&mut ids);
     let found = for_each(node, ids, |id| accounts::read(*id)).await?;
-    let is_wanted = |account: &&Account| wanted.is_none_or(|text| index::is_called(account, text));
+    let is_wanted = |account: &&Account| wanted.is_none_or(|text| account.is_called(text));
     let summaries =
         found.iter().filter_map(|(id, account)| Some(summary(node, *id, account.as_ref().filter(is_wanted)?)));
     Ok(Page { list: Accounts { accounts: summaries.collect() }, next })
@@ -52,7 +52,7 @@ pub async fn list(node: &Node, page: Paging<AccountId>, wanted: Option<&str>) ->
 pub async fn show(node: &Node, id: AccountId) -> Result<AccountDetails, Refusal> {
     let account = read(node, id).await?;
     let tier = node.config.tiers.get(&account.tier);
-    let (slots_held, pins) = node.store.run(&slots::count(id)).await?;
+    let (slots_held, pins) = node.store.run(&quota::count(id)).await?;
     Ok(AccountDetails {
         account: summary(node, id, &account),
         tier_is_configured: node.config.tiers.find(&account.tier).is_some(),
@@ -65,11 +65,9 @@ pub async fn show(node: &Node, id: AccountId) -> Result<AccountDetails, Refusal>
 
 pub async fn rename(node: &Node, id: AccountId, name: &str, address: IpAddr) -> Changed {
     check_name("name", name)?;
-    let change = index::Change::begin(&node.store);
-    let account = node.store.run(&accounts::rename(id, name)).await?;
-    // A rebuild makes up for a failure.
-    let _ = change.finish_with(&[], &[id]).await;
-    let account = unless_deleted(account)?;
+    let email = unless_deleted(Some(read(node, id).await?))?.email;
+    index::add_account(&node.store, id, name, email.as_deref()).await?;
+    let account = change(node, &accounts::rename(id, name)).await?;
     audit!("account_renamed", account = %id, %address);
     announce(node, id, &account).await
 }

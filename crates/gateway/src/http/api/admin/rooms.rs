@@ -15,7 +15,7 @@ use std::cmp::Reverse;
 use std::net::IpAddr;
 use std::time::Duration;
 use tofu_relay_protocol::{LeaveReason, Role, RoomId};
-use tofu_relay_store::{AccountId, Room, StoreError, Timestamp, index, inspect, slots};
+use tofu_relay_store::{AccountId, Room, StoreError, Timestamp, index, inspect, quota};
 
 /// The store keeps a room's warnings together, until the latest is this old.
 const WARNING_LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -23,12 +23,10 @@ const WARNING_LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
 pub async fn list(node: &Node, page: Paging<RoomId>, owner: Option<AccountId>) -> Result<Page<Rooms>, Refusal> {
     let mut ids = match owner {
         Some(owner) => owned(node, owner, page.after.as_ref()).await?,
-        None => index::rooms(&node.store, page.after.as_ref(), page.limit + 1).await?,
+        None => node.store.run(&index::rooms(page.after.as_ref(), page.limit + 1)).await?,
     };
     let next = page.cut(&mut ids);
-    let mut found = rooms::read_all(node, ids.clone()).await?;
-    ids.retain(|id| found.binary_search_by(|(pinned, _)| pinned.cmp(id)).is_err());
-    index::remove_erased(&node.store, ids).await;
+    let mut found = rooms::read_all(node, ids).await?;
     found.retain(|(_, room)| owner.is_none() || room.owner == owner);
     Ok(Page { list: Rooms { rooms: found.iter().map(|(id, room)| summary(node, id, room)).collect() }, next })
 }
@@ -36,7 +34,7 @@ pub async fn list(node: &Node, page: Paging<RoomId>, owner: Option<AccountId>) -
 /// The account's list is in order of use, so each page sorts all of it. The account's cap on pins bounds that.
 async fn owned(node: &Node, owner: AccountId, after: Option<&RoomId>) -> Result<Vec<RoomId>, Refusal> {
     accounts::read(node, owner).await?;
-    let mut ids = node.store.run(&slots::all_rooms(owner)).await?;
+    let mut ids = node.store.run(&quota::all_rooms(owner)).await?;
     ids.retain(|id| Some(id) > after);
     ids.sort_unstable();
     Ok(ids)

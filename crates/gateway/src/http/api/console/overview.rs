@@ -69,8 +69,9 @@ async fn concerns(node: &Node) -> Vec<String> {
     let (lack, warnings) = timeout(STORE_TIMEOUT, async { tokio::join!(engine.lack_of_space(), engine.warnings()) })
         .await
         .unwrap_or_default();
-    concerns
-        .extend(lack.or_else(|| node.store.recent_failure().map(|error| format!("Within the last minute, {error}"))));
+    concerns.extend(
+        lack.or_else(|| node.store_health.recent_failure().map(|error| format!("Within the last minute, {error}"))),
+    );
     if node.cluster.is_reachable() {
         concerns.extend(warnings);
     }

@@ -203,7 +203,7 @@ impl<'a> Visit<'a> {
                 Refusal { message: message.into(), ..Refusal::unavailable("") }
             }
             Fault::Unproven(cause) => {
-                if self.count("sign_in_unproven", None) == 1 {
+                if self.count("sign_in_unproven", None) {
                     tracing::info!(issuer = self.provider.issuer, ?cause, "a provider's answer was refused");
                 }
                 Refusal::bad_request(format!(
@@ -213,8 +213,8 @@ impl<'a> Visit<'a> {
         }
     }
 
-    /// Gives how often this has been logged lately.
-    fn count(&self, reason: &'static str, account: Option<AccountId>) -> u32 {
+    /// Says whether this is the first of its kind lately.
+    fn count(&self, reason: &'static str, account: Option<AccountId>) -> bool {
         metrics().refused(reason);
         self.node.repeats.log(Repeatable::refusal(None, account, Some(network_of(self.address)), reason))
     }

@@ -1,0 +1,86 @@
+//! The indexes by which all rooms are listed, and accounts are found by their name or email.
+//!
+//! An index has another hash tag than the records, so it takes a call of its own. An entry is written before its
+//! record, and is only a hint, which its reader checks against the record. The [`sweep`](crate::sweep) mends the rest.
+
+use crate::accounts::Account;
+use crate::{AccountId, Call, Store, StoreError, inspect, keys, quota, rooms};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tofu_relay_protocol::{Digest, RoomId};
+
+/// What the accounts without an email are found by. No name is empty.
+pub const NO_EMAIL: &str = "";
+
+/// Up to `limit` ids, in order, from just after `after`. Some may be of rooms that are gone.
+pub fn rooms(after: Option<&RoomId>, limit: usize) -> Call<Vec<RoomId>> {
+    page(keys::room_index(), "", after, limit)
+}
+
+/// Like [`rooms`], for all accounts, deleted ones too.
+pub fn accounts(after: Option<AccountId>, limit: usize) -> Call<Vec<AccountId>> {
+    page(keys::account_index(), "", after.as_ref(), limit)
+}
+
+/// Like [`rooms`], for the accounts that may have this name or email. [`Account::is_called`] says which of them do.
+pub fn accounts_called(text: &str, after: Option<AccountId>, limit: usize) -> Call<Vec<AccountId>> {
+    page(keys::name_index(), &name_prefix(text), after.as_ref(), limit)
+}
+
+/// Comes before a call that may pin the room.
+pub fn add_room(id: &RoomId) -> Call<()> {
+    update(keys::room_index(), &[id], &[])
+}
+
+/// Comes before a call that gives the account this name and email.
+pub async fn add_account(store: &Store, id: AccountId, name: &str, email: Option<&str>) -> Result<(), StoreError> {
+    store.run(&update(keys::account_index(), &[id], &[])).await?;
+    store.run(&update(keys::name_index(), &name_entries(id, name, email), &[])).await
+}
+
+/// Follows the account's deletion. `account` is what it was before.
+pub fn remove_names(id: AccountId, account: &Account) -> Call<()> {
+    update(keys::name_index(), &[], &name_entries(id, &account.name, account.email.as_deref()))
+}
+
+/// Takes an erased room out of the index, and off its owner's list.
+pub async fn remove_room(store: &Store, id: &RoomId, owner: Option<AccountId>) -> Result<(), StoreError> {
+    if let Some(owner) = owner {
+        store.run(&quota::unlist(owner, id)).await?;
+    }
+    store.run(&update(keys::room_index(), &[], &[id])).await?;
+    // Its Mac may have pinned it again in the meantime.
+    relist_room(store, id).await
+}
+
+/// Puts a pinned room in the index and on its owner's list, or erases it if that account is deleted.
+pub async fn relist_room(store: &Store, id: &RoomId) -> Result<(), StoreError> {
+    let Some(room) = store.run(&inspect::room(id)).await?.and_then(|state| state.room) else { return Ok(()) };
+    if let Some(owner) = room.owner
+        && !store.run(&quota::list(owner, id, None)).await?
+    {
+        return store.run(&rooms::forget(id, Some(owner), false)).await.map(drop);
+    }
+    store.run(&add_room(id)).await
+}
+
+/// `DIGEST:ID` for each. A digest has one length, and no character that could end it early.
+pub(crate) fn name_entries(id: AccountId, name: &str, email: Option<&str>) -> [String; 2] {
+    [name, email.unwrap_or(NO_EMAIL)].map(|text| format!("{}{id}", name_prefix(text)))
+}
+
+fn name_prefix(text: &str) -> String {
+    hex::encode(&Digest::of(text.to_lowercase().as_bytes()).as_bytes()[..8]) + ":"
+}
+
+pub(crate) fn update<Entry: Serialize>(index: String, added: &[Entry], removed: &[Entry]) -> Call<()> {
+    Call::new(script!("update_index", flags = "allow-oom"), vec![index], args!(added, removed))
+}
+
+/// Up to `limit` of the entries that begin with `prefix`, without it, from just after `after`.
+pub(crate) fn page<Entry>(index: String, prefix: &str, after: Option<&Entry>, limit: usize) -> Call<Vec<Entry>>
+where
+    Entry: Serialize + DeserializeOwned,
+{
+    Call::new(script!("list_ids", flags = "no-writes"), vec![index], args!(prefix, after, limit))
+}

@@ -1,0 +1,98 @@
+//! Brings the indexes and the accounts' lists of rooms into line with the records: daily, and after a loss of data.
+
+use crate::{AccountId, Call, Store, StoreError, accounts, index, inspect, keys};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use std::time::Duration;
+use tokio::time::sleep;
+
+const CLAIM_INTERVAL: Duration = Duration::from_secs(5);
+const RETRY_INTERVAL: Duration = Duration::from_secs(60);
+/// By then, a record has followed the entry that was written before it.
+const LONGEST_CHANGE: Duration = Duration::from_secs(10);
+const ENTRIES_PER_PAGE: usize = 250;
+const RECORDS_AT_ONCE: usize = 32;
+
+/// Indexes a store that has never been swept. A node does so before it serves, so a start that broke off is repeated.
+pub async fn first(store: &Store) -> Result<(), StoreError> {
+    let is_swept =
+        Call::new(script!("read_sweep", flags = "no-writes", libs = ["fleet"]), vec![keys::fleet()], args!());
+    if store.run(&is_swept).await? { Ok(()) } else { add_missing(store).await }
+}
+
+/// Sweeps whenever this node is the first to find a sweep due. It never returns.
+pub async fn keep_sweeping(store: Store) {
+    let script = script!("claim_sweep", flags = "allow-oom", libs = ["fleet"]);
+    let claim = Call::new(script, vec![keys::fleet(), keys::name_digests()], args!());
+    loop {
+        if store.run(&claim).await.unwrap_or(false) {
+            while let Err(error) = sweep(&store).await {
+                tracing::warn!(%error, "a sweep of the indexes broke off, and is repeated in a minute");
+                sleep(RETRY_INTERVAL).await;
+            }
+            tracing::debug!("swept the indexes");
+        }
+        sleep(CLAIM_INTERVAL).await;
+    }
+}
+
+async fn sweep(store: &Store) -> Result<(), StoreError> {
+    let is_pinned = |entry: String| async move {
+        let Ok(id) = entry.parse() else { return Ok(false) };
+        Ok(store.run(&inspect::room(&id)).await?.is_some_and(|state| state.room.is_some()))
+    };
+    let is_name = |entry: String| async move {
+        let Some(Ok(id)) = entry.split_once(':').map(|(_, id)| id.parse()) else { return Ok(false) };
+        let account = store.run(&accounts::read(id)).await?.filter(|account| !account.deleted);
+        Ok(account.is_some_and(|it| index::name_entries(id, &it.name, it.email.as_deref()).contains(&entry)))
+    };
+    if prune(store, keys::room_index(), is_pinned).await? | prune(store, keys::name_index(), is_name).await? {
+        sleep(LONGEST_CHANGE).await;
+    }
+    add_missing(store).await
+}
+
+/// Removes the entries that no record bears out, and says whether there were any.
+async fn prune<F>(store: &Store, key: String, is_true: impl Fn(String) -> F) -> Result<bool, StoreError>
+where
+    F: Future<Output = Result<bool, StoreError>>,
+{
+    let (mut last, mut has_removed) = (None, false);
+    loop {
+        let entries: Vec<String> = store.run(&index::page(key.clone(), "", last.as_ref(), ENTRIES_PER_PAGE)).await?;
+        let Some(end) = entries.last() else { return Ok(has_removed) };
+        last = Some(end.clone());
+        let truths: Vec<_> =
+            stream::iter(entries.clone()).map(&is_true).buffered(RECORDS_AT_ONCE).try_collect().await?;
+        let stale = Vec::from_iter(entries.into_iter().zip(truths).filter(|(_, is_true)| !is_true).map(|(it, _)| it));
+        has_removed |= !stale.is_empty();
+        store.run(&index::update(key.clone(), &[], &stale)).await?;
+    }
+}
+
+async fn add_missing(store: &Store) -> Result<(), StoreError> {
+    let add_account = |id: AccountId| async move {
+        match store.run(&accounts::read(id)).await? {
+            Some(it) if !it.deleted => index::add_account(store, id, &it.name, it.email.as_deref()).await,
+            _ => store.run(&index::update(keys::account_index(), &[id], &[])).await,
+        }
+    };
+    for_each(store, keys::ACCOUNT_PREFIX, add_account).await?;
+    for_each(store, keys::ROOM_PREFIX, |id| async move { index::relist_room(store, &id).await }).await
+}
+
+async fn for_each<Id: std::str::FromStr, F>(
+    store: &Store,
+    prefix: &str,
+    visit: impl Fn(Id) -> F,
+) -> Result<(), StoreError>
+where
+    F: Future<Output = Result<(), StoreError>>,
+{
+    let mut cursor = None;
+    loop {
+        let (ids, next) = store.scan(prefix, cursor.as_deref()).await?;
+        stream::iter(ids).map(Ok).try_for_each_concurrent(RECORDS_AT_ONCE, &visit).await?;
+        let Some(next) = next else { return Ok(()) };
+        cursor = Some(next);
+    }
+}
