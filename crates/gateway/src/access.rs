@@ -12,10 +12,10 @@ use tofu_relay_protocol::Digest;
 use tofu_relay_store::Store;
 use tofu_relay_store::accounts::{self, Account};
 use tofu_relay_store::endings::{self, Entry, Event};
+use tofu_relay_store::families::{self, Receipt};
 use tofu_relay_store::identities::{self, Identity};
-use tofu_relay_store::lines::{self, Receipt};
 use tofu_relay_store::rooms::Outcome;
-use tofu_relay_store::{AccountId, LineId, StoreError, index, quota};
+use tofu_relay_store::{AccountId, FamilyId, StoreError, index, quota};
 use tokio::time::sleep;
 use tracing::field::display;
 
@@ -45,7 +45,7 @@ impl Access {
         self.notifier.announce_account(id, entries).await.and(stored)
     }
 
-    pub async fn record_revoked(&self, id: AccountId, families: &[LineId]) -> Result<(), StoreError> {
+    pub async fn record_revoked(&self, id: AccountId, families: &[FamilyId]) -> Result<(), StoreError> {
         self.record(id, &Vec::from_iter(families.iter().copied().map(Event::Revoked))).await
     }
 
@@ -56,7 +56,7 @@ impl Access {
     }
 
     /// The same for a logout, which anyone can make in a loop. It is confirmed even if its snapshot is late.
-    pub async fn save_in_turn(&self) {
+    pub async fn save_paced(&self) {
         if !self.cluster.alone {
             self.snapshots.succeeds_afresh().await;
         }
@@ -148,7 +148,7 @@ impl Access {
             // Whoever has just given access back wrote to the journal first.
             self.sync_journal().await?;
         }
-        let revocation = self.notifier.run(&lines::revoke(id, &self.endings.revoked(id), false)).await?;
+        let revocation = self.notifier.run(&families::revoke(id, &self.endings.revoked(id), false)).await?;
         if revocation.ended.is_empty() && !lacks_suspension() && unlinked().is_empty() && !has(Event::Deleted) {
             return Ok(());
         }

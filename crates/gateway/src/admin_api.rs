@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::{LeaveReason, Role, RoomId};
 use tofu_relay_store::backup::Effect;
-use tofu_relay_store::{AccountId, LineId};
+use tofu_relay_store::{AccountId, FamilyId};
 
 /// A value of an enum that a later release may extend.
 #[derive(Serialize, Deserialize)]
@@ -58,14 +58,14 @@ pub struct Account {
     #[serde(default)]
     pub not_allowed: bool,
     #[serde(default)]
-    pub identities: Vec<Identity>,
+    pub identities: Vec<LinkedIdentity>,
     pub usage: Usage,
 }
 
 /// Someone who signs in to an account through a provider.
 #[derive(Serialize, Deserialize)]
-pub struct Identity {
-    pub identity_id: LineId,
+pub struct LinkedIdentity {
+    pub identity_id: FamilyId,
     pub issuer: String,
     pub subject: String,
 }
@@ -77,7 +77,8 @@ pub struct AccountDetails {
     pub tier_is_configured: bool,
     pub limits: Limits,
     /// How many rooms count against the room quota.
-    pub slots_held: usize,
+    #[serde(rename = "slots_held")]
+    pub rooms_in_use: usize,
     pub pins: usize,
     pub last_refusal: Option<LastRefusal>,
 }
@@ -132,7 +133,7 @@ pub struct Grant {
 #[derive(Serialize, Deserialize)]
 pub struct NewKey {
     pub user_id: AccountId,
-    pub key_id: LineId,
+    pub key_id: FamilyId,
     pub api_key: String,
     pub refresh_token: String,
     /// `None` if the relay does not know its address, or is of an earlier release.
@@ -147,11 +148,11 @@ pub struct Keys {
 /// A whole token family.
 #[derive(Serialize, Deserialize)]
 pub struct Key {
-    pub key_id: LineId,
+    pub key_id: FamilyId,
     pub label: Option<String>,
     pub status: Open<KeyStatus>,
     /// A key's id, or an identity's. `None` for a key that the operator issued.
-    pub signed_in_with: Option<LineId>,
+    pub signed_in_with: Option<FamilyId>,
     /// The provider, if that is an identity which is still linked.
     pub issuer: Option<String>,
     /// How many Macs that signed in with it, or with their keys in turn, still work. An earlier release does not say.
@@ -187,7 +188,7 @@ pub enum KeyStatus {
 #[derive(Serialize, Deserialize)]
 pub struct KeyRevoked {
     pub user_id: AccountId,
-    pub key_id: LineId,
+    pub key_id: FamilyId,
     #[serde(default)]
     pub macs_revoked: usize,
     /// As [`Key::macs`] is now.

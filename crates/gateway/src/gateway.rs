@@ -47,7 +47,7 @@ pub enum StartError {
     },
     /// The node's subscription is down: its own messages did not come back.
     #[error("the store does not pass messages on: allow this user to publish and subscribe on the channels tr:*")]
-    Deaf,
+    SubscriptionDown,
     /// Live nodes on this store speak other messages between nodes.
     #[error("this node stays out, because it cannot talk to {}: stop those nodes, then start it again", .0.join(", "))]
     Incompatible(Vec<String>),
@@ -111,7 +111,7 @@ impl Gateway {
                 sleep(READINESS_POLL).await;
             }
         };
-        timeout(SUBSCRIBE_TIMEOUT, ready).await.map_err(|_| StartError::Deaf)?;
+        timeout(SUBSCRIBE_TIMEOUT, ready).await.map_err(|_| StartError::SubscriptionDown)?;
         node.access.sync_journal().await?;
         sweep::first(&node.store).await?;
         node.cluster.publish_health();

@@ -1,9 +1,13 @@
+#!lua
 -- Counts a room toward its account's room quota, unless that is full or the account is deleted. KEYS: account, rooms.
 
-local owner = unpacked(redis.call('GET', KEYS[1]))
+local base, quota = require('base'), require('quota')
+local args = base.args
+
+local owner = base.unpacked(redis.call('GET', KEYS[1]))
 if owner and owner.deleted then return cmsgpack.pack(nil) end
 
-local fits, previous = claim(KEYS[2], args.id, args.limit)
+local fits, previous = quota.claim(KEYS[2], args.id, args.limit)
 if not fits then return cmsgpack.pack(nil) end
 local pins = redis.call('ZCARD', KEYS[2])
-return cmsgpack.pack({ was_listed = previous ~= nil, was_active = is_active(previous), pins = pins })
+return cmsgpack.pack({ was_listed = previous ~= nil, was_active = quota.is_active(previous), pins = pins })

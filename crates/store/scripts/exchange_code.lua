@@ -1,14 +1,18 @@
+#!lua
 -- Spends a sign-in code on a new token family.
 
--- A resend of a call that has run.
-if credential(args.key) then return accept(args.line) end
+local base, accounts, families = require('base'), require('accounts'), require('families')
+local args, now = base.args, base.now
 
-local code = credential(args.code)
-local status = status_of(code, 'code')
-if status ~= 'valid' then return decline(status) end
-if not make_space(2) then return decline_as_full() end
+-- A resend of a call that has run.
+if accounts.credential(args.key) then return families.accept(args.family) end
+
+local code = accounts.credential(args.code)
+local status = accounts.status_of(code, 'code')
+if status ~= 'valid' then return families.decline(status) end
+if not families.make_space(2) then return families.decline_as_full() end
 
 code.expires = now
-store_credential(args.code, code)
-add_pair(args.line, { parent = code.line, root = code.root })
-return accept(args.line)
+accounts.store_credential(args.code, code)
+families.add_pair(args.family, { parent = code.line, root = code.root })
+return families.accept(args.family)

@@ -1,13 +1,18 @@
+#!lua flags=allow-oom
 -- Erases a room and its pin. A tombstone keeps a live socket's node from restoring it.
 
+local base, current = require('base'), require('current')
+local args, state = base.args, current.state
+
+local room = state.room
 if not room then
-  return finish('room_not_found')
+  return current.finish('room_not_found')
 elseif args.owner and room.owner ~= args.owner then
-  return finish('account_mismatch')
-elseif args.only_if_idle and occupied(room.mac) then
-  return finish('in_use')
+  return current.finish('account_mismatch')
+elseif args.only_if_idle and current.occupied(room.mac) then
+  return current.finish('in_use')
 end
 
-room, state.erased, changed = nil, version, true
+state.room, state.erased, current.changed = nil, current.version, true
 redis.call('DEL', KEYS[2], KEYS[3], KEYS[4])
-return finish('done')
+return current.finish('done')

@@ -1,8 +1,12 @@
+#!lua
 -- Merges an account from a backup into the store. KEYS: account, credentials, usage history.
 -- Whatever the backup says, a revoked token family stays revoked, an identity stays unlinked, and an account stays
 -- deleted or suspended.
 
-local HISTORY_LIFE = 30 * DAY
+local base, accounts, families = require('base'), require('accounts'), require('families')
+local args, now, account = base.args, base.now, accounts.account
+
+local HISTORY_LIFE = 30 * base.DAY
 local theirs = args.account
 
 local function is_same_grant(one, other)
@@ -17,7 +21,7 @@ local function conflict()
   end
   if theirs.suspended and not account.suspended then return 'details' end
   for _, identity in ipairs(theirs.identities or {}) do
-    if not place_of(identity) then return 'details' end
+    if not accounts.place_of(identity) then return 'details' end
   end
   local grant = theirs.grant
   if grant and grant.expires > now and not is_same_grant(account.grant, grant) then return 'details' end
@@ -47,9 +51,9 @@ local function is_later(usage, other)
 end
 
 local function keep_in_history(usage)
-  if usage and is_later(usage, unpacked(redis.call('HGET', KEYS[3], int(usage.window)))) then
-    write('HSET', KEYS[3], int(usage.window), cmsgpack.pack(usage))
-    write('PEXPIRE', KEYS[3], millis(HISTORY_LIFE))
+  if usage and is_later(usage, base.unpacked(redis.call('HGET', KEYS[3], base.int(usage.window)))) then
+    write('HSET', KEYS[3], base.int(usage.window), cmsgpack.pack(usage))
+    write('PEXPIRE', KEYS[3], base.millis(HISTORY_LIFE))
   end
 end
 
@@ -78,10 +82,10 @@ local function merge_record()
 end
 
 local function merge_credentials()
-  local all, dirty, offered, expired = all_credentials(), {}, {}, {}
+  local all, dirty, offered, expired = families.credentials(), {}, {}, {}
   local revoked_families, latest_refresh, labels = {}, {}, {}
   for _, ours in pairs(all) do
-    if shows_revoked_family(ours) then revoked_families[ours.line] = ours.revoked end
+    if accounts.shows_revoked_family(ours) then revoked_families[ours.line] = ours.revoked end
     labels[ours.line] = labels[ours.line] or ours.label
     if ours.kind == 'refresh' then
       latest_refresh[ours.line] = math.max(latest_refresh[ours.line] or 0, ours.created)
@@ -91,7 +95,9 @@ local function merge_credentials()
   for _, offer in ipairs(args.credentials) do
     local digest, ours = offer.digest, all[offer.digest]
     offer.digest, offered[digest] = nil, true
-    if shows_revoked_family(offer) then revoked_families[offer.line] = revoked_families[offer.line] or offer.revoked end
+    if accounts.shows_revoked_family(offer) then
+      revoked_families[offer.line] = revoked_families[offer.line] or offer.revoked
+    end
     if not ours then
       local was_refreshed = offer.kind == 'refresh' and offer.created < (latest_refresh[offer.line] or 0)
       if not was_refreshed and offer.created > (dropped_revocation or -1) then
@@ -116,7 +122,7 @@ local function merge_credentials()
     if merged.kind ~= 'code' and merged.label ~= label then merged.label, dirty[digest] = label, true end
   end
 
-  local kept = logout_keys(all)
+  local kept = families.logout_keys(all)
   for digest, merged in pairs(all) do
     local is_wanted = kept[digest] or not expired[digest]
     if dirty[digest] and is_wanted then write('HSET', KEYS[2], digest, cmsgpack.pack(merged)) end

@@ -1,11 +1,15 @@
+#!lua
 -- Starts a new token family, for the operator.
 
-if not account then return decline('unknown') end
-if account.deleted then return decline('deleted') end
+local base, accounts, families = require('base'), require('accounts'), require('families')
+local args, account = base.args, accounts.account
+
+if not account then return families.decline('unknown') end
+if account.deleted then return families.decline('deleted') end
 
 -- A key that is there already is a resend.
-if not credential(args.key) then
-  if not make_space(2) then return decline_as_full() end
-  add_pair(args.line, { label = args.label })
+if not accounts.credential(args.key) then
+  if not families.make_space(2) then return families.decline_as_full() end
+  families.add_pair(args.family, { label = args.label })
 end
-return accept(args.line)
+return families.accept(args.family)

@@ -1,3 +1,7 @@
+#!lua flags=no-writes
 -- Whether a sweep of the indexes has ever begun.
 
-return cmsgpack.pack(fleet ~= nil and fleet.swept_at ~= nil)
+local membership = require('membership')
+
+local leases = membership.read()
+return cmsgpack.pack(leases ~= nil and leases.swept_at ~= nil)

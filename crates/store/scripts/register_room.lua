@@ -1,42 +1,51 @@
+#!lua
 -- Trust on first use: decides whether a Mac may take its seat.
 -- KEYS: room, refusal, warnings, the owner's attempts, the caller's attempts.
 
-if room and was_callers(room.mac) then
-  return finish('replaced')
-elseif room and is_callers(room.mac) then
+local base, attempts, current = require('base'), require('attempts'), require('current')
+local pairing_token, parking, restore = require('pairing_token'), require('parking'), require('restore')
+local rotation, seats, takeovers = require('rotation'), require('seats'), require('takeovers')
+local warnings = require('warnings')
+local args, now, state, reply = base.args, base.now, current.state, current.reply
+
+local room = restore.load()
+if room and seats.was_callers(room.mac) then
+  return current.finish('replaced')
+elseif room and seats.is_callers(room.mac) then
   -- A resend of a call that has run.
-  return finish('seated')
-elseif find_parked(function(entry) return entry.standby and is_callers(entry) end) then
+  return current.finish('seated')
+elseif parking.find(room, function(entry) return entry.standby and seats.is_callers(entry) end) then
   -- Likewise.
   reply.parked = true
-  return finish('standby')
+  return current.finish('standby')
 elseif now > args.deadline then
-  return finish('late')
+  return current.finish('late')
 end
 
 local is_owner = room and args.account and room.owner == args.account
 
 -- A secret that was parked or refused is that of a connection which does not learn of rotations.
 local function is_known_attempt()
-  return was_parked(args.attempt) or has_had_auth_failed(args.attempt)
+  return parking.was_parked(room, args.attempt) or attempts.has_had_auth_failed(args.attempt)
 end
 
 local function refuse_mac(reason)
-  if room.owner == args.account and was_parked(args.attempt) then rule_out_auth_failed(args.attempt) end
-  count_refusal()
-  if is_owner and reply.repeated then park() end
-  return refuse('mac', reason)
+  local has_room = room.owner == args.account
+  if has_room and parking.was_parked(room, args.attempt) then attempts.rule_out_auth_failed(args.attempt) end
+  reply.times_refused, reply.repeated = attempts.count(has_room)
+  if is_owner and reply.repeated then parking.park(room) end
+  return current.refuse('mac', reason)
 end
 
 if not room then
-  room = { born = version, pin = args.keys.public_key, secret = { digest = args.secret, at = version } }
-  reply.pinned = true
+  room = { born = current.version, pin = args.keys.public_key, secret = { digest = args.secret, at = current.version } }
+  state.room, reply.pinned = room, true
 elseif room.secret.digest ~= args.secret then
   local looks_genuine = room.pin == args.keys.public_key and (is_owner or not room.owner) and not is_known_attempt()
-  if not (looks_genuine and is_owner and may_have_lost_rotation(args.mac_is_silent)) then
-    return looks_genuine and args.wary and unsure() or refuse_mac('secret_mismatch')
+  if not (looks_genuine and is_owner and rotation.may_be_lost(room, args.mac_is_silent)) then
+    return looks_genuine and args.may_be_unsure and rotation.unsure(room) or refuse_mac('secret_mismatch')
   end
-  rotate_secret(args.secret)
+  rotation.rotate(room, args.secret)
   reply.recovered = true
 elseif room.owner and not is_owner then
   return refuse_mac('account_mismatch')
@@ -45,27 +54,27 @@ elseif room.pin ~= args.keys.public_key then
 end
 
 local old = room.mac
-local takeovers = not reply.recovered and next_takeover(old) or nil
-if is_endless(takeovers) then
-  warn(KEYS[3], 'macs_evict_each_other')
-  park(true)
-  return finish('standby')
+local run = not reply.recovered and takeovers.next_run(old) or nil
+if takeovers.is_endless(run) then
+  warnings.warn(KEYS[3], 'macs_evict_each_other')
+  parking.park(room, true)
+  return current.finish('standby')
 end
 
-if is_new_token(args.token) then
-  store_token(args.token)
+if pairing_token.is_new(room, args.token) then
+  pairing_token.store(room, args.token)
 elseif args.token and args.token.expires then
-  room.token.expires, room.token.at = args.token.expires, version
+  room.token.expires, room.token.at = args.token.expires, current.version
 elseif not args.token and room.token and not room.token.used then
   -- A spent token opens nothing, and stays so that it is known if it is offered again.
-  room.token = { at = version }
+  room.token = { at = current.version }
 end
 
 -- Of a Mac with two connections, this may be the one that did not pair. Then the other gets some time to come back.
-local doubt_until = not reply.pinned and may_have_lost_rotation(true) and is_known_attempt() and now + 2 * MINUTE or nil
+local may_be_other = not reply.pinned and rotation.may_be_lost(room, true) and is_known_attempt()
 room.owner, room.seen = args.account, now
-seat_caller('mac')
-vouch_for(args.socket)
-room.mac.earlier_hang_ups, room.mac.takeovers = old and old.hang_ups, takeovers
-room.mac.doubt_until = doubt_until
-return finish('seated')
+seats.seat_caller(room, 'mac')
+rotation.vouch_for(room, args.socket)
+room.mac.earlier_hang_ups, room.mac.takeovers = old and old.hang_ups, run
+room.mac.doubt_until = may_be_other and now + 2 * base.MINUTE or nil
+return current.finish('seated')

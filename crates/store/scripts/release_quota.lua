@@ -1,4 +1,8 @@
+#!lua flags=allow-oom
 -- Stops counting a room toward its account's room quota.
 
-if is_active(last_used(KEYS[1], args.id)) then set_last_used(KEYS[1], args.id, active_since) end
+local base, quota = require('base'), require('quota')
+local args = base.args
+
+if quota.is_active(quota.last_used(KEYS[1], args.id)) then quota.set_last_used(KEYS[1], args.id, quota.active_since) end
 return cmsgpack.pack(nil)

@@ -1,19 +1,26 @@
+#!lua flags=allow-oom
 -- Stores a new secret, and perhaps a new pairing token, for the Mac that holds the seat.
 
+local base, attempts, current = require('base'), require('attempts'), require('current')
+local pairing_token, restore, rotation = require('pairing_token'), require('restore'), require('rotation')
+local seats = require('seats')
+local args, now, reply = base.args, base.now, current.reply
+
+local room = restore.load()
 -- A seat that was emptied for a lost node still names its socket: that Mac's rotation counts until another sits down.
-if not room or not is_callers(room.mac) then
-  return finish('replaced')
+if not room or not seats.is_callers(room.mac) then
+  return current.finish('replaced')
 elseif room.pin ~= args.public_key then
-  count_refusal()
-  return refuse('mac', 'key_mismatch')
-elseif room.mac.turn >= args.turn then
+  reply.times_refused, reply.repeated = attempts.count(room.owner == args.account)
+  return current.refuse('mac', 'key_mismatch')
+elseif room.mac.turn >= args.sequence then
   -- A resend, perhaps overtaken by a later rotation.
-  return finish('done')
+  return current.finish('done')
 end
 
 -- A Mac also sends this to offer a pairing token, which must not count as its first rotation.
-if room.secret.digest ~= args.secret then rotate_secret(args.secret) end
-if is_new_token(args.token) then store_token(args.token) end
-room.mac.turn, room.mac.at, room.seen = args.turn, version, now
-changed = true
-return finish('done')
+if room.secret.digest ~= args.secret then rotation.rotate(room, args.secret) end
+if pairing_token.is_new(room, args.token) then pairing_token.store(room, args.token) end
+room.mac.turn, room.mac.at, room.seen = args.sequence, current.version, now
+current.changed = true
+return current.finish('done')

@@ -1,22 +1,27 @@
+#!lua flags=allow-oom
 -- One node's report on one account: it adds usage, checks the keys of open sockets, and keeps rooms in the quota.
 -- KEYS: account, credentials, rooms, usage history, this node's last batch.
 
-local WINDOW = 5 * HOUR
-local HISTORY_WINDOWS = 30 * DAY / WINDOW
-local BATCH_MEMORY = 7 * DAY
+local base, accounts, quota = require('base'), require('accounts'), require('quota')
+local args, now, account = base.args, base.now, accounts.account
+
+local WINDOW = 5 * base.HOUR
+local HISTORY_WINDOWS = 30 * base.DAY / WINDOW
+local BATCH_MEMORY = 7 * base.DAY
 local reply = { keys = {}, over_quota = {} }
 
 if not account and args.known then
   account, reply.restored = args.known, true
-  store_account()
+  accounts.store(account)
 end
 
-local restores_keys = account and not account.deleted and now >= (account.dropped_revocation or 0) + REVOCATION_DELAY
+local restores_keys = account and not account.deleted
+  and now >= (account.dropped_revocation or 0) + accounts.REVOCATION_DELAY
 
 for i, key in ipairs(args.keys) do
-  local status = use_key(key.digest)
+  local status = accounts.use_key(key.digest)
   if status == 'unknown' and restores_keys then
-    add_credential(key.digest, 'key', key.line, KEY_LIFE)
+    accounts.add_credential(key.digest, 'key', key.family, accounts.KEY_LIFE)
     status = 'valid'
   end
   reply.keys[i] = status == 'valid' and account.suspended and 'revoked' or status
@@ -29,20 +34,20 @@ if account and account.deleted then
 end
 
 for _, id in ipairs(args.connected) do
-  if not claim(KEYS[3], id, args.room_limit) then table.insert(reply.over_quota, id) end
+  if not quota.claim(KEYS[3], id, args.room_limit) then table.insert(reply.over_quota, id) end
 end
 for _, id in ipairs(args.left) do
   -- Unless the room was deleted in the meantime.
-  if is_active(last_used(KEYS[3], id)) then set_last_used(KEYS[3], id, now) end
+  if quota.is_active(quota.last_used(KEYS[3], id)) then quota.set_last_used(KEYS[3], id, now) end
 end
 
 local function begin_window(window)
-  if account.usage then redis.call('HSET', KEYS[4], int(account.usage.window), cmsgpack.pack(account.usage)) end
+  if account.usage then redis.call('HSET', KEYS[4], base.int(account.usage.window), cmsgpack.pack(account.usage)) end
   local history = redis.call('HGETALL', KEYS[4])
   for i = 1, #history, 2 do
     if tonumber(history[i]) <= window - HISTORY_WINDOWS then redis.call('HDEL', KEYS[4], history[i]) end
   end
-  redis.call('PEXPIRE', KEYS[4], millis(30 * DAY))
+  redis.call('PEXPIRE', KEYS[4], base.millis(30 * base.DAY))
   account.usage = { window = window, messages = 0, seconds = 0, granted = 0 }
 end
 
@@ -61,12 +66,12 @@ local function add_usage(batch)
     local covered = math.min(credits(usage) - before, math.max(grant.limit - grant.used, 0))
     grant.used, usage.granted = grant.used + covered, usage.granted + covered
   end
-  store_account()
+  accounts.store()
 end
 
 -- A node resends a batch until it hears back, so each is numbered.
 if args.batch and account and args.batch.number > (tonumber(redis.call('GET', KEYS[5])) or 0) then
-  redis.call('SET', KEYS[5], int(args.batch.number), 'PX', millis(BATCH_MEMORY))
+  redis.call('SET', KEYS[5], base.int(args.batch.number), 'PX', base.millis(BATCH_MEMORY))
   add_usage(args.batch)
 end
 

@@ -2,7 +2,7 @@
 
 use crate::call::Args;
 use crate::identity::{Claims, Identity};
-use crate::{AccountId, ApiKey, Call, LineId, NodeId, RefreshToken, Timestamp, keys};
+use crate::{AccountId, ApiKey, Call, FamilyId, NodeId, RefreshToken, Timestamp, keys};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use tofu_relay_protocol::{Digest, Malformed, RoomId};
@@ -32,7 +32,7 @@ pub struct Account {
     pub identities: Vec<Identity>,
     /// By the id of each identity that has signed in.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub claims: BTreeMap<LineId, Claims>,
+    pub claims: BTreeMap<FamilyId, Claims>,
     /// Its owner chose the name, at a provider.
     #[serde(default)]
     pub self_named: bool,
@@ -153,7 +153,7 @@ pub enum KeyStatus {
 #[derive(Debug, Clone)]
 pub struct KeyPair {
     /// The token family, which the API calls `key_id`.
-    pub line: LineId,
+    pub family: FamilyId,
     /// What the client presents as its bearer token.
     pub key: ApiKey,
     /// What the client trades for the next pair.
@@ -163,7 +163,11 @@ pub struct KeyPair {
 impl KeyPair {
     /// A random pair in a new token family. It opens nothing until a call has stored it.
     pub fn generate(account: AccountId) -> Self {
-        Self { line: LineId::random(), key: ApiKey::generate(account), refresh_token: RefreshToken::generate(account) }
+        Self {
+            family: FamilyId::random(),
+            key: ApiKey::generate(account),
+            refresh_token: RefreshToken::generate(account),
+        }
     }
 }
 
@@ -173,13 +177,13 @@ pub(crate) fn account_keys(id: AccountId) -> Vec<String> {
 
 /// Makes the account that `first` belongs to. Replies false if that id is taken. [`index::add_account`](crate::index::add_account) comes first.
 pub fn create(first: &KeyPair, name: &str, email: Option<&str>, tier: &str) -> Call<bool> {
-    let args = args!(name, email, tier, line: first.line, key: first.key.digest(), refresh_token: first.refresh_token.digest());
-    Call::new(script!("create_account", libs = ["account"]), account_keys(first.key.account()), args)
+    let args = args!(name, email, tier, family: first.family, key: first.key.digest(), refresh_token: first.refresh_token.digest());
+    Call::new(script!("create_account"), account_keys(first.key.account()), args)
 }
 
 /// Replies `None` for an unknown id. A deleted account is still read.
 pub fn read(id: AccountId) -> Call<Option<Account>> {
-    Call::new(script!("read_account", flags = "no-writes", libs = ["account"]), account_keys(id), args!())
+    Call::new(script!("read_account"), account_keys(id), args!())
 }
 
 /// Replies with the account, which stays as it is if it was deleted.
@@ -198,25 +202,25 @@ pub fn grant(id: AccountId, limit: u64, expires: Timestamp) -> Call<Option<Accou
 }
 
 fn change(id: AccountId, args: Args) -> Call<Option<Account>> {
-    Call::new(script!("change_account", libs = ["account"]), account_keys(id), args)
+    Call::new(script!("change_account"), account_keys(id), args)
 }
 
 /// Suspends or restores an account. Replies as [`set_tier`] does.
 pub fn set_suspended(id: AccountId, suspended: bool) -> Call<Option<Account>> {
-    Call::new(script!("suspend_account", flags = "allow-oom", libs = ["account"]), account_keys(id), args!(suspended))
+    Call::new(script!("suspend_account"), account_keys(id), args!(suspended))
 }
 
 /// Replies with the tombstone, which bars these digests if the account was suspended. Its rooms are the caller's to forget.
 pub fn delete(id: AccountId, digests: &[Digest]) -> Call<Option<Account>> {
     let mut names = account_keys(id);
     names.extend([keys::usage_history(id), keys::account_refusal(id)]);
-    let script = script!("delete_account", flags = "allow-oom", libs = ["account", "token_families"]);
+    let script = script!("delete_account");
     Call::new(script, names, args!(digests))
 }
 
 /// The windows before [`Account::usage`], in no order.
 pub fn history(id: AccountId) -> Call<Vec<Usage>> {
-    Call::new(script!("read_history", flags = "no-writes"), vec![keys::usage_history(id)], args!())
+    Call::new(script!("read_history"), vec![keys::usage_history(id)], args!())
 }
 
 /// The result of checking a key.
@@ -227,9 +231,9 @@ pub struct Authentication {
     /// The key's owner.
     pub account: Option<Account>,
     /// The key's token family.
-    pub line: Option<LineId>,
+    pub family: Option<FamilyId>,
     /// The identity or the issued key that its chain of sign-ins began with.
-    pub root: Option<LineId>,
+    pub root: Option<FamilyId>,
     /// How many rooms count toward the room quota, if a room was named and is not among them.
     pub other_rooms: Option<u32>,
 }
@@ -238,7 +242,7 @@ pub struct Authentication {
 pub fn authenticate(key: &ApiKey, room: Option<&RoomId>) -> Call<Authentication> {
     let mut names = account_keys(key.account());
     names.push(keys::account_rooms(key.account()));
-    let script = script!("authenticate", flags = "allow-oom", libs = ["account", "room_quota"]);
+    let script = script!("authenticate");
     Call::new(script, names, args!(key: key.digest(), room))
 }
 
@@ -270,7 +274,7 @@ pub struct OpenKey {
     /// From [`ApiKey::digest`].
     pub digest: Digest,
     /// Its token family.
-    pub line: LineId,
+    pub family: FamilyId,
 }
 
 /// Usage to add. It counts only if its number is above the node's last one for this account.
@@ -304,6 +308,6 @@ pub fn settle(id: AccountId, node: NodeId, report: &Report) -> Call<Settlement> 
     let mut names = account_keys(id);
     names.extend([keys::account_rooms(id), keys::usage_history(id), keys::last_batch(id, node)]);
     let Report { known, keys, connected, room_limit, left, batch } = report;
-    let script = script!("settle_account", flags = "allow-oom", libs = ["account", "room_quota"]);
+    let script = script!("settle_account");
     Call::new(script, names, args!(known, keys, connected, room_limit, left, batch))
 }

@@ -5,18 +5,11 @@ use crate::engine::{Engine, Sandbox, Script};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-/// The script `scripts/NAME.lua` behind its `#!lua` flags, `lib/base.lua` and the other libraries named.
+/// The script `scripts/NAME.lua`, as `build.rs` has joined it with the libraries that it requires.
 macro_rules! script {
-    ($name:literal $(, flags = $flags:literal)? $(, libs = [$($lib:literal),*])?) => {{
-        static SCRIPT: $crate::engine::Script = $crate::engine::Script {
-            name: $name,
-            source: concat!(
-                "#!lua", $(" flags=", $flags,)? "\n",
-                include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/lib/base.lua")),
-                $($(include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/lib/", $lib, ".lua")),)*)?
-                include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/", $name, ".lua")),
-            ),
-        };
+    ($name:literal) => {{
+        static SCRIPT: $crate::engine::Script =
+            $crate::engine::Script { name: $name, source: include_str!(concat!(env!("OUT_DIR"), "/", $name, ".lua")) };
         &SCRIPT
     }};
 }

@@ -1,6 +1,6 @@
 //! The journal of access that was ended lately. Every node keeps a copy, from which it mends a store that loses data.
 
-use crate::{AccountId, Call, LineId, Store, StoreError, Timestamp, keys};
+use crate::{AccountId, Call, FamilyId, Store, StoreError, Timestamp, keys};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
@@ -14,15 +14,15 @@ const PAGE: usize = 2000;
 #[serde(rename_all = "snake_case")]
 pub enum Event {
     /// This token family was revoked.
-    Revoked(LineId),
+    Revoked(FamilyId),
     /// The identity with this id was unlinked.
-    Unlinked(LineId),
+    Unlinked(FamilyId),
     /// Undoes an earlier [`Unlinked`](Self::Unlinked).
-    Linked(LineId),
+    Linked(FamilyId),
     /// The account was suspended.
     Suspended,
     /// Comes with [`Suspended`](Self::Suspended), and has the short digest of an identity or an address of the owner.
-    Barred(LineId),
+    Barred(FamilyId),
     /// Undoes an earlier [`Suspended`](Self::Suspended), and what that barred.
     Restored,
     /// The account was deleted.
@@ -43,7 +43,7 @@ pub struct Entry {
 /// Of two entries for one account and event, the later stays.
 pub fn record(added: &[Entry], dropped: &[Entry]) -> Call<()> {
     let args = args!(added, dropped, life: LIFE.as_micros() as u64);
-    Call::new(script!("record_endings", flags = "allow-oom"), vec![keys::endings()], args)
+    Call::new(script!("record_endings"), vec![keys::endings()], args)
 }
 
 /// The whole journal. An entry may come twice, and some may have outlived [`LIFE`].
@@ -51,7 +51,7 @@ pub async fn read(store: &Store) -> Result<Vec<Entry>, StoreError> {
     let mut entries = Vec::<Entry>::new();
     loop {
         let args = args!(from: entries.last().map(|last| last.at).unwrap_or_default(), limit: PAGE);
-        let call = Call::new(script!("read_endings", flags = "no-writes"), vec![keys::endings()], args);
+        let call = Call::new(script!("read_endings"), vec![keys::endings()], args);
         let page: Vec<Entry> = store.run(&call).await?;
         entries.extend(&page);
         if page.len() < PAGE || page[0].at == page[PAGE - 1].at {

@@ -5,7 +5,7 @@
 //! The same keys lead from an identity or an address to the tombstone of a suspended account that bars it.
 
 use crate::accounts::{self, Account, account_keys};
-use crate::lines::{self, Receipt};
+use crate::families::{self, Receipt};
 use crate::{AccountId, Call, SignInCode, Store, StoreError, index, inspect, keys, quota};
 use std::collections::BTreeSet;
 use tofu_relay_protocol::Digest;
@@ -24,7 +24,7 @@ impl Identity {
 }
 
 fn claim(digest: Digest, account: AccountId, stale: Option<AccountId>) -> Call<AccountId> {
-    Call::new(script!("claim_identity", flags = "allow-oom"), vec![keys::identity(digest)], args!(account, stale))
+    Call::new(script!("claim_identity"), vec![keys::identity(digest)], args!(account, stale))
 }
 
 /// The account that the identity signs in to.
@@ -107,7 +107,7 @@ pub async fn enrol(
         let id = store.run(&claim(identity.digest(), AccountId::random(), stale)).await?;
         index::add_account(store, id, name, email).await?;
         let args = args!(identity, name, email, tier);
-        let made = store.run(&Call::new(script!("enrol_account", libs = ["account"]), account_keys(id), args)).await?;
+        let made = store.run(&Call::new(script!("enrol_account"), account_keys(id), args)).await?;
         match made {
             Some(is_new) => return Ok((id, is_new)),
             None => stale = Some(id),
@@ -141,7 +141,7 @@ pub async fn point_all(store: &Store, id: AccountId, listed: &[Identity]) -> Res
 /// trace, so a failure is ignored.
 pub async fn release(store: &Store, id: AccountId, digests: &[Digest]) {
     for digest in digests {
-        let script = script!("release_identity", flags = "allow-oom");
+        let script = script!("release_identity");
         let _ = store.run(&Call::<()>::new(script, vec![keys::identity(*digest)], args!(account: id))).await;
     }
 }
@@ -149,16 +149,16 @@ pub async fn release(store: &Store, id: AccountId, digests: &[Digest]) {
 /// Adds the identity to the account's list, if there is space. [`point`] must follow.
 pub fn link(id: AccountId, identity: &Identity) -> Call<Option<Account>> {
     let args = args!(identity, most: MAX_IDENTITIES);
-    Call::new(script!("link_identity", flags = "allow-oom", libs = ["account"]), account_keys(id), args)
+    Call::new(script!("link_identity"), account_keys(id), args)
 }
 
 /// Takes the identity off the account's list, and revokes the keys of the Macs that signed in with it.
 pub fn unlink(id: AccountId, identity: &Identity) -> Call<Receipt> {
-    let script = script!("unlink_identity", flags = "allow-oom", libs = ["account", "token_families"]);
-    Call::new(script, account_keys(id), args!(identity, line: identity.id()))
+    let script = script!("unlink_identity");
+    Call::new(script, account_keys(id), args!(identity, family: identity.id()))
 }
 
 /// Stores a sign-in code and what the provider has said, if the code's account still lists the identity.
 pub fn issue_code(identity: &Identity, claims: &Claims, code: &SignInCode) -> Call<Receipt> {
-    lines::store_code(code.account(), args!(identity, claims, line: identity.id(), code: code.digest()))
+    families::store_code(code.account(), args!(identity, claims, family: identity.id(), code: code.digest()))
 }

@@ -1,6 +1,6 @@
 //! Who a provider says that someone is.
 
-use crate::LineId;
+use crate::FamilyId;
 use crate::accounts::is_unprintable;
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::Digest;
@@ -65,7 +65,7 @@ impl Identity {
     }
 
     /// Also the token family of its sign-in codes, and so the `parent` of each Mac that signs in with it.
-    pub fn id(&self) -> LineId {
+    pub fn id(&self) -> FamilyId {
         shorten(self.digest())
     }
 
@@ -76,6 +76,6 @@ impl Identity {
 }
 
 /// The first 32 bits.
-pub fn shorten(digest: Digest) -> LineId {
+pub fn shorten(digest: Digest) -> FamilyId {
     digest.to_hex()[..8].parse().expect("eight hex digits")
 }

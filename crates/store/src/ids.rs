@@ -58,7 +58,7 @@ hex_id! {
 
 hex_id! {
     /// A token family, the API's `key_id`: one sign-in's key and refresh token, and all that refreshing makes of them.
-    LineId
+    FamilyId
 }
 
 /// One run of one gateway.

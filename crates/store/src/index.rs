@@ -74,7 +74,7 @@ fn name_prefix(text: &str) -> String {
 }
 
 pub(crate) fn update<Entry: Serialize>(index: String, added: &[Entry], removed: &[Entry]) -> Call<()> {
-    Call::new(script!("update_index", flags = "allow-oom"), vec![index], args!(added, removed))
+    Call::new(script!("update_index"), vec![index], args!(added, removed))
 }
 
 /// Up to `limit` of the entries that begin with `prefix`, without it, from just after `after`.
@@ -82,5 +82,5 @@ pub(crate) fn page<Entry>(index: String, prefix: &str, after: Option<&Entry>, li
 where
     Entry: Serialize + DeserializeOwned,
 {
-    Call::new(script!("list_ids", flags = "no-writes"), vec![index], args!(prefix, after, limit))
+    Call::new(script!("list_ids"), vec![index], args!(prefix, after, limit))
 }

@@ -62,7 +62,7 @@ pub fn account_refusal(id: AccountId) -> Call<Option<AccountRefusal>> {
 }
 
 pub(crate) fn record<T: DeserializeOwned>(key: String) -> Call<Option<T>> {
-    Call::new(script!("read_record", flags = "no-writes"), vec![key], args!())
+    Call::new(script!("read_record"), vec![key], args!())
 }
 
 impl Store {

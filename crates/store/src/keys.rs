@@ -1,4 +1,5 @@
 //! The name of every key in the store. The part in braces is the hash tag: no script touches two.
+//! `fleet` is the tag of all that is about no one room or account.
 
 use crate::{AccountId, NodeId};
 use tofu_relay_protocol::{Digest, RoomId};
@@ -11,7 +12,7 @@ pub(crate) fn format() -> String {
     "tr:{fleet}:format".to_owned()
 }
 
-pub(crate) fn fleet() -> String {
+pub(crate) fn leases() -> String {
     "tr:{fleet}:nodes".to_owned()
 }
 

@@ -22,23 +22,19 @@ pub struct Claim {
 /// Counts a room before its Mac registers. Replies `None` if `limit` other rooms count, or the account is deleted.
 pub fn claim(account: AccountId, id: &RoomId, limit: u32) -> Call<Option<Claim>> {
     let names = vec![keys::account(account), keys::account_rooms(account)];
-    Call::new(script!("claim_quota", libs = ["room_quota"]), names, args!(id, limit))
+    Call::new(script!("claim_quota"), names, args!(id, limit))
 }
 
 /// Takes the room out of the quota, and keeps it on the list.
 pub fn release(account: AccountId, id: &RoomId) -> Call<()> {
-    Call::new(
-        script!("release_quota", flags = "allow-oom", libs = ["room_quota"]),
-        vec![keys::account_rooms(account)],
-        args!(id),
-    )
+    Call::new(script!("release_quota"), vec![keys::account_rooms(account)], args!(id))
 }
 
 /// Puts a room on the list, unless it is there. Without `last_used`, it does not count toward the quota.
 /// Replies false if the account is deleted.
 pub fn list(account: AccountId, id: &RoomId, last_used: Option<Timestamp>) -> Call<bool> {
     let names = vec![keys::account(account), keys::account_rooms(account)];
-    Call::new(script!("list_room", flags = "allow-oom", libs = ["room_quota"]), names, args!(id, last_used))
+    Call::new(script!("list_room"), names, args!(id, last_used))
 }
 
 /// Takes a room off the list.
@@ -48,16 +44,12 @@ pub fn unlist(account: AccountId, id: &RoomId) -> Call<()> {
 
 /// Replies `None` if the room is not on the list.
 pub fn last_used(account: AccountId, id: &RoomId) -> Call<Option<Timestamp>> {
-    Call::new(
-        script!("read_listing", flags = "no-writes", libs = ["room_quota"]),
-        vec![keys::account_rooms(account)],
-        args!(id),
-    )
+    Call::new(script!("read_listing"), vec![keys::account_rooms(account)], args!(id))
 }
 
 /// The rooms to forget so that the account keeps at most `cap` pins.
 pub fn surplus(account: AccountId, cap: u64) -> Call<Vec<RoomId>> {
-    let script = script!("surplus_pins", flags = "no-writes", libs = ["room_quota"]);
+    let script = script!("surplus_pins");
     Call::new(script, vec![keys::account_rooms(account)], args!(cap))
 }
 
@@ -73,11 +65,11 @@ pub fn all_rooms(account: AccountId) -> Call<Vec<RoomId>> {
 
 /// How many rooms [`active_rooms`] and [`all_rooms`] would give.
 pub fn count(account: AccountId) -> Call<(usize, usize)> {
-    let script = script!("count_rooms", flags = "no-writes", libs = ["room_quota"]);
+    let script = script!("count_rooms");
     Call::new(script, vec![keys::account_rooms(account)], args!())
 }
 
 fn rooms(account: AccountId, only_active: bool) -> Call<Vec<RoomId>> {
-    let script = script!("list_rooms", flags = "no-writes", libs = ["room_quota"]);
+    let script = script!("list_rooms");
     Call::new(script, vec![keys::account_rooms(account)], args!(only_active))
 }

@@ -77,7 +77,8 @@ pub struct Seat {
     /// The version at which the holder sat down, or joined again. It names one introduction.
     pub since: Timestamp,
     /// The sequence number of the holder's last call, which makes a resend harmless.
-    pub turn: u32,
+    #[serde(rename = "turn")]
+    pub sequence: u32,
     /// `None` once the holder has left.
     pub keys: Option<PeerKeys>,
     /// Why the holder left. An empty seat without a reason is that of a phone which its Mac did not want.
@@ -89,8 +90,8 @@ pub struct Seat {
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unread: bool,
     /// Until then, another connection of the Mac may still bring a first rotation that was lost.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub doubt_until: Option<Timestamp>,
+    #[serde(rename = "doubt_until", default, skip_serializing_if = "Option::is_none")]
+    pub grace_until: Option<Timestamp>,
     /// When the Mac's node showed that the seat had outlived a loss of data.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub vouched: Option<Timestamp>,

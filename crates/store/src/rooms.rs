@@ -42,7 +42,7 @@ pub enum Request {
         /// Spent by a join that succeeds.
         token: Option<Digest>,
         /// Whether the socket holds the seat already.
-        standing: Standing,
+        joiner: Joiner,
     },
     /// Empties a seat, if this very socket still holds it.
     Leave {
@@ -80,7 +80,7 @@ pub struct Applicant {
     /// `None` for a guest.
     pub account: Option<AccountId>,
     /// The request's sequence number on this socket, by which the store recognises a resend.
-    pub turn: u32,
+    pub sequence: u32,
 }
 
 /// A pairing token that a Mac wants stored.
@@ -106,9 +106,9 @@ impl HangUp {
     }
 }
 
-/// What a joining phone already has.
+/// What a joining phone has already.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
+pub enum Joiner {
     /// The socket has no seat.
     Newcomer,
     /// Joining again, with a credential that must be checked.
@@ -127,7 +127,7 @@ pub struct Caller<'a> {
     /// By the store's clock. A call that arrives later seats nobody, since its socket may have been sent away.
     pub deadline: Timestamp,
     /// The pending-rotation check: a wrong secret from someone who otherwise looks genuine gets [`Outcome::Unsure`].
-    pub wary: bool,
+    pub may_be_unsure: bool,
     /// That check got no answer from the Mac's socket, or from its node.
     pub mac_is_silent: bool,
     /// When the store last went back in time, as far as this node knows, by the store's clock.
@@ -142,7 +142,7 @@ impl Caller<'_> {
         node: NodeId::NOBODY,
         known: None,
         deadline: Timestamp::MAX,
-        wary: false,
+        may_be_unsure: false,
         mac_is_silent: false,
         lost_at: Timestamp(0),
         seated_mac: None,
@@ -232,17 +232,13 @@ impl Request {
     /// The call that decides this request for the room `id`.
     pub fn call(&self, id: &RoomId, caller: &Caller<'_>) -> Call<Reply> {
         let with_applicant = |args: Args, by: &Applicant| {
-            let args = args.with("socket", &by.socket).with("account", &by.account).with("turn", &by.turn);
-            args.with("deadline", &caller.deadline).with("wary", &caller.wary)
+            let args = args.with("socket", &by.socket).with("account", &by.account).with("sequence", &by.sequence);
+            args.with("deadline", &caller.deadline).with("may_be_unsure", &caller.may_be_unsure)
         };
         // With `allow-oom`, a full store still takes what does not make it grow.
         let (script, keys, args) = match self {
             Self::Register { by, keys, secret, token } => (
-                script!(
-                    "register_room",
-                    libs =
-                        ["room", "restore", "first_rotation", "attempts", "parking", "takeovers", "token", "warnings"]
-                ),
+                script!("register_room"),
                 mac_keys(id, by),
                 with_applicant(
                     args!(keys, secret, token, attempt: attempt_id(secret, &keys.public_key), mac_is_silent: caller.mac_is_silent),
@@ -250,41 +246,27 @@ impl Request {
                 ),
             ),
             Self::Rotate { by, public_key, secret, token } => (
-                script!(
-                    "rotate_secret",
-                    flags = "allow-oom",
-                    libs = ["room", "restore", "first_rotation", "attempts", "token"]
-                ),
+                script!("rotate_secret"),
                 mac_keys(id, by),
                 with_applicant(args!(public_key, secret, token, attempt: attempt_id(secret, public_key)), by),
             ),
-            Self::Join { by, keys, secret, token, standing } => {
-                let (rejoin, proven) = (*standing != Standing::Newcomer, *standing == Standing::Proven);
+            Self::Join { by, keys, secret, token, joiner } => {
+                let (rejoin, proven) = (*joiner != Joiner::Newcomer, *joiner == Joiner::Proven);
                 (
-                    script!("join_room", libs = ["room", "restore", "first_rotation", "bans"]),
+                    script!("join_room"),
                     vec![keys::room(id), keys::room_refusal(id)],
                     with_applicant(args!(keys, secret, token, rejoin, proven), by),
                 )
             }
             Self::Leave { role, node, socket, reason, hang_up, is_read_to_end } => (
-                script!("leave_room", flags = "allow-oom", libs = ["room", "restore", "first_rotation", "bans"]),
+                script!("leave_room"),
                 vec![keys::room(id), keys::room_refusal(id)],
                 args!(role, holder_node: node, holder_socket: socket, reason, hang_up, is_read_to_end),
             ),
-            Self::Unpark { node, since, holder_is_silent } => (
-                script!(
-                    "unpark",
-                    flags = "allow-oom",
-                    libs = ["room", "restore", "first_rotation", "attempts", "parking"]
-                ),
-                long_lived_keys(id),
-                args!(parked_node: node, since, holder_is_silent),
-            ),
-            Self::Sync => (
-                script!("sync_room", flags = "allow-oom", libs = ["room", "restore", "first_rotation"]),
-                vec![keys::room(id)],
-                args!(),
-            ),
+            Self::Unpark { node, since, holder_is_silent } => {
+                (script!("unpark"), long_lived_keys(id), args!(parked_node: node, since, holder_is_silent))
+            }
+            Self::Sync => (script!("sync_room"), vec![keys::room(id)], args!()),
         };
         room_call(script, keys, args, caller)
     }
@@ -297,23 +279,19 @@ pub fn attempt_id(secret: &Digest, key: &KeyText) -> String {
 
 /// Erases a room, if it is `owner`'s (`None`: whoever's). Its seats are closed.
 pub fn forget(id: &RoomId, owner: Option<AccountId>, only_if_idle: bool) -> Call<Reply> {
-    let script = script!("forget_room", flags = "allow-oom", libs = ["room"]);
+    let script = script!("forget_room");
     room_call(script, long_lived_keys(id), args!(owner, only_if_idle), &Caller::OUTSIDER)
 }
 
 /// Counts a register that was refused before it reached its room. Replies as [`Verdict::times_refused`] does.
 pub fn count_refusal(id: &RoomId, node: NodeId, by: Applicant, attempt: &str) -> Call<u32> {
-    let args = args!(node, socket: by.socket, turn: by.turn, attempt, known_version: 0);
-    Call::new(script!("count_refusal", libs = ["room", "attempts"]), mac_keys(id, &by), args)
+    let args = args!(node, socket: by.socket, sequence: by.sequence, attempt);
+    Call::new(script!("count_refusal"), mac_keys(id, &by), args)
 }
 
 /// Keeps `reason` for the operator, if the room is pinned. Each reason is written at most once in ten seconds.
 pub fn note_warning(id: &RoomId, reason: &'static str) -> Call<()> {
-    Call::new(
-        script!("note_warning", libs = ["warnings"]),
-        vec![keys::room(id), keys::room_warnings(id)],
-        args!(reason),
-    )
+    Call::new(script!("note_warning"), vec![keys::room(id), keys::room_warnings(id)], args!(reason))
 }
 
 /// All of a room's keys that live longer than a minute.

@@ -7,7 +7,7 @@ use tofu_relay_protocol::Digest;
 /// Replies false if the token was spent already. `life` must outlast the token.
 pub fn spend(token: Digest, life: Duration) -> Call<bool> {
     let args = args!(call: rand::random::<u32>(), life: life.as_micros() as u64);
-    Call::new(script!("spend_token", flags = "allow-oom"), vec![keys::spent_token(token)], args)
+    Call::new(script!("spend_token"), vec![keys::spent_token(token)], args)
 }
 
 /// Replies `None` for a token that is not spent.

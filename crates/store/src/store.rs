@@ -23,12 +23,12 @@ impl Store {
     /// Writes [`FORMAT`] to a new store. Refuses one that a later release wrote, or whose settings are unsafe.
     pub async fn open(engine: Engine) -> Result<Self, StoreError> {
         engine.check_settings(true).await?;
-        Self::checked(engine, script!("check_format", flags = "allow-oom")).await
+        Self::checked(engine, script!("check_format")).await
     }
 
     /// Writes nothing, and takes any settings. For exports, checks and dry runs.
     pub async fn open_unchanged(engine: Engine) -> Result<Self, StoreError> {
-        Self::checked(engine, script!("read_format", flags = "no-writes")).await
+        Self::checked(engine, script!("read_format")).await
     }
 
     async fn checked(engine: Engine, script: &'static Script) -> Result<Self, StoreError> {

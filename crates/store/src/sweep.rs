@@ -14,15 +14,14 @@ const RECORDS_AT_ONCE: usize = 32;
 
 /// Indexes a store that has never been swept. A node does so before it serves, so a start that broke off is repeated.
 pub async fn first(store: &Store) -> Result<(), StoreError> {
-    let is_swept =
-        Call::new(script!("read_sweep", flags = "no-writes", libs = ["fleet"]), vec![keys::fleet()], args!());
+    let is_swept = Call::new(script!("read_sweep"), vec![keys::leases()], args!());
     if store.run(&is_swept).await? { Ok(()) } else { add_missing(store).await }
 }
 
 /// Sweeps whenever this node is the first to find a sweep due. It never returns.
 pub async fn keep_sweeping(store: Store) {
-    let script = script!("claim_sweep", flags = "allow-oom", libs = ["fleet"]);
-    let claim = Call::new(script, vec![keys::fleet(), keys::name_digests()], args!());
+    let script = script!("claim_sweep");
+    let claim = Call::new(script, vec![keys::leases(), keys::name_digests()], args!());
     loop {
         if store.run(&claim).await.unwrap_or(false) {
             while let Err(error) = sweep(&store).await {

@@ -1,7 +1,7 @@
 //! What a renewal tells a node of the others.
 
 use tofu_relay_store::engine::Sandbox;
-use tofu_relay_store::fleet::{self, Lease, NodeReport, Renewal};
+use tofu_relay_store::membership::{self, Lease, NodeReport, Renewal};
 use tofu_relay_store::{NodeId, Timestamp, backup};
 
 const A: NodeId = NodeId(1);
@@ -19,7 +19,7 @@ fn call(store: &mut Sandbox, id: NodeId, time: Timestamp, renewal: Renewal) -> L
     let (address, release, started, renewed) = Default::default();
     let report = NodeReport { id, address, release, protocol: 1, started, sockets: 0, draining: false, renewed };
     store.set_time(time.0);
-    fleet::renew_lease(&report, renewal).run_in(store).unwrap()
+    membership::renew_lease(&report, renewal).run_in(store).unwrap()
 }
 
 /// The nodes that A finds alive then.
@@ -58,7 +58,7 @@ fn a_request_to_reread_shows_in_every_nodes_next_lease() {
     assert_eq!(renew(store, A, 0, Renewal::default()).reread_requested, None);
     for second in [1, 3] {
         store.set_time(at(second).0);
-        fleet::request_reread().run_in(store).unwrap();
+        membership::request_reread().run_in(store).unwrap();
         let seen = [A, B].map(|node| renew(store, node, second + 1, Renewal::default()).reread_requested);
         assert_eq!(seen, [Some(at(second)); 2]);
     }
@@ -81,11 +81,11 @@ fn a_renewal_that_follows_another_closely_writes_nothing_but_still_finds_a_loss(
 fn a_node_that_finds_a_loss_only_after_the_import_starts_no_new_grace_period() {
     let since = |second| Renewal { confirmed: Some(at(second)), ..Renewal::default() };
     let emptied = &mut Sandbox::new();
-    assert!(renew(emptied, A, 1, since(0)).doubt_until > at(3600));
+    assert!(renew(emptied, A, 1, since(0)).grace_until > at(3600));
     emptied.set_time(at(2).0);
-    backup::lift_doubt().run_in(emptied).unwrap();
+    backup::end_grace_period().run_in(emptied).unwrap();
 
     let late = renew(emptied, B, 3, since(0));
-    assert!(late.lost && late.doubt_until <= late.now);
-    assert!(renew(emptied, A, 5, since(4)).doubt_until > at(600), "after a rollback that followed the import");
+    assert!(late.lost && late.grace_until <= late.now);
+    assert!(renew(emptied, A, 5, since(4)).grace_until > at(600), "after a rollback that followed the import");
 }

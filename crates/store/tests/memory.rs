@@ -3,7 +3,7 @@
 use std::time::Duration;
 use tofu_relay_protocol::{Digest, LeaveReason, PeerKeys, Role, RoomId};
 use tofu_relay_store::engine::Sandbox;
-use tofu_relay_store::rooms::{self, Applicant, Caller, HangUp, Outcome, Request, Standing, TokenOffer, Verdict};
+use tofu_relay_store::rooms::{self, Applicant, Caller, HangUp, Joiner, Outcome, Request, TokenOffer, Verdict};
 use tofu_relay_store::{AccountId, NodeId, Parked, RoomState, SocketId, Timestamp, inspect};
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -47,7 +47,7 @@ impl Fixture {
 
     fn new_socket(&mut self, account: AccountId) -> Applicant {
         self.sockets += 1;
-        Applicant { socket: SocketId(self.sockets), account: Some(account), turn: 1 }
+        Applicant { socket: SocketId(self.sockets), account: Some(account), sequence: 1 }
     }
 
     fn register(&mut self, account: AccountId, secret: &str, token: Option<&str>) -> Request {
@@ -75,8 +75,7 @@ impl Fixture {
     /// By the token or, without one, by the secret.
     fn join(&mut self, phone: &str, token: Option<&str>) -> Outcome {
         let (by, secret) = (self.new_socket(self.owner), token.is_none().then(|| digest("secret")));
-        let join =
-            Request::Join { by, keys: keys(phone), secret, token: token.map(digest), standing: Standing::Newcomer };
+        let join = Request::Join { by, keys: keys(phone), secret, token: token.map(digest), joiner: Joiner::Newcomer };
         self.run(&join).outcome
     }
 
@@ -231,7 +230,8 @@ fn the_latest_standby_is_never_forgotten_and_an_earlier_one_a_week_after_its_soc
         let mut fixture = Fixture::pinned();
         assert_eq!(fixture.take_over("secret", &[500; 4]).pop(), Some(true));
         let socket = fixture.state().holder(Role::Mac).unwrap().socket;
-        let (by, public_key) = (Applicant { socket, account: Some(fixture.owner), turn: 2 }, keys("mac").public_key);
+        let (by, public_key) =
+            (Applicant { socket, account: Some(fixture.owner), sequence: 2 }, keys("mac").public_key);
         fixture.run(&Request::Rotate { by, public_key, secret: digest("new"), token: None });
         fixture.wait(2 * WEEK);
         if !is_latest {
@@ -256,7 +256,7 @@ fn refused_sockets_push_no_standby_off_the_list_and_strangers_are_never_on_it() 
 }
 
 #[test]
-fn a_lost_rotation_stays_in_doubt_only_if_the_mac_that_sits_next_may_be_another_connection() {
+fn a_lost_rotation_stays_recoverable_only_if_the_mac_that_sits_next_may_be_another_connection() {
     for (has_two_connections, minutes, is_believed) in [(false, 0, false), (true, 1, true), (true, 2, false)] {
         let mut fixture = Fixture::pinned();
         fixture.take_over("secret", if has_two_connections { &[500; 4] } else { &[] });

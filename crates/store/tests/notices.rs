@@ -2,7 +2,7 @@
 
 use tofu_relay_protocol::{Digest, LeaveReason, PeerKeys, Role, RoomId};
 use tofu_relay_store::engine::Sandbox;
-use tofu_relay_store::rooms::{self, Applicant, Caller, Outcome, Reply, Request, Standing};
+use tofu_relay_store::rooms::{self, Applicant, Caller, Joiner, Outcome, Reply, Request};
 use tofu_relay_store::{NodeId, SocketId, Timestamp};
 
 const A: NodeId = NodeId(1);
@@ -14,12 +14,12 @@ fn room() -> RoomId {
 }
 
 fn seat_request(role: Role, socket: u64, secret: &str) -> Request {
-    let by = Applicant { socket: SocketId(socket), account: None, turn: 1 };
+    let by = Applicant { socket: SocketId(socket), account: None, sequence: 1 };
     let keys = PeerKeys { public_key: role.as_str().parse().unwrap(), session_nonce: None, ephemeral_key: None };
     let secret = Digest::of(secret.as_bytes());
     match role {
         Role::Mac => Request::Register { by, keys, secret, token: None },
-        Role::Ios => Request::Join { by, keys, secret: Some(secret), token: None, standing: Standing::Newcomer },
+        Role::Ios => Request::Join { by, keys, secret: Some(secret), token: None, joiner: Joiner::Newcomer },
     }
 }
 

@@ -2,13 +2,13 @@
 
 use tofu_relay_protocol::{Digest, PeerKeys};
 use tofu_relay_store::engine::Engine;
-use tofu_relay_store::rooms::{Applicant, Caller, Outcome, Request, Standing, TokenOffer};
+use tofu_relay_store::rooms::{Applicant, Caller, Joiner, Outcome, Request, TokenOffer};
 use tofu_relay_store::{NodeId, RoomState, SocketId, Store};
 use tofu_relay_testkit::RedisServer;
 
 fn applicant(socket: u64) -> (Applicant, PeerKeys) {
     let keys = PeerKeys { public_key: "key".parse().unwrap(), session_nonce: None, ephemeral_key: None };
-    (Applicant { socket: SocketId(socket), account: None, turn: 1 }, keys)
+    (Applicant { socket: SocketId(socket), account: None, sequence: 1 }, keys)
 }
 
 fn offer(socket: u64, token: &[u8]) -> Request {
@@ -18,7 +18,7 @@ fn offer(socket: u64, token: &[u8]) -> Request {
 
 fn join(socket: u64, token: &[u8]) -> Request {
     let (by, keys) = applicant(socket);
-    Request::Join { by, keys, secret: None, token: Some(Digest::of(token)), standing: Standing::Newcomer }
+    Request::Join { by, keys, secret: None, token: Some(Digest::of(token)), joiner: Joiner::Newcomer }
 }
 
 #[tokio::test]
@@ -75,7 +75,7 @@ async fn a_connection_that_missed_the_rotation_cannot_undo_it_by_pinning_the_los
     };
     let unrotated = run(offer(1, b"token"), None).await;
     let ((by, keys), secret) = (applicant(1), Digest::of(b"new"));
-    let by = Applicant { turn: 2, ..by };
+    let by = Applicant { sequence: 2, ..by };
     let rotated = run(Request::Rotate { by, public_key: keys.public_key, secret, token: None }, None).await;
     redis.command(&["FLUSHALL"]);
     let pinned_again = run(offer(2, b"token"), None).await;

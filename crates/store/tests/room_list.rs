@@ -19,7 +19,7 @@ async fn on_both_engines(test: impl AsyncFn(&Store, AccountId)) {
 async fn listed_room(store: &Store, name: &str, account: AccountId, owner: Option<AccountId>) -> RoomId {
     let id = name.parse().unwrap();
     store.run(&quota::claim(account, &id, QUOTA)).await.unwrap().unwrap();
-    let by = Applicant { socket: SocketId(1), account: owner, turn: 1 };
+    let by = Applicant { socket: SocketId(1), account: owner, sequence: 1 };
     let keys = PeerKeys { public_key: "mac".parse().unwrap(), session_nonce: None, ephemeral_key: None };
     let register = Request::Register { by, keys, secret: Digest::of(b"secret"), token: None };
     assert_eq!(store.run(&register.call(&id, &Caller::OUTSIDER)).await.unwrap().0.outcome, Outcome::Seated);

@@ -6,7 +6,7 @@ use rand::{RngExt, SeedableRng};
 use std::collections::HashSet;
 use tofu_relay_protocol::{Digest, KeyText, LeaveReason, PeerKeys, Role, RoomId};
 use tofu_relay_store::engine::Engine;
-use tofu_relay_store::rooms::{Applicant, Caller, Outcome, Request, Standing, TokenOffer};
+use tofu_relay_store::rooms::{Applicant, Caller, Joiner, Outcome, Request, TokenOffer};
 use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId, Store, Timestamp};
 use tofu_relay_testkit::RedisServer;
 
@@ -44,7 +44,7 @@ impl Generator {
     }
 
     fn next(&mut self, step: u64, state: &RoomState) -> Request {
-        let by = Applicant { socket: SocketId(step), account: self.accounts[self.usual(3)], turn: step as u32 };
+        let by = Applicant { socket: SocketId(step), account: self.accounts[self.usual(3)], sequence: step as u32 };
         let earlier = SocketId(self.rng.random_range(1..=step));
         let current = state.room.as_ref().map(|room| room.secret.digest);
         let secret =
@@ -70,7 +70,7 @@ impl Generator {
                     keys,
                     secret: self.rng.random_bool(0.3).then_some(secret),
                     token,
-                    standing: Standing::Newcomer,
+                    joiner: Joiner::Newcomer,
                 }
             }
             8 if step > 1 => return self.history[self.history.len() - 1].clone(),
@@ -94,7 +94,7 @@ impl Generator {
 /// All of a state but its times, which differ between two stores.
 fn timeless(state: &RoomState) -> impl PartialEq + std::fmt::Debug + use<> {
     let seats =
-        Role::BOTH.map(|role| state.seat(role).map(|seat| (seat.socket, seat.turn, seat.keys.clone(), seat.left)));
+        Role::BOTH.map(|role| state.seat(role).map(|seat| (seat.socket, seat.sequence, seat.keys.clone(), seat.left)));
     let token = |room: &tofu_relay_store::Room| room.token.as_ref().map(|token| (token.digest, token.used));
     (state.room.as_ref().map(|room| (room.pin.clone(), room.owner, room.secret.digest, token(room))), seats)
 }

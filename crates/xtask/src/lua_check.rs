@@ -1,80 +1,35 @@
-//! Runs luacheck on each of the store's scripts as it is really put together: its libraries, then its body.
-//!
-//! So a script that uses a local of a library which it does not name is caught here, on any branch.
+//! Runs luacheck on the store's scripts, and finds what it cannot: a name that the library before it does not have.
 
-use std::collections::BTreeSet;
 use std::fs;
-use std::path::PathBuf;
+use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use crate::shell;
 
-const SOURCES: &str = "crates/store/src";
 const SCRIPTS: &str = "crates/store/scripts";
-const OPTIONS: &str = "--std lua51 --formatter plain --codes --read-globals KEYS ARGV redis cmsgpack --";
-/// luacheck's codes for what is unused or never set. One script need not use all of a library.
-const UNUSED: [&str; 2] = ["(W2", "(W3"];
+const OPTIONS: &str = "--quiet --std lua51 --codes --read-globals KEYS ARGV redis cmsgpack --";
 
 pub fn run() -> Result<()> {
-    let files = shell::source_files()?;
-    let mut scripts = BTreeSet::new();
-    for source in files.iter().filter(|path| path.starts_with(SOURCES)) {
-        scripts.extend(declared_scripts(&fs::read_to_string(shell::root().join(source))?));
-    }
-    let mut findings = BTreeSet::new();
-    for file in files.iter().filter(|path| path.starts_with(SCRIPTS) && path.extension().is_some_and(|it| it == "lua"))
-    {
-        if !scripts.iter().flatten().any(|part| part == file) {
-            findings.insert(format!("{}: no script! in {SOURCES} names it", file.display()));
+    shell::run(shell::tool("luacheck", "lua-check")?.args(OPTIONS.split(' ')).arg(SCRIPTS))?;
+    let read = |path: &Path| fs::read_to_string(shell::root().join(path));
+    for file in shell::source_files()?.iter().filter(|path| path.starts_with(SCRIPTS)) {
+        let source = read(file)?;
+        for library in source.split("require('").skip(1).filter_map(|rest| rest.split('\'').next()) {
+            let exports = read(&Path::new(SCRIPTS).join(format!("lib/{library}.lua")))?;
+            for name in fields(&source, library) {
+                ensure!(fields(&exports, "M").any(|it| it == name), "{}: {library} has no {name}", file.display());
+            }
         }
     }
-    for parts in &scripts {
-        findings.extend(check(parts)?);
-    }
-    findings.iter().for_each(|finding| eprintln!("{finding}"));
-    ensure!(findings.is_empty(), "`luacheck` failed");
     Ok(())
 }
 
-/// The files of each `script!("name", libs = ["library", …])` in some Rust, in the order in which they are joined.
-fn declared_scripts(rust: &str) -> Vec<Vec<PathBuf>> {
-    let parts = |call: &str| {
-        let arguments = call.split(')').next()?;
-        let name = arguments.trim_start().strip_prefix('"')?.split('"').next()?;
-        let libraries = arguments.split_once("libs").map_or("", |(_, list)| list).split('"').skip(1).step_by(2);
-        let libraries = ["base"].into_iter().chain(libraries).map(|library| format!("{SCRIPTS}/lib/{library}.lua"));
-        Some(libraries.chain([format!("{SCRIPTS}/{name}.lua")]).map(PathBuf::from).collect())
-    };
-    rust.split("script!(").skip(1).filter_map(parts).collect()
-}
-
-/// luacheck's findings, each with the file and line that it came from.
-fn check(parts: &[PathBuf]) -> Result<Vec<String>> {
-    let (mut whole, mut origins) = (String::new(), Vec::new());
-    for part in parts {
-        let text = fs::read_to_string(shell::root().join(part)).with_context(|| format!("cannot read {part:?}"))?;
-        origins.extend((1..=text.lines().count()).map(|line| (part, line)));
-        whole += &text;
-    }
-    let dir = shell::target_dir().join("luacheck");
-    fs::create_dir_all(&dir)?;
-    fs::write(dir.join("script.lua"), whole)?;
-    let mut luacheck = shell::tool("luacheck", "lua-check")?;
-    let output = luacheck.current_dir(dir).args(OPTIONS.split(' ')).arg("script.lua").output()?;
-    let report = String::from_utf8_lossy(&output.stdout);
-    ensure!(output.status.success() || !report.is_empty(), "luacheck: {}", String::from_utf8_lossy(&output.stderr));
-
-    let mut findings = Vec::new();
-    for finding in report.lines() {
-        let located = finding.strip_prefix("script.lua:").and_then(|rest| rest.split_once(':'));
-        let (line, message) = located.with_context(|| format!("luacheck: {finding}"))?;
-        let (part, line) = origins[line.parse::<usize>()?.min(origins.len()) - 1];
-        if parts.last() == Some(part) || !UNUSED.iter().any(|code| message.contains(code)) {
-            findings.push(format!("{}:{line}:{message}", part.display()));
-        }
-    }
-    Ok(findings)
+/// Each `NAME` of a `table.NAME` in some Lua.
+fn fields<'a>(source: &'a str, table: &'a str) -> impl Iterator<Item = &'a str> {
+    let code = source.lines().filter_map(|line| line.split("--").next());
+    let paths = code.flat_map(|line| line.split(|it: char| !it.is_alphanumeric() && it != '_' && it != '.'));
+    paths.filter_map(move |path| path.strip_prefix(table)?.strip_prefix('.')?.split('.').next())
 }
 
 #[cfg(test)]
@@ -82,13 +37,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn finds_each_script_with_its_libraries() {
-        let rust = r#"call(script!("plain"), "x"); script!(
-            "join", flags = "allow-oom", libs = ["room", "mac"]
-        )"#;
-        let paths = |names: &[&str]| names.iter().map(|name| format!("{SCRIPTS}/{name}.lua").into()).collect();
-        let expected: [Vec<PathBuf>; 2] =
-            [paths(&["lib/base", "plain"]), paths(&["lib/base", "lib/room", "lib/mac", "join"])];
-        assert_eq!(declared_scripts(rust), expected);
+    fn finds_the_fields_of_one_table() {
+        let lua = "seats.is_callers(room.seats.mac, seats.a.b) -- seats.comment";
+        assert_eq!(Vec::from_iter(fields(lua, "seats")), ["is_callers", "a"]);
     }
 }

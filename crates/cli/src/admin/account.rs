@@ -10,8 +10,8 @@ use clap::Subcommand;
 use reqwest::Method;
 use serde_json::json;
 use std::time::Duration;
-use tofu_relay_gateway::admin_api::{Account, AccountDeleted, AccountDetails, Accounts, Grant, Identity};
-use tofu_relay_store::LineId;
+use tofu_relay_gateway::admin_api::{Account, AccountDeleted, AccountDetails, Accounts, Grant, LinkedIdentity};
+use tofu_relay_store::FamilyId;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -59,7 +59,7 @@ pub enum Command {
         #[command(flatten)]
         who: Who,
         /// From `tofu-relay account show`
-        identity_id: LineId,
+        identity_id: FamilyId,
         #[command(flatten)]
         confirmation: Confirmation,
     },
@@ -176,7 +176,7 @@ impl Action for Command {
 }
 
 fn details(details: &AccountDetails) -> String {
-    let AccountDetails { account, limits, slots_held: in_use, pins, .. } = details;
+    let AccountDetails { account, limits, rooms_in_use: in_use, pins, .. } = details;
     let unknown = if details.tier_is_configured { "" } else { " (not configured, so its clients get 503)" };
     fields(&[
         ("Account", describe::title(account)),
@@ -198,7 +198,8 @@ fn identities(account: &Account) -> String {
 }
 
 fn identity_lines(account: &Account) -> String {
-    let line = |it: &Identity| format!("{}: the subject {} at {}", it.identity_id, cell(&it.subject), cell(&it.issuer));
+    let line =
+        |it: &LinkedIdentity| format!("{}: the subject {} at {}", it.identity_id, cell(&it.subject), cell(&it.issuer));
     account.identities.iter().map(line).reduce(|lines, line| lines + "\n\t" + &line).unwrap_or("none".to_owned())
 }
 

@@ -9,7 +9,7 @@ use clap::Subcommand;
 use reqwest::Method;
 use serde_json::json;
 use tofu_relay_gateway::admin_api::{Done, Key, KeyRevoked, Keys, KeysRevoked};
-use tofu_relay_store::LineId;
+use tofu_relay_store::FamilyId;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -105,13 +105,13 @@ impl Action for Command {
 }
 
 /// Not left to clap, whose error would repeat a whole key that was given in its place.
-fn parse_id(text: &str) -> Result<LineId> {
+fn parse_id(text: &str) -> Result<FamilyId> {
     text.parse().map_err(|rule| anyhow!("a key's id {rule}: see `tofu-relay key list`"))
 }
 
 fn revoke(
     relay: &Relay,
-    key_id: LineId,
+    key_id: FamilyId,
     found: &Found,
     with_macs: bool,
     confirmation: &Confirmation,

@@ -74,7 +74,7 @@ impl Place {
 
     pub fn finish_import(&self) -> Result<()> {
         match self {
-            Self::Store { store, runtime, .. } => Ok(runtime.block_on(store.run(&backup::lift_doubt()))?),
+            Self::Store { store, runtime, .. } => Ok(runtime.block_on(store.run(&backup::end_grace_period()))?),
             Self::Relay(relay) => relay.call(Method::POST, "/admin/import/finish").map(|_: Done| ()),
         }
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use tofu_relay_client::Mac;
 use tofu_relay_store::engine::Engine;
-use tofu_relay_store::fleet::{self, Loss};
+use tofu_relay_store::membership::{self, Loss};
 use tofu_relay_store::{AccountId, Store, Timestamp, accounts};
 use tofu_relay_testkit::http::Method;
 use tofu_relay_testkit::{FaultProxy, RedisCluster, RedisServer, eventually};
@@ -197,7 +197,7 @@ async fn the_daily_sweep_adds_and_removes_entries_and_erases_a_deleted_accounts_
 async fn a_sweep_follows_a_loss_of_data() {
     let scene = Scene::new().await;
     scene.redis().command(&["DEL", ROOMS, NAMES]);
-    scene.store().await.run(&fleet::report_loss(Loss::TurnedBack)).await.unwrap();
+    scene.store().await.run(&membership::report_loss(Loss::RolledBack)).await.unwrap();
     scene.wait_for_sweep(1).await;
     assert_eq!(rooms(&scene.relay), ["first"]);
     find(&scene.relay, "owner");

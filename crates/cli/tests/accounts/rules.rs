@@ -5,7 +5,7 @@ use tofu_relay_protocol::RoomId;
 use tofu_relay_store::accounts::KeyStatus::{self, Expired, Revoked, Unknown, Valid};
 use tofu_relay_store::accounts::{self, Account, Batch, Grant, KeyPair, OpenKey, Report};
 use tofu_relay_store::engine::Sandbox;
-use tofu_relay_store::lines::{self, Receipt};
+use tofu_relay_store::families::{self, Receipt};
 use tofu_relay_store::quota;
 use tofu_relay_store::{AccountId, ApiKey, Call, NodeId, SignInCode, Timestamp};
 
@@ -52,9 +52,9 @@ impl World {
     }
 
     fn refresh(&mut self, old: &KeyPair) -> Result<KeyPair, Box<Receipt>> {
-        let new = KeyPair { line: old.line, ..KeyPair::generate(self.id) };
-        let receipt = self.resend(&lines::refresh(&old.refresh_token, &new.key, &new.refresh_token));
-        if receipt.line == Some(old.line) { Ok(new) } else { Err(receipt.into()) }
+        let new = KeyPair { family: old.family, ..KeyPair::generate(self.id) };
+        let receipt = self.resend(&families::refresh(&old.refresh_token, &new.key, &new.refresh_token));
+        if receipt.family == Some(old.family) { Ok(new) } else { Err(receipt.into()) }
     }
 
     fn spend(&mut self, number: u64, messages: u64, seconds: u64) -> Account {
@@ -63,7 +63,8 @@ impl World {
     }
 
     fn settle_open(&mut self, pair: &KeyPair) -> KeyStatus {
-        let report = Report { keys: vec![OpenKey { digest: pair.key.digest(), line: pair.line }], ..Report::default() };
+        let report =
+            Report { keys: vec![OpenKey { digest: pair.key.digest(), family: pair.family }], ..Report::default() };
         self.run(&accounts::settle(self.id, NodeId(1), &report)).keys[0]
     }
 }
@@ -114,8 +115,8 @@ fn a_full_token_family_keeps_the_token_that_was_just_traded() {
 fn logging_out_with_an_expired_key_kills_the_refresh_token() {
     let (mut world, first) = World::new();
     world.wait(31 * DAY);
-    world.run(&lines::issue(&KeyPair::generate(world.id), None));
-    assert_eq!(world.resend(&lines::revoke_by_key(&first.key)).status, Valid);
+    world.run(&families::issue(&KeyPair::generate(world.id), None));
+    assert_eq!(world.resend(&families::revoke_by_key(&first.key)).status, Valid);
     assert_eq!(world.refresh(&first).unwrap_err().status, Revoked);
 }
 
@@ -124,9 +125,9 @@ fn a_code_lives_sixty_seconds() {
     for (age, status) in [(59, Valid), (60, Expired)] {
         let (mut world, first) = World::new();
         let (code, new) = (SignInCode::generate(world.id), KeyPair::generate(world.id));
-        world.resend(&lines::issue_code(&first.key, &code));
+        world.resend(&families::issue_code(&first.key, &code));
         world.wait(age);
-        assert_eq!(world.resend(&lines::exchange(&code, &new)).status, status);
+        assert_eq!(world.resend(&families::exchange(&code, &new)).status, status);
         assert_eq!(world.status(&new.key), if status == Valid { Valid } else { Unknown });
     }
 }
@@ -146,14 +147,14 @@ fn a_full_token_family_revokes_its_least_recently_used_key_and_no_node_puts_it_b
 #[test]
 fn only_valid_credentials_fill_an_account() {
     let (mut world, first) = World::new();
-    let issue = |world: &mut World| world.resend(&lines::issue(&KeyPair::generate(world.id), None));
-    assert!((1..512).all(|_| !world.run(&lines::issue(&KeyPair::generate(world.id), None)).full));
+    let issue = |world: &mut World| world.resend(&families::issue(&KeyPair::generate(world.id), None));
+    assert!((1..512).all(|_| !world.run(&families::issue(&KeyPair::generate(world.id), None)).full));
     assert!(issue(&mut world).full && world.refresh(&first).unwrap_err().full);
 
-    world.resend(&lines::revoke(world.id, &[first.line], false));
+    world.resend(&families::revoke(world.id, &[first.family], false));
     assert_eq!(world.settle_open(&first), Revoked);
     assert!(!issue(&mut world).full && issue(&mut world).full);
-    assert_eq!(world.run(&lines::credentials(world.id)).len(), 1024);
+    assert_eq!(world.run(&families::credentials(world.id)).len(), 1024);
     assert_eq!(world.settle_open(&first), Unknown, "a node must not put back a key whose revocation was dropped");
 }
 
@@ -161,9 +162,9 @@ fn only_valid_credentials_fill_an_account() {
 fn a_full_account_drops_revoked_refresh_tokens_before_revoked_keys() {
     let (mut world, first) = World::new();
     let pairs = Vec::from_iter((1..512).map(|_| KeyPair::generate(world.id)));
-    pairs.iter().for_each(|pair| _ = world.run(&lines::issue(pair, None)));
+    pairs.iter().for_each(|pair| _ = world.run(&families::issue(pair, None)));
     for pair in [&first, &pairs[0]] {
-        world.run(&lines::revoke(world.id, &[pair.line], false));
+        world.run(&families::revoke(world.id, &[pair.family], false));
         world.wait(1);
     }
     world.refresh(&pairs[1]).unwrap();
@@ -227,7 +228,7 @@ fn only_a_token_familys_newest_expired_key_is_kept_and_only_while_it_can_refresh
     let second = world.refresh(&first).unwrap();
     for (days, statuses) in [(31, [Unknown, Expired]), (150, [Unknown, Unknown])] {
         world.wait(days * DAY);
-        world.run(&lines::issue(&KeyPair::generate(world.id), None));
+        world.run(&families::issue(&KeyPair::generate(world.id), None));
         assert_eq!([&first, &second].map(|pair| world.status(&pair.key)), statuses);
     }
 }

@@ -92,7 +92,7 @@ async fn a_copy_of_the_data_folder_is_a_backup_and_the_folder_itself_is_none() {
 }
 
 #[tokio::test]
-async fn a_rollback_puts_in_doubt_only_the_rooms_whose_macs_are_away() {
+async fn a_rollback_allows_a_recovery_only_in_the_rooms_whose_macs_are_away() {
     let (redis, relay) = Relay::two_nodes(&[]);
     let mut away = relay.room().await;
     let present = away.sibling();

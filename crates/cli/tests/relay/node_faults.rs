@@ -8,7 +8,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::Role;
 use tofu_relay_store::engine::Engine;
-use tofu_relay_store::fleet::{self, NodeReport, Renewal};
+use tofu_relay_store::membership::{self, NodeReport, Renewal};
 use tofu_relay_store::{NodeId, Store};
 use tofu_relay_testkit::{ADMIN_TOKEN, RedisServer, eventually};
 
@@ -68,7 +68,7 @@ async fn renew_as_stranger(store: &Store) {
     let (id, address, release) = (NodeId(1), "127.0.0.1:7".to_owned(), "0.1.0".to_owned());
     let (started, renewed) = Default::default();
     let report = NodeReport { id, address, release, protocol: 0, started, sockets: 0, draining: false, renewed };
-    store.run(&fleet::renew_lease(&report, Renewal::default())).await.unwrap();
+    store.run(&membership::renew_lease(&report, Renewal::default())).await.unwrap();
 }
 
 const STRANGER: &str = "the node 000000000001 (release 0.1.0, at 127.0.0.1:7)";

@@ -93,8 +93,10 @@ async fn changes_take_effect_when_their_node_dies_before_it_is_heard() {
     cases.all_take_effect().await;
 }
 
+/// Knows a script by its first comment.
 fn runs(command: &RedisCommand, script: &str) -> bool {
-    command[0] == b"EVAL" && command[1].ends_with(script.as_bytes())
+    let purpose = script.lines().nth(1).unwrap();
+    command[0] == b"EVAL" && String::from_utf8_lossy(&command[1]).contains(purpose)
 }
 
 #[tokio::test]
@@ -125,7 +127,7 @@ async fn an_erasure_that_runs_after_its_caller_gave_up_takes_effect() {
 async fn a_revocation_whose_reply_is_lost_takes_effect_without_a_reread_of_everything() {
     let redis = RedisServer::start();
     let proxy = FaultProxy::rewriting(redis.addr(), |command| {
-        if runs(command, include_str!("../../../store/scripts/revoke_line.lua")) {
+        if runs(command, include_str!("../../../store/scripts/revoke_families.lua")) {
             command[1] = without_reply(str::from_utf8(&command[1]).unwrap()).into();
         }
     });

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use tofu_relay_store::accounts::Account;
-use tofu_relay_store::{AccountId, LineId};
+use tofu_relay_store::{AccountId, FamilyId};
 
 const MAX_MISSING_TIERS: usize = 64;
 
@@ -31,8 +31,8 @@ impl Admission {
         &self,
         id: AccountId,
         account: &Account,
-        family: LineId,
-        root: Option<LineId>,
+        family: FamilyId,
+        root: Option<FamilyId>,
     ) -> Result<(), KeyFault> {
         if account.suspended.is_some() {
             Err(KeyFault::Suspended(id))

@@ -7,7 +7,7 @@ use std::mem;
 use tofu_relay_protocol::Digest;
 use tofu_relay_store::endings::{Entry, Event, LIFE};
 use tofu_relay_store::identities::shorten;
-use tofu_relay_store::{AccountId, LineId, Timestamp};
+use tofu_relay_store::{AccountId, FamilyId, Timestamp};
 use tokio::sync::Notify;
 
 /// For each account, and as many as it can have token families. So no account pushes another's out.
@@ -34,7 +34,7 @@ impl History {
         self.0.get(&event) > undone
     }
 
-    fn revocations(&self) -> impl Iterator<Item = (Timestamp, LineId)> {
+    fn revocations(&self) -> impl Iterator<Item = (Timestamp, FamilyId)> {
         self.0
             .iter()
             .filter_map(|(event, at)| if let Event::Revoked(family) = event { Some((*at, *family)) } else { None })
@@ -90,12 +90,12 @@ impl Endings {
         self.journal.read().iter().filter(|(_, history)| is_barring(history)).map(|(id, _)| *id).collect()
     }
 
-    pub fn revoked(&self, account: AccountId) -> Vec<LineId> {
+    pub fn revoked(&self, account: AccountId) -> Vec<FamilyId> {
         self.journal.read().get(&account).into_iter().flat_map(History::revocations).map(|(_, it)| it).collect()
     }
 
     /// Judges a credential that the store has accepted, and has the store mended if it should not have.
-    pub fn overrule(&self, account: AccountId, family: LineId) -> Option<KeyFault> {
+    pub fn overrule(&self, account: AccountId, family: FamilyId) -> Option<KeyFault> {
         let faults = [
             (Event::Deleted, KeyFault::AccountDeleted),
             (Event::Revoked(family), KeyFault::Revoked(account)),
@@ -156,7 +156,7 @@ mod tests {
     #[test]
     fn a_flood_of_revocations_pushes_out_only_its_own_accounts_oldest() {
         let (endings, quiet, busy, first) =
-            (Endings::default(), AccountId::random(), AccountId::random(), LineId::random());
+            (Endings::default(), AccountId::random(), AccountId::random(), FamilyId::random());
         for (account, event) in
             [(quiet, Event::Revoked(first)), (busy, Event::Suspended), (busy, Event::Revoked(first))]
         {

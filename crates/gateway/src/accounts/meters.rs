@@ -1,7 +1,7 @@
 //! The usage meters of all accounts with sockets on this node, and the task that syncs them with the store.
 
+use super::authenticator::KeyHolder;
 use super::endings::Endings;
-use super::identity::Identity;
 use super::meter::{AuthenticatedKey, UsageMeter};
 use super::tiers::Tiers;
 use crate::cluster::Cluster;
@@ -59,8 +59,8 @@ impl Meters {
         self.notices.load(Relaxed)
     }
 
-    pub fn open(&self, identity: Identity, notices_heard: u64) -> AuthenticatedKey {
-        let key = self.of(identity.id).open(identity.account, identity.key, &self.tiers, self.cluster.now());
+    pub fn open(&self, holder: KeyHolder, notices_heard: u64) -> AuthenticatedKey {
+        let key = self.of(holder.id).open(holder.account, holder.key, &self.tiers, self.cluster.now());
         // A revocation may have been announced after the key was checked, and before there was a meter to hear it.
         if self.notices_heard() != notices_heard {
             key.meter.mark_due();
@@ -145,7 +145,7 @@ impl Meters {
             }
         }
         for (key, status) in report.keys.iter().zip(&mut reply.keys) {
-            if *status == KeyStatus::Valid && self.endings.overrule(meter.id, key.line).is_some() {
+            if *status == KeyStatus::Valid && self.endings.overrule(meter.id, key.family).is_some() {
                 *status = KeyStatus::Revoked;
             }
         }

@@ -1,19 +1,19 @@
 //! Accounts, as a running node needs them: whose key this is, what the account may do, and what it has used.
 
 mod admission;
+mod authenticator;
 mod endings;
 mod failures;
 mod fault;
-mod identity;
 mod meter;
 mod meters;
 mod tiers;
 
 pub use admission::Admission;
+pub use authenticator::{Authenticator, KeyHolder};
 pub use endings::Endings;
 pub use failures::{FAILURE_BURST, Failures};
 pub use fault::KeyFault;
-pub use identity::{Authenticator, Identity};
 pub use meter::{AuthenticatedKey, MacPresence, UsageMeter};
 pub use meters::Meters;
 pub use tiers::{Tier, Tiers};

@@ -27,14 +27,14 @@ struct State {
 #[derive(Default)]
 struct Share {
     running: usize,
-    waiting: VecDeque<oneshot::Sender<Turn>>,
-    /// Drawn anew after each turn, so that equal parties alternate.
+    waiting: VecDeque<oneshot::Sender<Permit>>,
+    /// Drawn anew after each permit, so that equal parties alternate.
     ticket: u64,
 }
 
 /// One piece of work under way. Dropping it lets the next begin.
 #[must_use]
-pub struct Turn {
+pub struct Permit {
     queue: FairQueue,
     party: Party,
 }
@@ -46,14 +46,14 @@ impl FairQueue {
         Self(Arc::new(Mutex::new(State { usual_limit, limit, running, parties, order, tickets })))
     }
 
-    /// `None` if the turn does not come in time.
-    pub async fn turn(&self, party: Party) -> Option<Turn> {
+    /// `None` if the permit does not come in time.
+    pub async fn acquire(&self, party: Party) -> Option<Permit> {
         let granted = {
             let mut state = self.0.lock();
             if state.may_start(state.parties.get(&party).map_or(0, |share| share.running)) {
                 state.running += 1;
                 state.change(party, |share| share.running += 1);
-                return Some(Turn { queue: self.clone(), party });
+                return Some(Permit { queue: self.clone(), party });
             }
             let (sender, granted) = oneshot::channel();
             state.change(party, |share| share.waiting.push_back(sender));
@@ -62,11 +62,11 @@ impl FairQueue {
         tokio::time::timeout(LONGEST_WAIT, granted).await.ok()?.ok()
     }
 
-    /// Waits for a turn at work that never awaits. Without the yield, no two tasks would ever be seen to want one.
-    pub async fn turn_on_cpu(&self, party: Party) -> Option<Turn> {
-        let turn = self.turn(party).await?;
+    /// Waits for a permit at work that never awaits. Without the yield, no two tasks would ever be seen to want one.
+    pub async fn acquire_for_cpu(&self, party: Party) -> Option<Permit> {
+        let permit = self.acquire(party).await?;
         tokio::task::yield_now().await;
-        Some(turn)
+        Some(permit)
     }
 }
 
@@ -93,7 +93,7 @@ impl State {
     }
 
     /// Counts the next waiter as running, if one may start.
-    fn next(&mut self) -> Option<(Party, oneshot::Sender<Turn>)> {
+    fn next(&mut self) -> Option<(Party, oneshot::Sender<Permit>)> {
         loop {
             let &(_, _, party) = self.order.first().filter(|(running, ..)| self.may_start(*running))?;
             let waiter = self.change(party, |share| {
@@ -109,7 +109,7 @@ impl State {
     }
 }
 
-impl Drop for Turn {
+impl Drop for Permit {
     fn drop(&mut self) {
         let mut state = self.queue.0.lock();
         state.running -= 1;
@@ -120,8 +120,8 @@ impl Drop for Turn {
         }
         drop(state);
         if let Some((party, waiter)) = next {
-            // A waiter that has just given up drops the turn, which passes it on.
-            let _ = waiter.send(Turn { queue: self.queue.clone(), party });
+            // A waiter that has just given up drops the permit, which passes it on.
+            let _ = waiter.send(Permit { queue: self.queue.clone(), party });
         }
     }
 }
@@ -132,8 +132,8 @@ mod tests {
     use super::*;
     use futures_util::FutureExt;
 
-    fn at_once(queue: &FairQueue, number: u8) -> Option<Turn> {
-        queue.turn(party(number)).now_or_never().flatten()
+    fn at_once(queue: &FairQueue, number: u8) -> Option<Permit> {
+        queue.acquire(party(number)).now_or_never().flatten()
     }
 
     #[tokio::test]
@@ -150,7 +150,7 @@ mod tests {
         let (queue, served) = (FairQueue::new(1, 1), Mutex::new(Vec::new()));
         let first = at_once(&queue, 1);
         let work = async |number| {
-            let _turn = queue.turn(party(number)).await.unwrap();
+            let _permit = queue.acquire(party(number)).await.unwrap();
             served.lock().push(number);
         };
         tokio::join!(biased; work(1), work(1), work(1), work(2), work(2), work(3), async { drop(first) });

@@ -5,8 +5,8 @@ mod fair_queue;
 mod sockets;
 
 pub use buffers::{Buffers, Holder};
-pub use fair_queue::{FairQueue, Turn};
-pub use sockets::{MAX_UNSEATED, Permit, Refused, SHARD_IDS, Sockets};
+pub use fair_queue::{FairQueue, Permit};
+pub use sockets::{MAX_UNSEATED, Refused, SHARD_IDS, SocketPermit, Sockets};
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;

@@ -46,7 +46,7 @@ pub enum Refused {
 }
 
 /// One socket's place in the budget, given back on drop.
-pub struct Permit {
+pub struct SocketPermit {
     sockets: Arc<Sockets>,
     socket: SocketId,
     party: Party,
@@ -59,7 +59,7 @@ impl Sockets {
     }
 
     /// Returns the new socket's permit and, on a full node, the socket that must be closed for it.
-    pub fn admit(self: &Arc<Self>, party: Party, shard: usize) -> Result<(Permit, Option<SocketId>), Refused> {
+    pub fn admit(self: &Arc<Self>, party: Party, shard: usize) -> Result<(SocketPermit, Option<SocketId>), Refused> {
         let mut state = self.state.lock();
         let [closing, unseated, seated] = state.counts.get(&party).copied().unwrap_or_default();
         if unseated >= MAX_UNSEATED {
@@ -78,7 +78,7 @@ impl Sockets {
         let socket = SocketId(state.admitted * SHARD_IDS as u64 + shard as u64);
         state.admitted += 1;
         self.insert(&mut state, (party, Stage::Unseated, socket));
-        Ok((Permit { sockets: self.clone(), socket, party, stage: Stage::Unseated }, evicted))
+        Ok((SocketPermit { sockets: self.clone(), socket, party, stage: Stage::Unseated }, evicted))
     }
 
     pub fn count(&self) -> usize {
@@ -123,7 +123,7 @@ impl State {
     }
 }
 
-impl Permit {
+impl SocketPermit {
     pub fn socket(&self) -> SocketId {
         self.socket
     }
@@ -161,7 +161,7 @@ impl Permit {
     }
 }
 
-impl Drop for Permit {
+impl Drop for SocketPermit {
     fn drop(&mut self) {
         self.sockets.remove(&mut self.sockets.state.lock(), (self.party, self.stage, self.socket));
     }
@@ -172,13 +172,13 @@ mod tests {
     use super::super::party;
     use super::*;
 
-    fn seat(sockets: &Arc<Sockets>, number: u8) -> Result<(Permit, Option<SocketId>), Refused> {
+    fn seat(sockets: &Arc<Sockets>, number: u8) -> Result<(SocketPermit, Option<SocketId>), Refused> {
         let (mut permit, evicted) = sockets.admit(party(number), 0)?;
         permit.count_as_seated(party(number));
         Ok((permit, evicted))
     }
 
-    fn fill(sockets: &Arc<Sockets>, number: u8) -> Vec<Permit> {
+    fn fill(sockets: &Arc<Sockets>, number: u8) -> Vec<SocketPermit> {
         std::iter::from_fn(|| Some(seat(sockets, number).ok()?.0)).collect()
     }
 

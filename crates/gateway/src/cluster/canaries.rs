@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 use tofu_relay_store::Timestamp;
-use tofu_relay_store::fleet::{self, Loss};
+use tofu_relay_store::membership::{self, Loss};
 
 /// Its rounds are apart from the lease's, so that a silent primary cannot make this node look dead.
 pub struct Canaries {
@@ -45,7 +45,8 @@ impl Canaries {
         // When hash slots move, a primary may get a new tag. Until that has a key, only its old one can show a loss.
         let tags: HashSet<_> = current.iter().chain(self.confirmed.keys()).cloned().collect();
         let renew = async |tag: &String| {
-            let (asked, call) = (Instant::now(), fleet::renew_mark(tag, *id, self.confirmed.get(tag).copied(), true));
+            let (asked, call) =
+                (Instant::now(), membership::renew_canary(tag, *id, self.confirmed.get(tag).copied(), true));
             let reply = store.run(&call).await;
             reply.inspect(|reply| self.cluster.record_clock(tag, reply.now, asked))
         };
@@ -60,7 +61,7 @@ impl Canaries {
             self.confirmed.retain(|tag, _| current.contains(tag));
         }
         if let Some(loss) = self.unreported
-            && store.run(&fleet::report_loss(loss)).await.is_ok()
+            && store.run(&membership::report_loss(loss)).await.is_ok()
         {
             self.unreported = None;
             renewals.ask();

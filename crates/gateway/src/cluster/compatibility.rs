@@ -3,7 +3,7 @@
 use super::lease::STEADY_AFTER;
 use crate::switchboard::PROTOCOL;
 use std::time::Duration;
-use tofu_relay_store::fleet::{self, NodeReport};
+use tofu_relay_store::membership::{self, NodeReport};
 use tofu_relay_store::{Store, StoreError};
 use tokio::time::sleep;
 
@@ -15,7 +15,7 @@ const POLL: Duration = Duration::from_millis(200);
 pub async fn incompatible_nodes(store: &Store) -> Result<Vec<String>, StoreError> {
     let mut first_look = None;
     loop {
-        let mut live = store.run(&fleet::live_nodes()).await?;
+        let mut live = store.run(&membership::live_nodes()).await?;
         live.nodes.retain(|node| node.protocol != PROTOCOL);
         let began = *first_look.get_or_insert(live.now);
         if live.nodes.iter().any(|node| node.renewed > began) {

@@ -2,7 +2,7 @@
 
 use crate::switchboard::Roster;
 use std::time::{Duration, Instant};
-use tofu_relay_store::fleet::{self, LONGEST_GAP, NodeReport, Renewal};
+use tofu_relay_store::membership::{self, LONGEST_GAP, NodeReport, Renewal};
 use tofu_relay_store::{NodeId, Timestamp};
 
 /// How long a node must have had the store before it takes another for dead: time for the others to regain it too.
@@ -90,18 +90,18 @@ impl Lease {
     }
 
     /// `breaks` is the engine's count of broken connections.
-    pub fn handle_reply(&mut self, lease: fleet::Lease, breaks: u64, now: Instant) -> Duties {
+    pub fn handle_reply(&mut self, lease: membership::Lease, breaks: u64, now: Instant) -> Duties {
         let is_first = self.confirmed.is_none();
         let was_interrupted = self.has_gap(now) || !self.is_reachable || breaks != self.breaks;
         // A loss too short to take this node's last renewal with it may have taken another's.
-        let lost_data = lease.lost || lease.doubt_until > self.key_grace_until || lease.lost_at > self.lost_at;
+        let lost_data = lease.lost || lease.grace_until > self.key_grace_until || lease.lost_at > self.lost_at;
         let regained = !is_first && (was_interrupted || lost_data);
         if regained {
             tracing::warn!(lost_data, "regained the store");
             self.steady_since = now;
         }
         // A loss before this node started may be so recent that the others are still putting rooms back.
-        if regained || (is_first && !self.alone && lease.doubt_until > lease.now) {
+        if regained || (is_first && !self.alone && lease.grace_until > lease.now) {
             self.secret_grace_until = now + SECRET_GRACE_PERIOD;
         }
         // A crash or a failover can lose a write and keep the renewal before it, which then shows nothing.
@@ -127,7 +127,7 @@ impl Lease {
             self.reread_at = now;
         }
         (self.is_reachable, self.is_dead, self.confirmed) = (true, lease.dead, Some((lease.now, now)));
-        (self.key_grace_until, self.nodes, self.roster.live) = (lease.doubt_until, lease.nodes, live);
+        (self.key_grace_until, self.nodes, self.roster.live) = (lease.grace_until, lease.nodes, live);
         self.lost_at = lease.lost_at;
         (self.renewed, self.reread_requested, self.breaks) = (Some(lease.renewed), lease.reread_requested, breaks);
         Duties {
@@ -160,7 +160,7 @@ mod tests {
     struct Node {
         lease: Lease,
         now: Instant,
-        reply: fleet::Lease,
+        reply: membership::Lease,
         breaks: u64,
     }
 
@@ -178,11 +178,11 @@ mod tests {
                 draining: false,
                 renewed: time,
             };
-            let reply = fleet::Lease {
+            let reply = membership::Lease {
                 now: time,
                 dead: false,
                 lost: false,
-                doubt_until: Timestamp(0),
+                grace_until: Timestamp(0),
                 lost_at: Timestamp(0),
                 nodes: vec![other],
                 renewed: time,
@@ -212,7 +212,7 @@ mod tests {
             |node| node.lease.is_reachable = false,
             |node| node.breaks += 1,
             |node| node.reply.lost = true,
-            |node| node.reply.doubt_until = Timestamp(1),
+            |node| node.reply.grace_until = Timestamp(1),
             |node| node.reply.lost_at = Timestamp(1),
         ];
         for sign in signs {

@@ -1,4 +1,4 @@
-//! This node's standing with the store and the other nodes: whether it is ready, and how far the store can be believed.
+//! This node's relation to the store and the other nodes: whether it is ready, and how far the store can be believed.
 
 use super::clocks::Clocks;
 use super::compatibility::describe;
@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::RoomId;
 use tofu_relay_store::Store;
-use tofu_relay_store::fleet::{self, NodeReport, Renewal};
+use tofu_relay_store::membership::{self, NodeReport, Renewal};
 use tofu_relay_store::{NodeId, Seat, StoreError, Timestamp};
 
 /// The hash tag of the leases.
@@ -67,7 +67,7 @@ impl Cluster {
     /// Renews the lease.
     pub async fn renew(&self, revive: bool) -> Result<(Roster, Duties), StoreError> {
         let renewal = self.state.lock().lease.next_renewal(revive, Instant::now());
-        let call = fleet::renew_lease(&self.report(), renewal);
+        let call = membership::renew_lease(&self.report(), renewal);
         let (asked, reply) = (Instant::now(), self.store.run(&call).await);
         if let Ok(reply) = &reply {
             self.record_clock(LEASES_TAG, reply.now, asked);
@@ -89,7 +89,7 @@ impl Cluster {
     /// Tells the others at once that this node has stopped. If that fails, its lease runs out.
     pub async fn retire(&self) {
         let renewal = Renewal { retire: true, alone: self.alone, ..Renewal::default() };
-        let _ = self.store.run(&fleet::renew_lease(&self.report(), renewal)).await;
+        let _ = self.store.run(&membership::renew_lease(&self.report(), renewal)).await;
     }
 
     /// Whether a key that the store does not know is really unknown, and was not lost.

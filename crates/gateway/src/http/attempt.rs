@@ -11,7 +11,7 @@ use std::net::IpAddr;
 use std::time::Instant;
 use tofu_relay_protocol::{Digest, RoomId};
 use tofu_relay_store::AccountId;
-use tofu_relay_store::lines::Kind;
+use tofu_relay_store::families::Kind;
 
 #[derive(Clone, Copy)]
 pub struct Attempt<'a> {

@@ -29,7 +29,7 @@ pub async fn serve(node: Arc<Node>, stream: TcpStream, peer: IpAddr, side: Side,
     let stream = match node.config.tls.as_ref().filter(|_| side == Side::Public) {
         None => Transport::Plain(stream),
         Some(tls) => {
-            let handshake = in_turns(&node.capacity.handshakes, Party::at(peer), tls.accept(stream));
+            let handshake = with_permits(&node.capacity.handshakes, Party::at(peer), tls.accept(stream));
             match Box::pin(timeout(FIRST_REQUEST_TIMEOUT, handshake)).await {
                 Ok(Some(Ok(stream))) => Transport::Tls(stream),
                 _ => return,
@@ -57,7 +57,8 @@ async fn answer(node: &Arc<Node>, side: Side, mut request: Request, peer: IpAddr
         request.extensions_mut().insert(activity.clone());
     }
     let address = client_address(request.headers(), peer, |hop| node.config.believes(hop));
-    let mut reply = if side == Side::Admin || node.capacity.requests.turn_on_cpu(Party::at(address)).await.is_some() {
+    let mut reply = if side == Side::Admin || node.capacity.requests.acquire_for_cpu(Party::at(address)).await.is_some()
+    {
         route(node, side, request, address).await
     } else {
         Refusal::unavailable("The node is busy").into_reply()
@@ -69,14 +70,14 @@ async fn answer(node: &Arc<Node>, side: Side, mut request: Request, peer: IpAddr
     reply
 }
 
-/// Polls `work` only in the party's turn, and holds no turn while it waits for the network. `None` if none comes.
-async fn in_turns<T>(queue: &FairQueue, party: Party, work: impl Future<Output = T>) -> Option<T> {
+/// Polls `work` only with a permit of the party's, and holds no permit while it waits for the network. `None` if none comes.
+async fn with_permits<T>(queue: &FairQueue, party: Party, work: impl Future<Output = T>) -> Option<T> {
     let mut work = pin!(work);
     loop {
-        let mut turn = Some(queue.turn_on_cpu(party).await?);
+        let mut permit = Some(queue.acquire_for_cpu(party).await?);
         // The first poll is the work's. The second comes when the work has asked to be woken.
-        let step = poll_fn(|cx| match turn.take() {
-            Some(_turn) => work.as_mut().poll(cx).map(Some),
+        let step = poll_fn(|cx| match permit.take() {
+            Some(_permit) => work.as_mut().poll(cx).map(Some),
             None => Poll::Ready(None),
         });
         if let Some(done) = step.await {

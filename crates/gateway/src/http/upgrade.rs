@@ -7,7 +7,7 @@ use super::reply::{Refusal, Reply};
 use super::request::{Request, parameter};
 use crate::accounts::{AuthenticatedKey, KeyFault};
 use crate::audit::Repeatable;
-use crate::capacity::{MAX_UNSEATED, Party, Permit, Refused};
+use crate::capacity::{MAX_UNSEATED, Party, Refused, SocketPermit};
 use crate::config::AuthMode;
 use crate::shard::{Arrival, Command};
 use crate::socket::{Transport, WebSocket};
@@ -18,7 +18,7 @@ use hyper_util::rt::TokioIo;
 use std::net::IpAddr;
 use std::sync::Arc;
 use tofu_relay_protocol::{Role, RoomId};
-use tofu_relay_store::lines::Kind;
+use tofu_relay_store::families::Kind;
 use tofu_relay_store::{AccountId, accounts, inspect, rooms};
 use tracing::Instrument;
 use tracing::field::Empty;
@@ -64,7 +64,7 @@ async fn upgrade(node: &Arc<Node>, mut request: Request, address: IpAddr) -> Res
     Ok(reply.map(|_| Default::default()))
 }
 
-async fn take_place(node: &Node, party: Party, room: &RoomId) -> Result<Permit, Refusal> {
+async fn take_place(node: &Node, party: Party, room: &RoomId) -> Result<SocketPermit, Refusal> {
     let admit = |party| node.capacity.sockets.admit(party, node.shards.index_of(room));
     let mut outcome = admit(party);
     // Behind a NAT or a TCP proxy, one client can use up an address that many phones share. It cannot guess their rooms.
@@ -87,7 +87,7 @@ async fn take_place(node: &Node, party: Party, room: &RoomId) -> Result<Permit, 
 }
 
 async fn owner_of(node: &Node, room: &RoomId, asker: Party) -> Option<AccountId> {
-    let _turn = node.capacity.suspect_calls.turn(asker).await?;
+    let _permit = node.capacity.suspect_calls.acquire(asker).await?;
     node.store.run(&inspect::room(room)).await.ok()??.owner()
 }
 
@@ -102,16 +102,16 @@ async fn admit(
     let (is_mac, takes_guests) = (role == Some(Role::Mac), node.config.auth != AuthMode::Required);
     let notices_heard = node.meters.notices_heard();
     match node.authenticator.identify(bearer, is_mac.then_some(room), address).await {
-        Ok(identity)
-            if identity.other_rooms.is_some_and(|held| held >= node.config.tiers.get(&identity.account.tier).rooms) =>
+        Ok(holder)
+            if holder.other_rooms.is_some_and(|held| held >= node.config.tiers.get(&holder.account.tier).rooms) =>
         {
             metrics().refused("room_limit");
-            node.repeats.log(Repeatable::refusal(Some(room), Some(identity.id), Some(address), "room_limit"));
-            note_refusal(node, identity.id, room, "room_limit").await;
+            node.repeats.log(Repeatable::refusal(Some(room), Some(holder.id), Some(address), "room_limit"));
+            note_refusal(node, holder.id, room, "room_limit").await;
             Err(Refusal::new(StatusCode::FORBIDDEN, "ROOM_LIMIT", "This account is at its room limit"))
         }
-        Ok(identity) => {
-            let key = node.meters.open(identity, notices_heard);
+        Ok(holder) => {
+            let key = node.meters.open(holder, notices_heard);
             if key.meter.credits_left() == 0 {
                 // The socket opens all the same, to be told so.
                 note_refusal(node, key.meter.id, room, "quota").await;
@@ -140,7 +140,7 @@ async fn admit(
 
 /// Only for the operator's eyes, so a failure changes nothing.
 async fn note_refusal(node: &Node, account: AccountId, room: &RoomId, reason: &str) {
-    if let Some(_turn) = node.capacity.request_calls.turn(Party::Account(account)).await {
+    if let Some(_permit) = node.capacity.request_calls.acquire(Party::Account(account)).await {
         let _ = Box::pin(node.store.run(&accounts::note_refusal(account, room, reason))).await;
     }
 }

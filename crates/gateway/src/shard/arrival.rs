@@ -1,7 +1,7 @@
 //! A socket that has just been upgraded, on its way to its shard.
 
 use crate::accounts::AuthenticatedKey;
-use crate::capacity::Permit;
+use crate::capacity::SocketPermit;
 use crate::socket::WebSocket;
 use std::net::IpAddr;
 use tofu_relay_protocol::{Role, RoomId};
@@ -13,5 +13,5 @@ pub struct Arrival {
     pub address: IpAddr,
     /// `None` for a guest.
     pub key: Option<AuthenticatedKey>,
-    pub permit: Permit,
+    pub permit: SocketPermit,
 }

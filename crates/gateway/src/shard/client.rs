@@ -3,7 +3,7 @@
 use super::arrival::Arrival;
 use super::waker::SocketWaker;
 use crate::accounts::{AuthenticatedKey, MacPresence, UsageMeter};
-use crate::capacity::Permit;
+use crate::capacity::SocketPermit;
 use crate::socket::WebSocket;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ pub(super) struct Client {
     pub waker: Waker,
     /// Who pays for its messages: its own account or, for a guest, the room's owner.
     pub payer: Option<Arc<UsageMeter>>,
-    pub permit: Permit,
+    pub permit: SocketPermit,
     pub is_mac: bool,
     pub is_paused: bool,
     pub is_unflushed: bool,

@@ -131,7 +131,7 @@ impl Shard {
         match command {
             Command::Arrival(arrival) => self.admit(*arrival),
             Command::Answer(room, answer) => board.answer(&room, answer, driver),
-            Command::SecretChecked(socket, is_sure) => board.resolve_doubt(socket, is_sure, driver),
+            Command::SecretChecked(socket, is_sure) => board.finish_rotation_check(socket, is_sure, driver),
             Command::Announce(nodes, change) => board.announce(&nodes, &change, driver),
             Command::Broadcast(nodes, change, done) => {
                 self.broadcasts.push_back((board.broadcast(nodes, &change, driver), done))

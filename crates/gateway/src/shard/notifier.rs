@@ -9,7 +9,7 @@ use tofu_relay_protocol::{LeaveReason, Role, RoomId};
 use tofu_relay_store::Store;
 use tofu_relay_store::endings::{Entry, Event};
 use tofu_relay_store::rooms::{self, Caller, Outcome, Reply, Request, Verdict};
-use tofu_relay_store::{AccountId, Call, NodeId, RoomState, SocketId, StoreError, fleet, index};
+use tofu_relay_store::{AccountId, Call, NodeId, RoomState, SocketId, StoreError, index, membership};
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
 
@@ -39,7 +39,7 @@ impl Notifier {
             self.call_has_failed.notified().await;
             // Twice, because a call that timed out may yet run after the first.
             for _ in 0..2 {
-                let _ = self.run(&fleet::request_reread()).await;
+                let _ = self.run(&membership::request_reread()).await;
                 sleep(SHORTEST_REREAD_INTERVAL).await;
             }
         }
@@ -48,7 +48,7 @@ impl Notifier {
     /// Has every node look at the account again, and close the sockets that may not stay.
     pub async fn announce_account(&self, id: AccountId, endings: Vec<Entry>) -> Result<(), StoreError> {
         let deleted = endings.iter().any(|entry| entry.event == Event::Deleted);
-        let nodes = self.run(&fleet::live_nodes()).await?.nodes.into_iter().map(|node| node.id).collect();
+        let nodes = self.run(&membership::live_nodes()).await?.nodes.into_iter().map(|node| node.id).collect();
         let (done, acknowledged) = oneshot::channel();
         self.shards.first().post(Command::Broadcast(nodes, Change::Account { id, deleted, endings }, done));
         let _ = timeout(ACK_TIMEOUT, acknowledged).await;

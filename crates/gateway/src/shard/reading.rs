@@ -72,7 +72,7 @@ impl Shard {
                 if !client.has_dead_key()
                     && let Ok(Ok(Inbound::Register(register))) = interpret(message)
                 {
-                    self.board.receive_last_words(socket, *register, &mut self.driver);
+                    self.board.receive_while_closing(socket, *register, &mut self.driver);
                 }
                 continue;
             }

@@ -12,31 +12,31 @@ const READING_TIME: Duration = Duration::from_millis(2);
 /// Ready sockets that earlier rounds had no time for.
 #[derive(Default)]
 pub(super) struct Deferred {
-    turns: VecDeque<Party>,
+    parties: VecDeque<Party>,
     sockets: HashMap<Party, VecDeque<SocketId>>,
 }
 
 impl Deferred {
     pub fn is_empty(&self) -> bool {
-        self.turns.is_empty()
+        self.parties.is_empty()
     }
 
     fn push(&mut self, party: Party, socket: SocketId) {
         let queue = self.sockets.entry(party).or_default();
         if queue.is_empty() {
-            self.turns.push_back(party);
+            self.parties.push_back(party);
         }
         queue.push_back(socket);
     }
 
     fn pop(&mut self) -> Option<SocketId> {
-        let party = self.turns.pop_front()?;
+        let party = self.parties.pop_front()?;
         let queue = self.sockets.get_mut(&party)?;
         let socket = queue.pop_front();
         if queue.is_empty() {
             self.sockets.remove(&party);
         } else {
-            self.turns.push_back(party);
+            self.parties.push_back(party);
         }
         socket
     }

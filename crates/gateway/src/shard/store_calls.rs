@@ -8,7 +8,7 @@ use crate::switchboard::{Answer, StoreCall};
 use tofu_relay_store::rooms::{Request, attempt_id};
 use tracing::{Instrument, Span, info_span};
 
-/// With a `party`, the call waits for that party's turn.
+/// With a `party`, the call waits for that party's permit.
 pub(super) async fn make(node: &Handles, party: Option<Party>, call: &StoreCall) -> Answer {
     let room = call.room.as_str();
     let span = match call.request {
@@ -21,8 +21,8 @@ pub(super) async fn make(node: &Handles, party: Option<Party>, call: &StoreCall)
         Request::Leave { .. } => info_span!("leave", room),
         Request::Unpark { .. } => info_span!("unpark", room),
     };
-    let _turn = match party {
-        Some(party) if let Some(turn) = node.capacity.room_calls.turn(party).await => Some(turn),
+    let _permit = match party {
+        Some(party) if let Some(permit) = node.capacity.room_calls.acquire(party).await => Some(permit),
         Some(_) => return Answer::Failed,
         None => None,
     };

@@ -2,7 +2,7 @@
 
 use std::mem;
 use std::str::FromStr;
-use tofu_relay_store::LineId;
+use tofu_relay_store::FamilyId;
 use tofu_relay_store::accounts::{Account, check_email};
 use tofu_relay_store::identities::{Claims, Identity};
 
@@ -29,7 +29,7 @@ impl Allow {
 
     /// Whether a key is out whose chain of sign-ins began with `root`: that identity is not admitted any more, or none
     /// of the account's is. Nothing is stored of it, so the key works again once the list admits them.
-    pub(crate) fn shuts_out(&self, account: &Account, root: Option<LineId>) -> bool {
+    pub(crate) fn shuts_out(&self, account: &Account, root: Option<FamilyId>) -> bool {
         let is_own = |identity: &&Identity| Some(identity.id()) == root;
         let admits = |identity: &Identity| match account.claims.get(&identity.id()) {
             Some(claims) => Some(self.admits(claims)),

@@ -117,7 +117,7 @@ impl Switchboard {
 
     /// Takes a `register_room` that came during the closing handshake, after [`Outside::close`]. A Mac sends its
     /// rotation only once, so it must still count.
-    pub fn receive_last_words(&mut self, from: SocketId, register: Register, out: &mut impl Outside) {
+    pub fn receive_while_closing(&mut self, from: SocketId, register: Register, out: &mut impl Outside) {
         if let Some(&key) = self.by_socket.get(&from) {
             self.rooms[key].rotate_while_closing(
                 from,
@@ -182,7 +182,7 @@ impl Switchboard {
     }
 
     /// Takes the answer to [`Outside::check_store`], the last step of the check for a pending rotation.
-    pub fn resolve_doubt(&mut self, socket: SocketId, is_sure: bool, out: &mut impl Outside) {
+    pub fn finish_rotation_check(&mut self, socket: SocketId, is_sure: bool, out: &mut impl Outside) {
         if let Some(&key) = self.by_socket.get(&socket) {
             self.rooms[key].finish_check(socket, is_sure, &mut Env { node: self.node, roster: &self.roster, out });
             self.update(key, out);

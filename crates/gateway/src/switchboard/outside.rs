@@ -33,7 +33,7 @@ pub trait Outside {
     fn backlog(&self, of: SocketId) -> usize;
     /// Begins the closing handshake, behind all that is queued.
     fn close(&mut self, socket: SocketId, close: Close);
-    /// Whether a closed socket is still read during its closing handshake, for `Switchboard::receive_last_words`.
+    /// Whether a closed socket is still read during its closing handshake, for `Switchboard::receive_while_closing`.
     fn is_listening(&self, to: SocketId) -> bool;
     /// Whether all that has come from the socket has been passed on.
     fn is_read_dry(&self, socket: SocketId) -> bool;
@@ -43,7 +43,7 @@ pub trait Outside {
     fn resume(&mut self, socket: SocketId);
     /// Calls the store. Every call must get exactly one [`Answer`].
     fn call(&mut self, call: StoreCall);
-    /// Finds out whether the store has lost nothing lately, and gives the answer to `Switchboard::resolve_doubt`.
+    /// Finds out whether the store has lost nothing lately, and gives the answer to `Switchboard::finish_rotation_check`.
     fn check_store(&mut self, applicant: SocketId);
     /// Sends a piece of a link's stream to another node. It may be lost.
     fn publish(&mut self, to: NodeId, segment: Segment<&[u8]>);
@@ -78,7 +78,7 @@ pub struct StoreCall {
     /// After this, the call must seat nobody.
     pub deadline: Option<Instant>,
     /// The check for a pending rotation has not been made, so a wrong secret must not be refused yet.
-    pub wary: bool,
+    pub may_be_unsure: bool,
     /// That check got no answer.
     pub mac_is_silent: bool,
     /// The socket of the Mac that is seated here.
@@ -93,9 +93,9 @@ impl StoreCall {
         lost_at: Timestamp,
         store_time: impl FnOnce(Instant) -> Timestamp,
     ) -> Caller<'_> {
-        let Self { wary, mac_is_silent, seated_mac, .. } = *self;
+        let Self { may_be_unsure, mac_is_silent, seated_mac, .. } = *self;
         let deadline = self.deadline.map_or(Timestamp::MAX, store_time);
-        Caller { node, known: self.known.as_deref(), deadline, wary, mac_is_silent, lost_at, seated_mac }
+        Caller { node, known: self.known.as_deref(), deadline, may_be_unsure, mac_is_silent, lost_at, seated_mac }
     }
 }
 

@@ -15,7 +15,7 @@ pub struct History {
     made: Vec<SecretHash>,
     /// Each token that has seated a phone, with its room and that phone's socket.
     spent: Vec<(RoomId, Digest, u64)>,
-    /// The room's latest Mac when each request, by socket and turn, first reached the store. A Mac that sat down
+    /// The room's latest Mac when each request, by socket and sequence number, first reached the store. A Mac that sat down
     /// later cannot have rotated before the request was made.
     mac_when_asked: HashMap<(SocketId, u32), Option<SocketId>>,
     /// What the store refused, with that Mac, which might yet rotate to it.
@@ -54,7 +54,7 @@ impl World<'_> {
         let History { spent, mac_when_asked, refused, .. } = &mut self.history;
         let mac = match request {
             Request::Register { by, .. } | Request::Join { by, .. } => {
-                *mac_when_asked.entry((by.socket, by.turn)).or_insert(state.seat(Role::Mac).map(|seat| seat.socket))
+                *mac_when_asked.entry((by.socket, by.sequence)).or_insert(state.seat(Role::Mac).map(|seat| seat.socket))
             }
             _ => None,
         };

@@ -74,7 +74,7 @@ fn it_fails_without_parking() {
 
 #[test]
 fn it_fails_if_a_lost_rotation_is_not_made_good() {
-    let (_, broken) = first_failure(0..SEEDS, Sabotage::NoDoubt).expect_err("some seed notices");
+    let (_, broken) = first_failure(0..SEEDS, Sabotage::NoRecovery).expect_err("some seed notices");
     assert!(broken.contains("for a rotation that was lost"), "{broken}");
 }
 

@@ -37,7 +37,7 @@ pub enum Sabotage {
     /// The store's clock runs so fast that no takeover is close behind the last.
     NoParking,
     /// Every socket that leaves counts as read to its end.
-    NoDoubt,
+    NoRecovery,
 }
 
 pub enum Event {
@@ -205,7 +205,7 @@ impl<'a> World<'a> {
             }),
             Event::StoreChecked { node, applicant } => {
                 let is_sure = self.data_lost_at.is_none_or(|at| self.outside.now > at + GRACE_PERIOD);
-                self.on(node, |board, outside| board.resolve_doubt(applicant, is_sure, outside))
+                self.on(node, |board, outside| board.finish_rotation_check(applicant, is_sure, outside))
             }
             Event::RotationWhileClosing { number, credentials } => {
                 let client = &mut self.outside.clients[number];
@@ -213,7 +213,7 @@ impl<'a> World<'a> {
                 client.sends_while_closing = false;
                 let (node, socket) = (client.node, SocketId(number as u64));
                 self.on(node, |board, outside| {
-                    board.receive_last_words(socket, *register, outside);
+                    board.receive_while_closing(socket, *register, outside);
                     board.hear_close_frame(socket, outside);
                 })
             }
@@ -248,9 +248,9 @@ impl<'a> World<'a> {
             (*node, *socket) = (seat.node, seat.socket);
         }
         if let Request::Leave { is_read_to_end, .. } = &mut call.request {
-            *is_read_to_end |= self.sabotage == Sabotage::NoDoubt;
+            *is_read_to_end |= self.sabotage == Sabotage::NoRecovery;
         }
-        call.wary &= self.sabotage != Sabotage::NoBarrier;
+        call.may_be_unsure &= self.sabotage != Sabotage::NoBarrier;
         let lost_at = self.data_lost_at.map(|at| self.store_time(at)).unwrap_or_default();
         let caller = call.caller(self.ids[node], lost_at, |deadline| self.store_time(deadline));
         let (verdict, state) = call.request.call(&call.room, &caller).run_in(self.store).unwrap();

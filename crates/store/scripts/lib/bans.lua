@@ -1,10 +1,14 @@
 -- The public keys of phones that the Mac does not want. It hangs up on such a phone and reconnects, without end.
 
+local base, current = require('base'), require('current')
+local now = base.now
+local M = {}
+
 local HANG_UPS_BEFORE_BAN = 3
-local BAN_LIFE = 10 * MINUTE
+local BAN_LIFE = 10 * base.MINUTE
 local MAX_BANS = 8
 
-local function is_banned(public_key)
+function M.is_banned(room, public_key)
   for _, ban in ipairs(room.bans or {}) do
     if ban.public_key == public_key and ban.expires > now then return true end
   end
@@ -12,7 +16,7 @@ local function is_banned(public_key)
 end
 
 -- Bans the key until `expires` or, without that, lifts its ban.
-local function set_ban(public_key, expires)
+function M.set_ban(room, public_key, expires)
   local bans = { expires and { public_key = public_key, expires = expires } }
   for _, ban in ipairs(room.bans or {}) do
     if ban.public_key ~= public_key and ban.expires > now and #bans < MAX_BANS then bans[#bans + 1] = ban end
@@ -21,7 +25,7 @@ local function set_ban(public_key, expires)
 end
 
 -- A Mac's seat inherits only its predecessor's count, so a socket that ends in any other way breaks the run.
-local function count_hang_up(hang_up)
+function M.count_hang_up(room, hang_up)
   local before, public_key = room.mac.earlier_hang_ups, hang_up.public_key
   local goes_on = before and before.public_key == public_key and not hang_up.follows_payload
   local count = goes_on and before.count + 1 or 1
@@ -29,8 +33,12 @@ local function count_hang_up(hang_up)
     room.mac.hang_ups = { public_key = public_key, count = count }
     return
   end
-  set_ban(public_key, now + BAN_LIFE)
-  note_refusal('ios', 'unwanted_phone')
+  M.set_ban(room, public_key, now + BAN_LIFE)
+  current.note_refusal('ios', 'unwanted_phone')
   -- The seat gets no reason for leaving, which is how the phone's node can tell.
-  if occupied(room.ios) and room.ios.keys.public_key == public_key then room.ios.keys, room.ios.at = nil, version end
+  if current.occupied(room.ios) and room.ios.keys.public_key == public_key then
+    room.ios.keys, room.ios.at = nil, current.version
+  end
 end
+
+return M

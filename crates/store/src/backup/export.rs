@@ -1,7 +1,7 @@
 //! Walks a store that may be in use, and reads its records.
 
 use super::{AccountRecord, RECORDS_AT_ONCE, Record, RoomRecord};
-use crate::lines::{self, Kind};
+use crate::families::{self, Kind};
 use crate::{AccountId, Call, Store, StoreError, accounts, inspect, keys, quota};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
@@ -41,7 +41,7 @@ pub async fn export(store: &Store, cursor: Option<&str>, after_loss: bool) -> Re
 }
 
 fn is_in_grace_period() -> Call<bool> {
-    Call::new(script!("read_doubt", flags = "no-writes"), vec![keys::fleet()], args!())
+    Call::new(script!("read_grace_period"), vec![keys::leases()], args!())
 }
 
 /// Rooms come before accounts, so that no room is exported whose owner is too new to be.
@@ -86,7 +86,7 @@ async fn account(store: &Store, id: AccountId) -> Result<Option<Record>, StoreEr
     let Some(account) = store.run(&accounts::read(id)).await? else { return Ok(None) };
     let mut history = store.run(&accounts::history(id)).await?;
     history.sort_by_key(|usage| usage.window);
-    let mut credentials = store.run(&lines::credentials(id)).await?;
+    let mut credentials = store.run(&families::credentials(id)).await?;
     // A code must work only once, and could otherwise be spent in both stores.
     credentials.retain(|credential| credential.kind != Kind::Code);
     credentials.sort_by_key(|credential| (credential.created, credential.digest));

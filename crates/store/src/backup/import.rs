@@ -3,7 +3,7 @@
 use super::{AccountRecord, RECORDS_AT_ONCE, Record, RoomRecord};
 use crate::accounts::Account;
 use crate::identities::{self, Identity};
-use crate::{AccountId, Call, NodeId, Store, StoreError, accounts, fleet, index, keys, quota, rooms};
+use crate::{AccountId, Call, NodeId, Store, StoreError, accounts, index, keys, membership, quota, rooms};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
@@ -64,14 +64,14 @@ pub async fn import(store: &Store, batch: &Batch) -> Result<Vec<Effect>, StoreEr
     let effects: Result<Vec<_>, _> = stream::iter(merges).buffered(RECORDS_AT_ONCE).try_collect().await;
     // The importer may be no node, which cannot wait for acknowledgements. Nobody holds what was only just added.
     if !batch.dry_run && !effects.as_ref().is_ok_and(|all| all.iter().all(|effect| *effect == Effect::Added)) {
-        store.run(&fleet::request_reread()).await?;
+        store.run(&membership::request_reread()).await?;
     }
     effects
 }
 
 /// Ends the grace period after data loss, in which an unknown key gets 503.
-pub fn lift_doubt() -> Call<()> {
-    Call::new(script!("lift_doubt", flags = "allow-oom", libs = ["fleet"]), vec![keys::fleet()], args!())
+pub fn end_grace_period() -> Call<()> {
+    Call::new(script!("end_grace_period"), vec![keys::leases()], args!())
 }
 
 async fn merge(store: &Store, record: &Record, batch: &Batch) -> Result<Effect, StoreError> {
@@ -113,7 +113,7 @@ async fn merge_account(
     let names = vec![keys::account(*id), keys::credentials(*id), keys::usage_history(*id)];
     let account = Account { identities: identities.to_vec(), ..record.to_account() };
     let args = args!(account, history, credentials, labels, overwrite, dry_run);
-    let merge = Call::new(script!("import_account", libs = ["account", "token_families"]), names, args);
+    let merge = Call::new(script!("import_account"), names, args);
     if dry_run {
         return store.run(&merge).await;
     }
@@ -146,7 +146,7 @@ async fn merge_room(store: &Store, record: &RoomRecord, batch: &Batch) -> Result
         return Ok(Effect::StaysDeleted);
     }
     let args = args!(room: record.to_room(), refused: record.refused, overwrite, dry_run, node: NodeId::NOBODY, known_version: 0);
-    let merge = Call::new(script!("import_room", libs = ["room", "attempts"]), rooms::long_lived_keys(id), args);
+    let merge = Call::new(script!("import_room"), rooms::long_lived_keys(id), args);
     if !dry_run {
         store.run(&index::add_room(id)).await?;
     }

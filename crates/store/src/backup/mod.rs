@@ -5,7 +5,7 @@ mod import;
 mod record;
 
 pub use export::{ExportError, Page, export};
-pub use import::{Batch, Conflict, Effect, import, lift_doubt};
+pub use import::{Batch, Conflict, Effect, end_grace_period, import};
 pub use record::{AccountRecord, Record, RoomRecord};
 
 /// How many records are read or written at a time.

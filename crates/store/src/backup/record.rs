@@ -1,9 +1,9 @@
 //! The records of a backup, and the checks that they pass before any is imported.
 
 use crate::accounts::{self, Account, Grant, Usage};
+use crate::families::Credential;
 use crate::identities::{Claims, Identity, MAX_IDENTITIES};
-use crate::lines::Credential;
-use crate::{AccountId, LineId, Room, Secret, Timestamp, Token};
+use crate::{AccountId, FamilyId, Room, Secret, Timestamp, Token};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -60,10 +60,10 @@ pub struct AccountRecord {
     pub identities: Vec<Identity>,
     /// By the id of each token family that has one.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub labels: BTreeMap<LineId, String>,
+    pub labels: BTreeMap<FamilyId, String>,
     /// By the id of each identity that has signed in.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub claims: BTreeMap<LineId, Claims>,
+    pub claims: BTreeMap<FamilyId, Claims>,
     /// Its owner chose the name. If left out, that is so exactly if it has an identity.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub self_named: Option<bool>,
@@ -162,7 +162,7 @@ impl AccountRecord {
         claims.retain(|id, _| identities.iter().any(|identity| identity.id() == *id));
         let self_named = (account.self_named == identities.is_empty()).then_some(account.self_named);
         let labels =
-            credentials.iter_mut().filter_map(|it| Some((it.line, it.label.take()?))).filter(|_| !deleted).collect();
+            credentials.iter_mut().filter_map(|it| Some((it.family, it.label.take()?))).filter(|_| !deleted).collect();
         Self {
             id,
             name,

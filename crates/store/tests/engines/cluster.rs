@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tofu_relay_store::engine::{CALL_TIMEOUT, Heard};
-use tofu_relay_store::fleet::{Loss, renew_mark};
+use tofu_relay_store::membership::{Loss, renew_canary};
 use tofu_relay_store::{NodeId, Store, Timestamp};
 use tofu_relay_testkit::{RedisCluster, RedisServer, SecureRedis, eventually};
 
@@ -197,7 +197,7 @@ async fn a_canary_key_on_each_primary_shows_what_that_one_has_lost() {
     let mut renew_all = async || {
         let mut losses = Vec::new();
         for (tag, confirmed) in tags.iter().zip(&mut confirmed) {
-            let canary = store.run(&renew_mark(tag, NodeId(1), *confirmed, false)).await.unwrap();
+            let canary = store.run(&renew_canary(tag, NodeId(1), *confirmed, false)).await.unwrap();
             *confirmed = Some(canary.at);
             losses.push(canary.loss);
         }
@@ -209,9 +209,9 @@ async fn a_canary_key_on_each_primary_shows_what_that_one_has_lost() {
     assert_eq!(renew_all().await, [None; 3]);
     cluster.servers[1].command(&["DEBUG", "RELOAD", "NOSAVE"]);
     cluster.servers[2].command(&["FLUSHALL"]);
-    assert_eq!(renew_all().await, [None, Some(Loss::TurnedBack), Some(Loss::Emptied)]);
+    assert_eq!(renew_all().await, [None, Some(Loss::RolledBack), Some(Loss::Emptied)]);
     assert_eq!(renew_all().await, [None; 3]);
 
-    let long_expired = store.run(&renew_mark(&tags[0], NodeId(2), Some(Timestamp(1)), false)).await.unwrap();
+    let long_expired = store.run(&renew_canary(&tags[0], NodeId(2), Some(Timestamp(1)), false)).await.unwrap();
     assert_eq!(long_expired.loss, None);
 }

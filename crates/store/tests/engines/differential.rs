@@ -165,7 +165,7 @@ async fn cmsgpack_agrees() {
         assert!(ours.unwrap() == theirs.unwrap(), "{value}");
     }
 
-    // Several values in one string, as `lib/fleet.lua` stores them.
+    // Several values in one string, as a room's script replies.
     let several = script("#!lua\nreturn cmsgpack.pack({cmsgpack.unpack(cmsgpack.pack({k = 1}, true))})");
     assert_eq!(sandbox.run(several, &[], &[]).unwrap(), reference.run(several, &[], &[]).await.unwrap());
 

@@ -17,8 +17,8 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 use tofu_relay_store::accounts::{Account, KeyPair, KeyStatus};
 use tofu_relay_store::endings::Event;
-use tofu_relay_store::lines::{self, CredentialCheck, Kind, Receipt};
-use tofu_relay_store::{AccountId, ApiKey, Call, LineId, RefreshToken, SignInCode};
+use tofu_relay_store::families::{self, CredentialCheck, Kind, Receipt};
+use tofu_relay_store::{AccountId, ApiKey, Call, FamilyId, RefreshToken, SignInCode};
 
 /// The pause after a change to an account's credentials, in lengths of that call. The rest of the store's time is left.
 const PAUSE_FACTOR: u32 = 3;
@@ -34,7 +34,7 @@ pub async fn exchange(node: &Node, request: Request, address: IpAddr) -> Answer 
     let attempt = Attempt::new(node, address, Kind::Code, &body.code);
     let code: SignInCode = attempt.parse()?;
     let (id, new) = (code.account(), KeyPair::generate(code.account()));
-    let (account, key_id) = spend(attempt, id, &lines::exchange(&code, &new)).await?;
+    let (account, key_id) = spend(attempt, id, &families::exchange(&code, &new)).await?;
     audit!("sign_in", account = %id, key_id = %key_id, %address);
     ok(json!({
         "api_key": new.key.reveal(),
@@ -56,7 +56,7 @@ pub async fn refresh(node: &Node, request: Request, address: IpAddr) -> Answer {
     let old: RefreshToken = attempt.parse()?;
     let id = old.account();
     let (key, refresh_token) = (ApiKey::generate(id), RefreshToken::generate(id));
-    let (_, key_id) = spend(attempt, id, &lines::refresh(&old, &key, &refresh_token)).await?;
+    let (_, key_id) = spend(attempt, id, &families::refresh(&old, &key, &refresh_token)).await?;
     audit!("key_refreshed", account = %id, key_id = %key_id, %address);
     ok(json!({ "api_key": key.reveal(), "refresh_token": refresh_token.reveal() }))
 }
@@ -66,13 +66,13 @@ pub async fn revoke(attempt: Attempt<'_>) -> Answer {
     let id = key.account();
     match check(attempt, id).await?.0 {
         // A Mac may repeat its logout. Nothing changes, so no node is told.
-        CredentialCheck { revoked_family: true, line: Some(family), .. }
+        CredentialCheck { revoked_family: true, family: Some(family), .. }
             if node.access.endings.holds(id, Event::Revoked(family)) =>
         {
             attempt.count_fault(KeyFault::Revoked(id))?;
         }
-        CredentialCheck { status, line: Some(family), .. } if status != KeyStatus::Deleted => {
-            let outcome = change_in_turn(node, id, &lines::revoke_by_key(&key)).await;
+        CredentialCheck { status, family: Some(family), .. } if status != KeyStatus::Deleted => {
+            let outcome = change_paced(node, id, &families::revoke_by_key(&key)).await;
             for key_id in outcome.iter().flat_map(|receipt| &receipt.ended) {
                 audit!("key_revoked", account = %id, %key_id, %address, by = "owner");
             }
@@ -80,7 +80,7 @@ pub async fn revoke(attempt: Attempt<'_>) -> Answer {
             let revoked = outcome.as_ref().map_or(vec![family], |receipt| receipt.revoked.clone());
             node.access.record_revoked(id, &revoked).await?;
             outcome?;
-            node.access.save_in_turn().await;
+            node.access.save_paced().await;
         }
         CredentialCheck { status, .. } => return Err(refuse(attempt, id, status).await),
     }
@@ -93,7 +93,7 @@ pub fn too_many_keys() -> Refusal {
 }
 
 /// Makes a call that trades a valid credential for new ones.
-pub async fn spend(attempt: Attempt<'_>, id: AccountId, call: &Call<Receipt>) -> Result<(Account, LineId), Refusal> {
+pub async fn spend(attempt: Attempt<'_>, id: AccountId, call: &Call<Receipt>) -> Result<(Account, FamilyId), Refusal> {
     match check(attempt, id).await? {
         (_, Some(fault)) => Err(attempt.refuse(fault)),
         (CredentialCheck { status: KeyStatus::Valid, .. }, None) => change(attempt, id, call).await,
@@ -106,18 +106,19 @@ async fn check(attempt: Attempt<'_>, id: AccountId) -> Result<(CredentialCheck, 
 }
 
 /// Runs a call that reads all of the account's credentials. An account makes one at a time, and pauses after each.
-pub async fn change_in_turn(node: &Node, id: AccountId, call: &Call<Receipt>) -> Result<Receipt, Refusal> {
-    let turn = node.capacity.credential_changes.turn(Party::Account(id)).await.ok_or(KeyFault::StoreUnavailable)?;
+pub async fn change_paced(node: &Node, id: AccountId, call: &Call<Receipt>) -> Result<Receipt, Refusal> {
+    let permit =
+        node.capacity.credential_changes.acquire(Party::Account(id)).await.ok_or(KeyFault::StoreUnavailable)?;
     let (began, reply) = (Instant::now(), node.store.run(call).await);
     let pause = (began.elapsed() * PAUSE_FACTOR).min(LONGEST_PAUSE);
-    tokio::spawn(async move { (tokio::time::sleep(pause).await, drop(turn)) });
+    tokio::spawn(async move { (tokio::time::sleep(pause).await, drop(permit)) });
     Ok(reply?)
 }
 
-async fn change(attempt: Attempt<'_>, id: AccountId, call: &Call<Receipt>) -> Result<(Account, LineId), Refusal> {
+async fn change(attempt: Attempt<'_>, id: AccountId, call: &Call<Receipt>) -> Result<(Account, FamilyId), Refusal> {
     let node = attempt.node;
-    match change_in_turn(node, id, call).await? {
-        Receipt { account: Some(account), line: Some(key_id), .. } => Ok((account, key_id)),
+    match change_paced(node, id, call).await? {
+        Receipt { account: Some(account), family: Some(key_id), .. } => Ok((account, key_id)),
         Receipt { full: true, .. } => {
             metrics().refused("too_many_keys");
             node.repeats.log(Repeatable::refusal(None, Some(id), Some(attempt.address), "too_many_keys"));

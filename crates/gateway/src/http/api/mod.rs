@@ -12,8 +12,8 @@ pub use admin::admin;
 pub use console::console;
 pub use routes::wrong_method;
 
-use crate::accounts::{Identity, KeyFault};
-use crate::capacity::{Party, Turn};
+use crate::accounts::{KeyFault, KeyHolder};
+use crate::capacity::{Party, Permit};
 use crate::http::attempt::Attempt;
 use crate::http::headers::bearer;
 use crate::http::node::Node;
@@ -28,7 +28,7 @@ use routes::Route;
 use serde::Serialize;
 use serde_json::json;
 use std::net::IpAddr;
-use tofu_relay_store::lines::Kind;
+use tofu_relay_store::families::Kind;
 use tofu_relay_store::{AccountId, Call, StoreError};
 
 const OPENAPI: &str = include_str!("../../../openapi.json");
@@ -112,7 +112,7 @@ fn description() -> Reply {
     reply::content(StatusCode::OK, "application/json", OPENAPI)
 }
 
-fn profile(node: &Node, Identity { id, account, .. }: Identity) -> Answer {
+fn profile(node: &Node, KeyHolder { id, account, .. }: KeyHolder) -> Answer {
     let provider = account.identities.first().map_or("key", |identity| {
         let mut providers = node.config.sign_in.iter().flat_map(|sign_in| &sign_in.providers);
         providers.find(|provider| provider.issuer == identity.issuer).map_or("oidc", Provider::brand)
@@ -125,8 +125,8 @@ fn ok(body: impl Serialize) -> Answer {
 }
 
 /// An account holds one for each store call, or for each row of calls that follow one another.
-async fn turn(node: &Node, account: AccountId) -> Result<Turn, Refusal> {
-    Ok(node.capacity.request_calls.turn(Party::Account(account)).await.ok_or(KeyFault::StoreUnavailable)?)
+async fn permit(node: &Node, account: AccountId) -> Result<Permit, Refusal> {
+    Ok(node.capacity.request_calls.acquire(Party::Account(account)).await.ok_or(KeyFault::StoreUnavailable)?)
 }
 
 /// Makes one call for each id, and gives each id with its reply, in order.

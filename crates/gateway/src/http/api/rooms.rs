@@ -1,7 +1,7 @@
 //! `/api/rooms`: the rooms that count against an account's quota, and giving one up.
 
-use super::{Answer, CALLS_AT_ONCE, for_each, ok, turn};
-use crate::accounts::Identity;
+use super::{Answer, CALLS_AT_ONCE, for_each, ok, permit};
+use crate::accounts::KeyHolder;
 use crate::admin_api::Done;
 use crate::audit::audit;
 use crate::http::node::Node;
@@ -14,16 +14,16 @@ use std::net::IpAddr;
 use tofu_relay_protocol::{Role, RoomId};
 use tofu_relay_store::{AccountId, Room, Seat, StoreError, Timestamp, index, inspect, quota};
 
-pub async fn list(node: &Node, Identity { id, account, .. }: Identity) -> Answer {
+pub async fn list(node: &Node, KeyHolder { id, account, .. }: KeyHolder) -> Answer {
     let ids = {
-        let _turn = turn(node, id).await?;
+        let _permit = permit(node, id).await?;
         node.store.run(&quota::active_rooms(id)).await?
     };
-    let read_in_turn = |room_id| async move {
-        let _turn = turn(node, id).await?;
+    let read_one = |room_id| async move {
+        let _permit = permit(node, id).await?;
         Ok::<_, Refusal>(read(node, &room_id).await?.map(|room| (room_id, room)))
     };
-    let rooms: Vec<_> = stream::iter(ids).map(read_in_turn).buffered(CALLS_AT_ONCE).try_collect().await?;
+    let rooms: Vec<_> = stream::iter(ids).map(read_one).buffered(CALLS_AT_ONCE).try_collect().await?;
     let entries = rooms.iter().flatten().rev().filter(|(_, room)| room.owner == Some(id)).map(|(room_id, room)| {
         json!({
             "room_id": room_id,
@@ -38,7 +38,7 @@ pub async fn list(node: &Node, Identity { id, account, .. }: Identity) -> Answer
 
 pub async fn delete(node: &Node, account: AccountId, id: RoomId, uri: &Uri, address: IpAddr) -> Answer {
     let wants_erasing = parameter(uri, "forget")?.unwrap_or(false);
-    let _turn = turn(node, account).await?;
+    let _permit = permit(node, account).await?;
     let state = node.store.run(&inspect::room(&id)).await?;
     let Some(room) = state.as_ref().and_then(|it| it.room.as_ref()).filter(|room| room.owner == Some(account)) else {
         // A register that failed may have left it on the list.

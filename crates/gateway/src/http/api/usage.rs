@@ -1,7 +1,7 @@
 //! `/usage` and `/usage/history`: what an account has used, as far as it has reached the store.
 
-use super::{Answer, ok, turn};
-use crate::accounts::{Identity, rfc3339};
+use super::{Answer, ok, permit};
+use crate::accounts::{KeyHolder, rfc3339};
 use crate::admin_api::{self, Grant, Window};
 use crate::http::node::Node;
 use serde_json::json;
@@ -29,8 +29,8 @@ pub fn current(node: &Node, account: &Account) -> admin_api::Usage {
     }
 }
 
-pub async fn history(node: &Node, Identity { id, account, .. }: Identity) -> Answer {
-    let _turn = turn(node, id).await?;
+pub async fn history(node: &Node, KeyHolder { id, account, .. }: KeyHolder) -> Answer {
+    let _permit = permit(node, id).await?;
     ok(json!({ "history": Vec::from_iter(windows(node, id, &account).await?.into_iter().map(window)) }))
 }
 

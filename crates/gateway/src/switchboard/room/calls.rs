@@ -94,7 +94,7 @@ impl Room {
             request,
             known: self.restores_state().then(|| self.known.clone()),
             deadline: waiting.map(|waiting| waiting.deadline),
-            wary: waiting.is_some_and(|waiting| waiting.check != Check::Done),
+            may_be_unsure: waiting.is_some_and(|waiting| waiting.check != Check::Done),
             mac_is_silent: waiting.is_some_and(|waiting| waiting.check == Check::Unanswered),
             seated_mac: self
                 .members

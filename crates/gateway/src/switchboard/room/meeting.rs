@@ -85,12 +85,12 @@ mod tests {
             node,
             socket,
             since: at,
-            turn: 1,
+            sequence: 1,
             keys: None,
             left: None,
             earlier,
             unread: false,
-            doubt_until: None,
+            grace_until: None,
             vouched: None,
         };
         Meeting::new(&seat, &keys, last, exchange, now)

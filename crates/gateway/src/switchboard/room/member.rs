@@ -96,7 +96,7 @@ impl Member {
 
     pub fn next_request(&mut self) -> Applicant {
         self.sequence = self.sequence.saturating_add(1);
-        Applicant { socket: self.socket, account: self.account, turn: self.sequence }
+        Applicant { socket: self.socket, account: self.account, sequence: self.sequence }
     }
 
     pub fn is_named_in(&self, seat: &Seat, node: NodeId) -> bool {

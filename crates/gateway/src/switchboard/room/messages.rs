@@ -13,7 +13,7 @@ use tofu_relay_protocol::{
     split_batch,
 };
 use tofu_relay_store::SocketId;
-use tofu_relay_store::rooms::{Request, Standing};
+use tofu_relay_store::rooms::{Joiner, Request};
 
 /// How long the store has to decide a register or a join. The Mac gives up after 10 s.
 const DECISION_TIMEOUT: Duration = Duration::from_secs(5);
@@ -108,13 +108,13 @@ impl Room {
         }
         let member = &mut self.members[at];
         let [secret, token] = [join.secret_hash, join.pairing_token_hash].map(|hash| Some(hash?.digest()));
-        let standing = match member.seating.as_ref().map(|seating| seating.credentials) {
-            None => Standing::Newcomer,
-            Some([first, _]) if secret.is_some() && first == secret => Standing::Proven,
-            Some([_, first]) if token.is_some() && first == token => Standing::Proven,
-            Some(_) => Standing::Seated,
+        let joiner = match member.seating.as_ref().map(|seating| seating.credentials) {
+            None => Joiner::Newcomer,
+            Some([first, _]) if secret.is_some() && first == secret => Joiner::Proven,
+            Some([_, first]) if token.is_some() && first == token => Joiner::Proven,
+            Some(_) => Joiner::Seated,
         };
-        let request = Request::Join { by: member.next_request(), keys: join.keys, secret, token, standing };
+        let request = Request::Join { by: member.next_request(), keys: join.keys, secret, token, joiner };
         self.wait_for(at, request, DECISION_TIMEOUT, out);
         self.probe_link();
     }

@@ -81,11 +81,12 @@ impl Room {
     pub(super) fn seat_if_named<O: Outside>(&mut self, at: usize, env: &mut Env<O>) {
         let member = &mut self.members[at];
         let (role, sequence, credentials) = match member.waiting.as_deref().map(|waiting| &waiting.request) {
-            Some(Request::Register { by, .. }) => (Role::Mac, by.turn, [None; 2]),
-            Some(Request::Join { by, secret, token, .. }) => (Role::Ios, by.turn, [*secret, *token]),
+            Some(Request::Register { by, .. }) => (Role::Mac, by.sequence, [None; 2]),
+            Some(Request::Join { by, secret, token, .. }) => (Role::Ios, by.sequence, [*secret, *token]),
             _ => return,
         };
-        let named = self.known.holder(role).filter(|seat| member.is_named_in(seat, env.node) && seat.turn >= sequence);
+        let named =
+            self.known.holder(role).filter(|seat| member.is_named_in(seat, env.node) && seat.sequence >= sequence);
         let Some(seat) = named else { return };
         member.waiting = None;
         if member.seating.is_some() {

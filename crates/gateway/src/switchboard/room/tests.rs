@@ -136,7 +136,7 @@ impl Scene {
                 Request::Register { by, .. } | Request::Rotate { by, .. } => by.socket.0 as usize,
                 _ => NEWCOMER,
             };
-            let caller = Caller { node: NODES[who], wary: call.wary, ..Caller::OUTSIDER };
+            let caller = Caller { node: NODES[who], may_be_unsure: call.may_be_unsure, ..Caller::OUTSIDER };
             let (verdict, state) = call.request.call(&call.room, &caller).run_in(&mut self.store).unwrap();
             let decision = Decision { verdict, state, mac_email: None, ios_email: None };
             let is_lost = mem::take(&mut self.loses_next_reply);
@@ -149,7 +149,11 @@ impl Scene {
     fn run(&mut self, ticks: u128) -> &str {
         for _ in 0..ticks {
             if mem::take(&mut self.driver.is_asking_the_store) {
-                self.boards[NEWCOMER].resolve_doubt(SocketId(NEWCOMER as u64), self.store_is_steady, &mut self.driver);
+                self.boards[NEWCOMER].finish_rotation_check(
+                    SocketId(NEWCOMER as u64),
+                    self.store_is_steady,
+                    &mut self.driver,
+                );
             }
             self.answer_calls();
             while let Some((to, message)) = self.driver.messages.pop().filter(|_| !self.loses_messages) {

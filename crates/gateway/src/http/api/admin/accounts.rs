@@ -32,7 +32,7 @@ pub async fn create(node: &Node, new: NewAccount, address: IpAddr) -> Result<New
         check_tier(node, tier)?;
     }
     let first = crate::accounts::create(&node.store, &new).await?;
-    audit!("account_created", account = %first.key.account(), key_id = %first.line, %address);
+    audit!("account_created", account = %first.key.account(), key_id = %first.family, %address);
     Ok(reveal_key(node, &first))
 }
 
@@ -52,12 +52,12 @@ pub async fn list(node: &Node, page: Paging<AccountId>, wanted: Option<&str>) ->
 pub async fn show(node: &Node, id: AccountId) -> Result<AccountDetails, Refusal> {
     let account = read(node, id).await?;
     let tier = node.config.tiers.get(&account.tier);
-    let (slots_held, pins) = node.store.run(&quota::count(id)).await?;
+    let (rooms_in_use, pins) = node.store.run(&quota::count(id)).await?;
     Ok(AccountDetails {
         account: summary(node, id, &account),
         tier_is_configured: node.config.tiers.find(&account.tier).is_some(),
         limits: Limits { credits: tier.credits, rooms: tier.rooms, sessions: tier.sessions },
-        slots_held,
+        rooms_in_use,
         pins,
         last_refusal: node.store.run(&inspect::account_refusal(id)).await?.map(|refusal| upgrade_refusal(id, refusal)),
     })
@@ -158,7 +158,7 @@ fn check_tier(node: &Node, name: &str) -> Result<(), Refusal> {
 }
 
 pub fn summary(node: &Node, id: AccountId, account: &Account) -> admin_api::Account {
-    let identity = |identity: &Identity| admin_api::Identity {
+    let identity = |identity: &Identity| admin_api::LinkedIdentity {
         identity_id: identity.id(),
         issuer: identity.issuer.clone(),
         subject: identity.subject.clone(),
@@ -182,7 +182,7 @@ pub fn summary(node: &Node, id: AccountId, account: &Account) -> admin_api::Acco
 pub fn reveal_key(node: &Node, pair: &KeyPair) -> NewKey {
     NewKey {
         user_id: pair.key.account(),
-        key_id: pair.line,
+        key_id: pair.family,
         api_key: pair.key.reveal().to_owned(),
         refresh_token: pair.refresh_token.reveal().to_owned(),
         relay_url: node.config.relay_url().map(|url| url.to_string()),

@@ -51,7 +51,7 @@ pub async fn import(node: &Node, request: Request, address: IpAddr) -> Answer {
 }
 
 pub async fn finish(node: &Node, address: IpAddr) -> Answer {
-    node.store.run(&backup::lift_doubt()).await?;
+    node.store.run(&backup::end_grace_period()).await?;
     audit!("import_finished", %address);
     ok(Done { ok: true })
 }

@@ -10,9 +10,9 @@ use crate::sign_in::ProviderUrl;
 use hyper::StatusCode;
 use std::net::IpAddr;
 use tofu_relay_store::endings::Event;
+use tofu_relay_store::families::Receipt;
 use tofu_relay_store::identities::{self, Identity, MAX_IDENTITIES};
-use tofu_relay_store::lines::Receipt;
-use tofu_relay_store::{AccountId, LineId};
+use tofu_relay_store::{AccountId, FamilyId};
 
 /// `provider` is `oidc` or `github`, as this node has them, or an issuer's URL. Asking again finishes a link that broke off.
 pub async fn link(node: &Node, id: AccountId, provider: &str, subject: &str, address: IpAddr) -> Changed {
@@ -36,7 +36,7 @@ pub async fn link(node: &Node, id: AccountId, provider: &str, subject: &str, add
     announce(node, id, &account).await
 }
 
-pub async fn unlink(node: &Node, id: AccountId, identity_id: LineId, address: IpAddr) -> Changed {
+pub async fn unlink(node: &Node, id: AccountId, identity_id: FamilyId, address: IpAddr) -> Changed {
     let identity = read(node, id).await?.identities.into_iter().find(|identity| identity.id() == identity_id);
     let identity = identity.ok_or_else(|| Refusal::not_found("This account has no such identity"))?;
     let Receipt { account, ended, .. } = node.access.unlink(id, &identity).await?;

@@ -10,26 +10,26 @@ use crate::http::reply::Refusal;
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use tofu_relay_store::accounts::{Account, KeyPair, KeyStatus};
-use tofu_relay_store::lines::{self, Credential, Kind};
-use tofu_relay_store::{AccountId, LineId, Timestamp};
+use tofu_relay_store::families::{self, Credential, Kind};
+use tofu_relay_store::{AccountId, FamilyId, Timestamp};
 
 pub async fn issue(node: &Node, id: AccountId, label: Option<&str>, address: IpAddr) -> Result<NewKey, Refusal> {
     let new = KeyPair::generate(id);
-    let receipt = node.store.run(&lines::issue(&new, checked(label)?)).await?;
+    let receipt = node.store.run(&families::issue(&new, checked(label)?)).await?;
     check(receipt.status, no_such_account)?;
     if receipt.full {
         return Err(too_many_keys());
     }
-    audit!("key_issued", account = %id, key_id = %new.line, %address);
+    audit!("key_issued", account = %id, key_id = %new.family, %address);
     Ok(reveal_key(node, &new))
 }
 
 pub async fn list(node: &Node, id: AccountId) -> Result<Keys, Refusal> {
     let account = read(node, id).await?;
-    let mut credentials = if account.deleted { Vec::new() } else { node.store.run(&lines::credentials(id)).await? };
+    let mut credentials = if account.deleted { Vec::new() } else { node.store.run(&families::credentials(id)).await? };
     credentials.retain(|credential| credential.kind != Kind::Code);
-    credentials.sort_by_key(|credential| (credential.line, credential.created));
-    let mut families = Vec::from_iter(credentials.chunk_by(|one, other| one.line == other.line));
+    credentials.sort_by_key(|credential| (credential.family, credential.created));
+    let mut families = Vec::from_iter(credentials.chunk_by(|one, other| one.family == other.family));
     families.sort_by_key(|family| family[0].created);
     let mut keys = Vec::from_iter(families.into_iter().map(|family| summary(&account, family, node.cluster.now())));
     let macs = count_macs(&keys);
@@ -41,11 +41,11 @@ pub async fn list(node: &Node, id: AccountId) -> Result<Keys, Refusal> {
 pub async fn set_label(
     node: &Node,
     id: AccountId,
-    key_id: LineId,
+    key_id: FamilyId,
     label: Option<&str>,
     address: IpAddr,
 ) -> Result<(), Refusal> {
-    check(node.store.run(&lines::set_label(id, key_id, checked(label)?)).await?.status, no_such_key)?;
+    check(node.store.run(&families::set_label(id, key_id, checked(label)?)).await?.status, no_such_key)?;
     audit!("key_labelled", account = %id, %key_id, %address);
     Ok(())
 }
@@ -53,11 +53,11 @@ pub async fn set_label(
 pub async fn revoke(
     node: &Node,
     id: AccountId,
-    key_id: LineId,
+    key_id: FamilyId,
     with_macs: bool,
     address: IpAddr,
 ) -> Result<KeyRevoked, Refusal> {
-    let mut revocation = node.notifier.run(&lines::revoke(id, &[key_id], with_macs)).await?;
+    let mut revocation = node.notifier.run(&families::revoke(id, &[key_id], with_macs)).await?;
     check(revocation.status, no_such_key)?;
     revocation.ended.retain(|ended| *ended != key_id);
     audit_revocations(id, &[&[key_id], &revocation.ended[..]].concat(), address);
@@ -68,7 +68,7 @@ pub async fn revoke(
 }
 
 pub async fn revoke_all(node: &Node, id: AccountId, address: IpAddr) -> Result<KeysRevoked, Refusal> {
-    let revocation = node.notifier.run(&lines::revoke_all(id)).await?;
+    let revocation = node.notifier.run(&families::revoke_all(id)).await?;
     check(revocation.status, no_such_account)?;
     audit_revocations(id, &revocation.ended, address);
     node.access.record_revoked(id, &revocation.revoked).await?;
@@ -76,7 +76,7 @@ pub async fn revoke_all(node: &Node, id: AccountId, address: IpAddr) -> Result<K
     Ok(KeysRevoked { user_id: id, keys_revoked: revocation.ended.len() })
 }
 
-pub fn audit_revocations(id: AccountId, revoked: &[LineId], address: IpAddr) {
+pub fn audit_revocations(id: AccountId, revoked: &[FamilyId], address: IpAddr) {
     revoked.iter().for_each(|key_id| audit!("key_revoked", account = %id, %key_id, %address, by = "admin"));
 }
 
@@ -97,8 +97,8 @@ fn no_such_key() -> Refusal {
     Refusal::not_found("This account has no such key")
 }
 
-/// For each key, the keys that stem from it and are not revoked. These are the ones that `revoke_line.lua` would take.
-fn count_macs(keys: &[Key]) -> HashMap<LineId, usize> {
+/// For each key, the keys that stem from it and are not revoked. These are the ones that `revoke_families.lua` would take.
+fn count_macs(keys: &[Key]) -> HashMap<FamilyId, usize> {
     let parents: HashMap<_, _> = keys.iter().filter_map(|key| Some((key.key_id, key.signed_in_with?))).collect();
     let mut counts = HashMap::new();
     for key in keys.iter().filter(|key| !matches!(key.status, Open::Known(admin_api::KeyStatus::Revoked))) {
@@ -123,7 +123,7 @@ fn summary(account: &Account, family: &[Credential], now: Timestamp) -> Key {
     };
     let parent = family.iter().find_map(|credential| credential.parent);
     Key {
-        key_id: family[0].line,
+        key_id: family[0].family,
         label: family.iter().find_map(|credential| credential.label.clone()),
         status: Open::Known(status),
         signed_in_with: parent,

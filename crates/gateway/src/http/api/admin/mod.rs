@@ -21,7 +21,7 @@ use crate::http::request::{MAX_BODY_BYTES, Request, body, json, json_body, param
 use hyper::{Method, StatusCode};
 use paging::Paging;
 use std::net::IpAddr;
-use tofu_relay_store::lines::Kind;
+use tofu_relay_store::families::Kind;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Operation {

@@ -6,7 +6,7 @@ use crate::accounts::KeyFault;
 use crate::audit::{Repeatable, audit};
 use crate::capacity::{Party, network_of};
 use crate::http::api::Answer;
-use crate::http::api::keys::{change_in_turn, too_many_keys};
+use crate::http::api::keys::{change_paced, too_many_keys};
 use crate::http::headers::{cookies, fetch_site};
 use crate::http::html;
 use crate::http::node::Node;
@@ -17,10 +17,10 @@ use crate::telemetry::metrics;
 use hyper::{StatusCode, Uri};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
-use tofu_relay_store::lines::Receipt;
+use tofu_relay_store::families::Receipt;
 use tofu_relay_store::{AccountId, SignInCode, identities, spent};
 
-/// An address that is over its limit waits this long in each of its turns, which paces what the provider gets.
+/// An address that is over its limit waits this long with each permit, which paces what the provider gets.
 const DELAY_BEYOND_LIMIT: Duration = Duration::from_secs(1);
 
 /// One request on the routes of one provider.
@@ -85,7 +85,7 @@ impl<'a> Visit<'a> {
             return Err(Refusal::forbidden(self.not_allowed(&person)));
         }
         let id = {
-            let _turn = self.node.capacity.request_calls.turn(Party::at(self.address)).await.ok_or_else(busy)?;
+            let _permit = self.node.capacity.request_calls.acquire(Party::at(self.address)).await.ok_or_else(busy)?;
             // A provider should take a code only once. This does not rely on that.
             if !self.node.store.run(&spent::spend(flow.id(), Flow::MEMORY)).await? {
                 self.count("sign_in_replayed", None);
@@ -94,8 +94,8 @@ impl<'a> Visit<'a> {
             self.account_of(&person, callback).await?
         };
         let code = SignInCode::generate(id);
-        match change_in_turn(self.node, id, &identities::issue_code(&person.identity, &person.claims, &code)).await? {
-            Receipt { line: Some(_), .. } => Ok(code),
+        match change_paced(self.node, id, &identities::issue_code(&person.identity, &person.claims, &code)).await? {
+            Receipt { family: Some(_), .. } => Ok(code),
             Receipt { full: true, .. } => Err(too_many_keys()),
             _ => Err(Refusal::unavailable("Your account has just been changed; try again")),
         }
@@ -111,7 +111,7 @@ impl<'a> Visit<'a> {
                 "{name} did not sign you in. If you did not cancel, ask {contact}"
             )));
         };
-        let _turn = node.capacity.provider_calls.turn(Party::at(*address)).await.ok_or_else(busy)?;
+        let _permit = node.capacity.provider_calls.acquire(Party::at(*address)).await.ok_or_else(busy)?;
         // Slowed and not refused, so that made-up codes from a shared address lock nobody out.
         if !node.provider_returns.count_for_address(*address, Instant::now()) {
             tokio::time::sleep(DELAY_BEYOND_LIMIT).await;

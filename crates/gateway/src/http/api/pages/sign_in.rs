@@ -10,7 +10,7 @@ use crate::http::request::{MAX_BODY_BYTES, Request, body};
 use askama::Template;
 use hyper::{StatusCode, Uri};
 use std::net::IpAddr;
-use tofu_relay_store::lines::{self, Kind};
+use tofu_relay_store::families::{self, Kind};
 use tofu_relay_store::{ApiKey, SignInCode};
 
 #[derive(Template, Default)]
@@ -48,7 +48,8 @@ async fn issue_code(node: &Node, request: Request, address: IpAddr) -> Result<Si
         Refusal::bad_request("That is not a key. A key is rdkey_ followed by 32 digits and letters from a to f")
     })?;
     let code = SignInCode::generate(key.account());
-    spend(Attempt::new(node, address, Kind::Key, key.reveal()), key.account(), &lines::issue_code(&key, &code)).await?;
+    spend(Attempt::new(node, address, Kind::Key, key.reveal()), key.account(), &families::issue_code(&key, &code))
+        .await?;
     Ok(code)
 }
 

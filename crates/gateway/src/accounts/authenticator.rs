@@ -14,12 +14,12 @@ use std::time::Instant;
 use tofu_relay_protocol::{Digest, RoomId};
 use tofu_relay_store::Store;
 use tofu_relay_store::accounts::{self, Account, Authentication, KeyStatus, OpenKey};
-use tofu_relay_store::lines::{self, CredentialCheck, Kind};
+use tofu_relay_store::families::{self, CredentialCheck, Kind};
 use tofu_relay_store::{AccountId, ApiKey, Call};
 
 const MOST_PROVEN_KEYS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 
-pub struct Identity {
+pub struct KeyHolder {
     pub id: AccountId,
     pub account: Account,
     pub key: OpenKey,
@@ -33,7 +33,7 @@ pub struct Authenticator {
     store: Store,
     cluster: Arc<Cluster>,
     capacity: Arc<Capacity>,
-    /// Keys that were good at their last check. Their next one waits in their account's turn, not their address's.
+    /// Keys that were good at their last check. Their next one takes a permit of their account, not of their address.
     proven: Mutex<LruCache<Digest, ()>>,
 }
 
@@ -49,14 +49,14 @@ impl Authenticator {
         bearer: Option<&str>,
         room: Option<&RoomId>,
         address: IpAddr,
-    ) -> Result<Identity, KeyFault> {
+    ) -> Result<KeyHolder, KeyFault> {
         let key: ApiKey = bearer.ok_or(KeyFault::Missing)?.parse().map_err(|_| KeyFault::Unknown)?;
         let (id, digest) = (key.account(), key.digest());
         let fault = match self.ask(id, digest, address, &accounts::authenticate(&key, room)).await? {
-            Authentication { account: Some(account), line: Some(line), root, other_rooms, .. } => {
-                let Err(fault) = self.admission.judge(id, &account, line, root) else {
+            Authentication { account: Some(account), family: Some(family), root, other_rooms, .. } => {
+                let Err(fault) = self.admission.judge(id, &account, family, root) else {
                     self.proven.lock().put(digest, ());
-                    return Ok(Identity { id, account, key: OpenKey { digest, line }, other_rooms: other_rooms });
+                    return Ok(KeyHolder { id, account, key: OpenKey { digest, family }, other_rooms: other_rooms });
                 };
                 fault
             }
@@ -74,9 +74,9 @@ impl Authenticator {
         digest: Digest,
         address: IpAddr,
     ) -> Result<(CredentialCheck, Option<KeyFault>), KeyFault> {
-        let check = self.ask(id, digest, address, &lines::check(id, kind, digest)).await?;
+        let check = self.ask(id, digest, address, &families::check(id, kind, digest)).await?;
         let judge = |(account, family)| self.admission.judge(id, account, family, check.root).err();
-        let fault = check.account.as_ref().zip(check.line).and_then(judge);
+        let fault = check.account.as_ref().zip(check.family).and_then(judge);
         if check.status != KeyStatus::Valid || fault.is_some() {
             self.proven.lock().pop(&digest);
         }
@@ -99,7 +99,7 @@ impl Authenticator {
         } else {
             (&self.capacity.request_calls, Party::at(address))
         };
-        let _turn = queue.turn(party).await.ok_or(KeyFault::StoreUnavailable)?;
+        let _permit = queue.acquire(party).await.ok_or(KeyFault::StoreUnavailable)?;
         self.store.run(call).await.map_err(|_| KeyFault::StoreUnavailable)
     }
 
@@ -122,7 +122,7 @@ mod tests {
     use tofu_relay_store::engine::Engine;
 
     #[tokio::test]
-    async fn a_revoked_key_stops_using_its_accounts_turns_on_any_route() {
+    async fn a_revoked_key_stops_using_its_accounts_permits_on_any_route() {
         let (folder, address) = (tempfile::tempdir().unwrap(), IpAddr::from([192, 0, 2, 1]));
         let store = Store::open(Engine::embedded(folder.path()).unwrap()).await.unwrap();
         let (capacity, id) = (Capacity::new(1, 1), AccountId::random());
@@ -133,7 +133,7 @@ mod tests {
         assert!(authenticator.identify(Some(pair.key.reveal()), None, address).await.is_ok());
         assert_eq!(authenticator.proven.lock().len(), 1);
 
-        store.run(&lines::revoke_all(id)).await.unwrap();
+        store.run(&families::revoke_all(id)).await.unwrap();
         assert!(authenticator.check(id, Kind::Key, pair.key.digest(), address).await.is_ok());
         assert!(authenticator.proven.lock().is_empty());
     }

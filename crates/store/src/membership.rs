@@ -30,7 +30,7 @@ pub struct NodeReport {
     pub renewed: Timestamp,
 }
 
-/// What a node knows of its own standing when it renews its lease.
+/// What a node knows of itself when it renews its lease.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Renewal {
     /// The time of the last renewal that the store acknowledged. A store that does not have it has lost data.
@@ -57,7 +57,7 @@ pub struct Lease {
     /// The store was emptied or rolled back since the last renewal.
     pub lost: bool,
     /// The end of the grace period after data loss. Until then, an unknown key may be a good one that was lost.
-    pub doubt_until: Timestamp,
+    pub grace_until: Timestamp,
     /// When a loss of data was last noticed.
     #[serde(default)]
     pub lost_at: Timestamp,
@@ -76,11 +76,7 @@ pub fn renew_lease(report: &NodeReport, renewal: Renewal) -> Call<Lease> {
     let (longest_gap, may_only_look) = (LONGEST_GAP.as_micros() as u64, !alone && !retire && !may_lack_rotation);
     let args = args!(report, confirmed, steady, alone, revive, retire, may_only_look, longest_gap, format: FORMAT);
     let args = args.with("may_lack_rotation", &may_lack_rotation);
-    Call::new(
-        script!("renew_lease", flags = "allow-oom", libs = ["fleet", "grace_period"]),
-        vec![keys::fleet(), keys::format()],
-        args,
-    )
+    Call::new(script!("renew_lease"), vec![keys::leases(), keys::format()], args)
 }
 
 /// How a store lost data. The greater value is the graver loss.
@@ -88,14 +84,14 @@ pub fn renew_lease(report: &NodeReport, renewal: Renewal) -> Call<Lease> {
 #[serde(rename_all = "snake_case")]
 pub enum Loss {
     /// Rolled back, as by a failover: recent writes are gone. The grace period is ten minutes.
-    TurnedBack,
+    RolledBack,
     /// Everything is gone. The grace period is a day.
     Emptied,
 }
 
 /// The reply to renewing a canary key.
 #[derive(Debug, Clone, Copy, Deserialize)]
-pub struct Mark {
+pub struct Canary {
     /// The canary's new value, and the next renewal's `confirmed`.
     pub at: Timestamp,
     /// `None` if the primary still had the value that it confirmed last.
@@ -106,23 +102,19 @@ pub struct Mark {
 
 /// Renews the node's canary key on the primary that holds `tag`. That has lost data if it lacks the `confirmed` value.
 /// With `may_only_look`, it writes nothing if the last renewal is under half a second old.
-pub fn renew_mark(tag: &str, node: NodeId, confirmed: Option<Timestamp>, may_only_look: bool) -> Call<Mark> {
+pub fn renew_canary(tag: &str, node: NodeId, confirmed: Option<Timestamp>, may_only_look: bool) -> Call<Canary> {
     let args = args!(confirmed, may_only_look);
-    Call::new(script!("renew_mark", flags = "allow-oom"), vec![keys::canary(tag, node)], args)
+    Call::new(script!("renew_canary"), vec![keys::canary(tag, node)], args)
 }
 
 /// Starts or extends the grace period after a canary key showed a loss. Nodes learn of it at their next renewal.
 pub fn report_loss(loss: Loss) -> Call<()> {
-    Call::new(
-        script!("report_loss", flags = "allow-oom", libs = ["fleet", "grace_period"]),
-        vec![keys::fleet()],
-        args!(loss),
-    )
+    Call::new(script!("report_loss"), vec![keys::leases()], args!(loss))
 }
 
 /// Has every node reread its rooms and accounts at its next renewal.
 pub fn request_reread() -> Call<()> {
-    Call::new(script!("request_reread", flags = "allow-oom", libs = ["fleet"]), vec![keys::fleet()], args!())
+    Call::new(script!("request_reread"), vec![keys::leases()], args!())
 }
 
 /// The reply to [`live_nodes`].
@@ -136,5 +128,5 @@ pub struct LiveNodes {
 
 /// Changes nothing.
 pub fn live_nodes() -> Call<LiveNodes> {
-    Call::new(script!("live_nodes", flags = "no-writes"), vec![keys::fleet()], args!())
+    Call::new(script!("live_nodes"), vec![keys::leases()], args!())
 }

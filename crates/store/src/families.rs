@@ -1,12 +1,12 @@
-//! The calls that issue, refresh, revoke and list credentials. A *line* is a token family: all from one sign-in.
+//! The calls that issue, refresh, revoke and list credentials. A token family is all from one sign-in.
 
 use crate::accounts::{Account, KeyPair, KeyStatus, account_keys};
 use crate::call::Args;
-use crate::{AccountId, ApiKey, Call, LineId, RefreshToken, SignInCode, Timestamp};
+use crate::{AccountId, ApiKey, Call, FamilyId, RefreshToken, SignInCode, Timestamp};
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::Digest;
 
-/// From a key's last use, as `lib/account.lua` counts too.
+/// From a key's last use, as `lib/accounts.lua` counts too.
 const KEY_LIFE_MICROS: u64 = 30 * 24 * 3600 * 1_000_000;
 
 /// What a stored credential is good for.
@@ -29,14 +29,15 @@ pub struct Credential {
     /// It is accepted only as this kind.
     pub kind: Kind,
     /// Its token family.
-    pub line: LineId,
+    #[serde(rename = "line")]
+    pub family: FamilyId,
     /// The token family whose key was typed into the sign-in page, or the id of the identity that signed in through a
     /// provider. `None` in one that the operator issued.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub parent: Option<LineId>,
+    pub parent: Option<FamilyId>,
     /// What the first of its parents signed in with, if its parent signed in too.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub root: Option<LineId>,
+    pub root: Option<FamilyId>,
     /// By the store's clock.
     pub created: Timestamp,
     /// Use puts it off for a key, and brings it forward for a refresh token.
@@ -76,24 +77,24 @@ pub struct Receipt {
     /// `None` unless the call did as asked.
     pub account: Option<Account>,
     /// The token family that was added to or revoked. `None` unless the call did as asked.
-    pub line: Option<LineId>,
+    pub family: Option<FamilyId>,
     /// The token families that a revocation covers.
     #[serde(default)]
-    pub revoked: Vec<LineId>,
+    pub revoked: Vec<FamilyId>,
     /// Those that worked until now.
     #[serde(default)]
-    pub ended: Vec<LineId>,
+    pub ended: Vec<FamilyId>,
 }
 
 /// Starts a token family for the operator, who presents no credential.
 pub fn issue(new: &KeyPair, label: Option<&str>) -> Call<Receipt> {
-    let args = args!(label, line: new.line, key: new.key.digest(), refresh_token: new.refresh_token.digest());
-    Call::new(script!("issue_key", libs = ["account", "token_families"]), account_keys(new.key.account()), args)
+    let args = args!(label, family: new.family, key: new.key.digest(), refresh_token: new.refresh_token.digest());
+    Call::new(script!("issue_key"), account_keys(new.key.account()), args)
 }
 
 /// Sets or removes a token family's label.
-pub fn set_label(account: AccountId, line: LineId, label: Option<&str>) -> Call<Receipt> {
-    Call::new(script!("label_line", libs = ["account", "token_families"]), account_keys(account), args!(line, label))
+pub fn set_label(account: AccountId, family: FamilyId, label: Option<&str>) -> Call<Receipt> {
+    Call::new(script!("label_family"), account_keys(account), args!(family, label))
 }
 
 /// The reply to [`check`].
@@ -104,16 +105,16 @@ pub struct CredentialCheck {
     /// False for a key that was only evicted from a full family.
     pub revoked_family: bool,
     /// `None` for an unknown credential.
-    pub line: Option<LineId>,
+    pub family: Option<FamilyId>,
     /// The identity or the issued key that its chain of sign-ins began with.
-    pub root: Option<LineId>,
+    pub root: Option<FamilyId>,
     /// `None` unless it is valid.
     pub account: Option<Account>,
 }
 
 /// Judges one credential, and changes nothing. The calls that change one read all of an account's credentials.
 pub fn check(account: AccountId, kind: Kind, digest: Digest) -> Call<CredentialCheck> {
-    let script = script!("check_credential", flags = "no-writes", libs = ["account"]);
+    let script = script!("check_credential");
     Call::new(script, account_keys(account), args!(kind, digest))
 }
 
@@ -123,25 +124,24 @@ pub fn issue_code(key: &ApiKey, code: &SignInCode) -> Call<Receipt> {
 }
 
 pub(crate) fn store_code(account: AccountId, args: Args) -> Call<Receipt> {
-    Call::new(script!("issue_code", libs = ["account", "token_families"]), account_keys(account), args)
+    Call::new(script!("issue_code"), account_keys(account), args)
 }
 
 /// Spends a sign-in code on a new token family.
 pub fn exchange(code: &SignInCode, new: &KeyPair) -> Call<Receipt> {
-    let args =
-        args!(code: code.digest(), line: new.line, key: new.key.digest(), refresh_token: new.refresh_token.digest());
-    Call::new(script!("exchange_code", libs = ["account", "token_families"]), account_keys(code.account()), args)
+    let args = args!(code: code.digest(), family: new.family, key: new.key.digest(), refresh_token: new.refresh_token.digest());
+    Call::new(script!("exchange_code"), account_keys(code.account()), args)
 }
 
 /// Trades in a refresh token. The new key and token join its token family.
 pub fn refresh(old: &RefreshToken, key: &ApiKey, refresh_token: &RefreshToken) -> Call<Receipt> {
     let args = args!(old: old.digest(), key: key.digest(), refresh_token: refresh_token.digest());
-    Call::new(script!("refresh_key", libs = ["account", "token_families"]), account_keys(old.account()), args)
+    Call::new(script!("refresh_key"), account_keys(old.account()), args)
 }
 
 /// Revokes token families and, `with_macs`, those that signed in with them or with one of those.
-pub fn revoke(account: AccountId, lines: &[LineId], with_macs: bool) -> Call<Receipt> {
-    revocation(account, args!(lines, with_macs))
+pub fn revoke(account: AccountId, families: &[FamilyId], with_macs: bool) -> Call<Receipt> {
+    revocation(account, args!(families, with_macs))
 }
 
 /// Revokes every credential of an account.
@@ -155,12 +155,12 @@ pub fn revoke_by_key(key: &ApiKey) -> Call<Receipt> {
 }
 
 fn revocation(account: AccountId, args: Args) -> Call<Receipt> {
-    let script = script!("revoke_line", flags = "allow-oom", libs = ["account", "token_families"]);
+    let script = script!("revoke_families");
     Call::new(script, account_keys(account), args)
 }
 
 /// Those that have not expired, and the newest expired key of each family that has a live refresh token, in no order.
 pub fn credentials(account: AccountId) -> Call<Vec<Credential>> {
-    let script = script!("list_credentials", flags = "no-writes", libs = ["account", "token_families"]);
+    let script = script!("list_credentials");
     Call::new(script, account_keys(account), args!())
 }

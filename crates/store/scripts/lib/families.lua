@@ -1,6 +1,10 @@
 -- Adds credentials to an account and revokes them, within the bounds on their number.
 -- A credential's `line` is its token family. A revoked credential stays as a tombstone.
 
+local base, accounts = require('base'), require('accounts')
+local args, now, account = base.args, base.now, accounts.account
+local M = {}
+
 local MAX_CREDENTIALS = 1024
 -- Of each kind, in one token family.
 local MAX_LIVE = 16
@@ -8,11 +12,11 @@ local MAX_LIVE = 16
 local loaded
 
 -- Read once for each call. It lacks what the call itself has added.
-local function all_credentials()
+function M.credentials()
   if not loaded then
     local fields = redis.call('HGETALL', KEYS[2])
     loaded = {}
-    for i = 1, #fields, 2 do loaded[fields[i]] = unpacked(fields[i + 1]) end
+    for i = 1, #fields, 2 do loaded[fields[i]] = base.unpacked(fields[i + 1]) end
   end
   return loaded
 end
@@ -23,7 +27,7 @@ local function remove_credential(digest)
 end
 
 -- The digests of each family's newest expired key, while one of its refresh tokens lives: its Mac logs out with it.
-local function logout_keys(all)
+function M.logout_keys(all)
   local can_refresh, newest, kept = {}, {}, {}
   for digest, found in pairs(all) do
     if not found.revoked and found.kind == 'refresh' and found.expires > now then
@@ -42,7 +46,7 @@ end
 local function first_to_drop(all)
   local first, first_rank
   for digest, found in pairs(all) do
-    local rank = found.revoked and found.revoked + (found.kind == 'key' and REVOCATION_DELAY or 0)
+    local rank = found.revoked and found.revoked + (found.kind == 'key' and accounts.REVOCATION_DELAY or 0)
     if rank and (not first or rank < first_rank or (rank == first_rank and digest < first)) then
       first, first_rank = digest, rank
     end
@@ -52,7 +56,7 @@ end
 
 -- A family that goes passes its Macs on to its own parent, so that revoking that one still finds them.
 -- `parents` has the parent of each family that lost a credential. Returns the credentials that it changed.
-local function pass_on_macs(staying, parents)
+function M.pass_on_macs(staying, parents)
   local changed = {}
   for _, found in pairs(staying) do
     if found.parent then parents[found.line] = nil end
@@ -68,9 +72,9 @@ local function pass_on_macs(staying, parents)
 end
 
 -- Removes what has expired and, if that is not enough, tombstones. Returns whether `wanted` more credentials fit.
-local function make_space(wanted)
-  local all, tombstones, parents = all_credentials(), 0, {}
-  local kept = logout_keys(all)
+function M.make_space(wanted)
+  local all, tombstones, parents = M.credentials(), 0, {}
+  local kept = M.logout_keys(all)
   local function drop(digest)
     parents[all[digest].line] = parents[all[digest].line] or all[digest].parent
     remove_credential(digest)
@@ -89,20 +93,21 @@ local function make_space(wanted)
     account.dropped_revocation = math.max(account.dropped_revocation or 0, all[digest].revoked)
     drop(digest)
   end
-  if fits and lacking > 0 then store_account() end
-  for digest, found in pairs(next(parents) and pass_on_macs(all, parents) or {}) do store_credential(digest, found) end
+  if fits and lacking > 0 then accounts.store() end
+  local moved = next(parents) and M.pass_on_macs(all, parents) or {}
+  for digest, found in pairs(moved) do accounts.store_credential(digest, found) end
   return fits
 end
 
 local function last_use(found)
-  return found.kind == 'key' and found.expires - KEY_LIFE or found.used or found.created
+  return found.kind == 'key' and found.expires - accounts.KEY_LIFE or found.used or found.created
 end
 
 -- In a full token family, the least recently used credential of that kind is evicted.
 -- `origin` has what a family's credentials share: its `parent`, its `label`, and the `root` of a chain of parents.
-local function add_to_family(digest, kind, family, life, origin)
+function M.add_to_family(digest, kind, family, life, origin)
   local live, oldest, oldest_digest = 0, nil, nil
-  for other_digest, other in pairs(all_credentials()) do
+  for other_digest, other in pairs(M.credentials()) do
     if other.line == family and other.kind == kind and not other.revoked and other.expires > now then
       live = live + 1
       if not oldest or last_use(other) < last_use(oldest) then oldest, oldest_digest = other, other_digest end
@@ -110,30 +115,30 @@ local function add_to_family(digest, kind, family, life, origin)
   end
   if live >= MAX_LIVE and kind == 'key' then
     oldest.revoked, oldest.crowded_out = now, true
-    store_credential(oldest_digest, oldest)
+    accounts.store_credential(oldest_digest, oldest)
   elseif live >= MAX_LIVE then
     remove_credential(oldest_digest)
   end
-  store_credential(digest, {
+  accounts.store_credential(digest, {
     kind = kind, line = family, parent = origin.parent, root = origin.root, label = origin.label,
     created = now, expires = now + life,
   })
 end
 
-local function add_pair(family, origin)
-  add_to_family(args.key, 'key', family, KEY_LIFE, origin)
-  add_to_family(args.refresh_token, 'refresh', family, REFRESH_LIFE, origin)
+function M.add_pair(family, origin)
+  M.add_to_family(args.key, 'key', family, accounts.KEY_LIFE, origin)
+  M.add_to_family(args.refresh_token, 'refresh', family, accounts.REFRESH_LIFE, origin)
 end
 
 -- Labels one token family, or all. Returns whether there is any.
-local function set_label(family, label)
+function M.set_label(family, label)
   local is_known = false
-  for digest, found in pairs(all_credentials()) do
+  for digest, found in pairs(M.credentials()) do
     if found.kind ~= 'code' and (not family or found.line == family) then
       is_known = true
       if found.label ~= label then
         found.label = label
-        store_credential(digest, found)
+        accounts.store_credential(digest, found)
       end
     end
   end
@@ -141,9 +146,9 @@ local function set_label(family, label)
 end
 
 -- These families, those that signed in with them, and those that signed in with those in turn. As a set.
-local function with_macs(families)
+function M.with_macs(families)
   local children, chosen, waiting = {}, {}, { unpack(families) }
-  for _, found in pairs(all_credentials()) do
+  for _, found in pairs(M.credentials()) do
     if found.parent then
       children[found.parent] = children[found.parent] or {}
       children[found.parent][found.line] = true
@@ -160,17 +165,17 @@ local function with_macs(families)
 end
 
 -- Revokes a set of families, or all. Gives the reply to a revocation.
-local function revoke_families(chosen)
+function M.revoke(chosen)
   local was_live, reply = {}, { status = 'valid', account = account, revoked = {}, ended = {} }
-  for digest, found in pairs(all_credentials()) do
+  for digest, found in pairs(M.credentials()) do
     if not chosen or chosen[found.line] then
       -- An identity's codes are no family to revoke for good: its next sign-in has the same id.
       if found.kind ~= 'code' then
         was_live[found.line] = was_live[found.line] or (not found.revoked and found.expires > now)
       end
-      if not shows_revoked_family(found) then
+      if not accounts.shows_revoked_family(found) then
         found.revoked, found.crowded_out = now, nil
-        store_credential(digest, found)
+        accounts.store_credential(digest, found)
       end
     end
   end
@@ -182,14 +187,16 @@ local function revoke_families(chosen)
   return reply
 end
 
-local function decline(status)
+function M.decline(status)
   return cmsgpack.pack({ status = status })
 end
 
-local function decline_as_full()
+function M.decline_as_full()
   return cmsgpack.pack({ status = 'valid', full = true })
 end
 
-local function accept(family)
-  return cmsgpack.pack({ status = 'valid', account = account, line = family })
+function M.accept(family)
+  return cmsgpack.pack({ status = 'valid', account = account, family = family })
 end
+
+return M
