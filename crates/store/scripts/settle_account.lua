@@ -33,11 +33,16 @@ if account and account.deleted then
   return cmsgpack.pack(reply)
 end
 
-for _, id in ipairs(args.connected) do
+local function count_room(id)
   if not quota.claim(KEYS[3], id, args.room_limit) then table.insert(reply.over_quota, id) end
 end
+
+for _, id in ipairs(args.connected) do count_room(id) end
+-- The node may not have heard yet that one of these was erased, or given up.
+for _, id in ipairs(args.arrived) do
+  if quota.last_used(KEYS[3], id) then count_room(id) end
+end
 for _, id in ipairs(args.left) do
-  -- Unless the room was deleted in the meantime.
   if quota.is_active(quota.last_used(KEYS[3], id)) then quota.set_last_used(KEYS[3], id, now) end
 end
 

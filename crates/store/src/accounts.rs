@@ -258,8 +258,10 @@ pub struct Report {
     pub known: Option<Account>,
     /// The keys of open sockets. One that the store has lost is put back.
     pub keys: Vec<OpenKey>,
-    /// Rooms whose Mac is here.
+    /// Rooms whose Mac is here. One that the account's list has lost is put back.
     pub connected: Vec<RoomId>,
+    /// Rooms whose Mac has just come.
+    pub arrived: Vec<RoomId>,
     /// The account's room quota.
     pub room_limit: u32,
     /// Rooms whose Mac has just left.
@@ -307,7 +309,7 @@ pub struct Settlement {
 pub fn settle(id: AccountId, node: NodeId, report: &Report) -> Call<Settlement> {
     let mut names = account_keys(id);
     names.extend([keys::account_rooms(id), keys::usage_history(id), keys::last_batch(id, node)]);
-    let Report { known, keys, connected, room_limit, left, batch } = report;
+    let Report { known, keys, connected, arrived, room_limit, left, batch } = report;
     let script = script!("settle_account");
-    Call::new(script, names, args!(known, keys, connected, room_limit, left, batch))
+    Call::new(script, names, args!(known, keys, connected, arrived, room_limit, left, batch))
 }

@@ -10,6 +10,8 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(60);
 /// By then, a record has followed the entry that was written before it.
 const LONGEST_CHANGE: Duration = Duration::from_secs(10);
 const ENTRIES_PER_PAGE: usize = 250;
+/// From one index. The next sweep removes the rest.
+const MOST_REMOVED: usize = 100_000;
 const RECORDS_AT_ONCE: usize = 32;
 
 /// Indexes a store that has never been swept. A node does so before it serves, so a start that broke off is repeated.
@@ -44,28 +46,38 @@ async fn sweep(store: &Store) -> Result<(), StoreError> {
         let account = store.run(&accounts::read(id)).await?.filter(|account| !account.deleted);
         Ok(account.is_some_and(|it| index::name_entries(id, &it.name, it.email.as_deref()).contains(&entry)))
     };
-    if prune(store, keys::room_index(), is_pinned).await? | prune(store, keys::name_index(), is_name).await? {
-        sleep(LONGEST_CHANGE).await;
-    }
-    add_missing(store).await
+    add_missing(store).await?;
+    prune(store, keys::room_index(), is_pinned).await?;
+    prune(store, keys::name_index(), is_name).await
 }
 
-/// Removes the entries that no record bears out, and says whether there were any.
-async fn prune<F>(store: &Store, key: String, is_true: impl Fn(String) -> F) -> Result<bool, StoreError>
+/// Removes the entries that no record bears out. It looks twice, since an entry comes before its record.
+async fn prune<F>(store: &Store, key: String, is_true: impl Fn(String) -> F) -> Result<(), StoreError>
 where
     F: Future<Output = Result<bool, StoreError>>,
 {
-    let (mut last, mut has_removed) = (None, false);
-    loop {
+    let (mut last, mut suspects) = (None, Vec::new());
+    while suspects.len() < MOST_REMOVED {
         let entries: Vec<String> = store.run(&index::page(key.clone(), "", last.as_ref(), ENTRIES_PER_PAGE)).await?;
-        let Some(end) = entries.last() else { return Ok(has_removed) };
+        let Some(end) = entries.last() else { break };
         last = Some(end.clone());
-        let truths: Vec<_> =
-            stream::iter(entries.clone()).map(&is_true).buffered(RECORDS_AT_ONCE).try_collect().await?;
-        let stale = Vec::from_iter(entries.into_iter().zip(truths).filter(|(_, is_true)| !is_true).map(|(it, _)| it));
-        has_removed |= !stale.is_empty();
-        store.run(&index::update(key.clone(), &[], &stale)).await?;
+        suspects.extend(untrue(entries, &is_true).await?);
     }
+    if !suspects.is_empty() {
+        sleep(LONGEST_CHANGE).await;
+    }
+    for entries in suspects.chunks(ENTRIES_PER_PAGE) {
+        store.run(&index::update(key.clone(), &[], &untrue(entries.to_vec(), &is_true).await?)).await?;
+    }
+    Ok(())
+}
+
+async fn untrue<F>(entries: Vec<String>, is_true: impl Fn(String) -> F) -> Result<Vec<String>, StoreError>
+where
+    F: Future<Output = Result<bool, StoreError>>,
+{
+    let truths: Vec<_> = stream::iter(entries.clone()).map(is_true).buffered(RECORDS_AT_ONCE).try_collect().await?;
+    Ok(entries.into_iter().zip(truths).filter(|(_, is_true)| !is_true).map(|(entry, _)| entry).collect())
 }
 
 async fn add_missing(store: &Store) -> Result<(), StoreError> {

@@ -194,6 +194,18 @@ async fn the_daily_sweep_adds_and_removes_entries_and_erases_a_deleted_accounts_
 }
 
 #[tokio::test]
+async fn a_sweep_keeps_an_entry_whose_record_is_on_its_way() {
+    let scene = Scene::new().await;
+    scene.redis().command(&["ZADD", ROOMS, "0", "coming"]);
+    scene.redis().command(&["DEL", NAMES]);
+    scene.change_leases("leases.swept_at = 1");
+    eventually("the sweep has begun", || async { scene.redis().query::<u32>(&["ZCARD", NAMES]) > 0 }).await;
+    scene.pin_without_indexing(["coming".into()]);
+    scene.wait_for_sweep(1).await;
+    assert_eq!(rooms(&scene.relay), ["coming", "first"]);
+}
+
+#[tokio::test]
 async fn a_sweep_follows_a_loss_of_data() {
     let scene = Scene::new().await;
     scene.redis().command(&["DEL", ROOMS, NAMES]);

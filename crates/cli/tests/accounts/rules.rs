@@ -1,5 +1,6 @@
 //! The rules that take days, or a resent call, to show: the scripts themselves, under a clock that the test sets.
 
+use std::slice;
 use std::time::Duration;
 use tofu_relay_protocol::RoomId;
 use tofu_relay_store::accounts::KeyStatus::{self, Expired, Revoked, Unknown, Valid};
@@ -208,7 +209,7 @@ fn a_resent_batch_counts_once_and_a_grant_is_spent_first() {
 fn a_report_counts_a_connected_room_again_or_finds_it_over_the_quota() {
     let (mut world, _) = World::new();
     let (id, [one, other]) = (world.id, ["ONE", "OTHER"].map(|id| id.parse::<RoomId>().unwrap()));
-    let report = Report { connected: vec![one.clone()], room_limit: 1, ..Report::default() };
+    let report = Report { arrived: vec![one.clone()], room_limit: 1, ..Report::default() };
     let report = accounts::settle(id, NodeId(1), &report);
     world.run(&quota::claim(id, &one, 1)).unwrap();
     world.run(&quota::release(id, &one));
@@ -217,8 +218,14 @@ fn a_report_counts_a_connected_room_again_or_finds_it_over_the_quota() {
 
     world.run(&quota::release(id, &one));
     world.run(&quota::claim(id, &other, 1)).unwrap();
-    assert_eq!(world.resend(&report).over_quota, [one]);
-    assert_eq!(world.run(&quota::active_rooms(id)), [other]);
+    assert_eq!(world.resend(&report).over_quota, slice::from_ref(&one));
+    assert_eq!(world.run(&quota::active_rooms(id)), slice::from_ref(&other));
+
+    // Its node has not heard yet that the room was erased.
+    world.run(&quota::unlist(id, &one));
+    world.run(&quota::release(id, &other));
+    world.run(&report);
+    assert_eq!(world.run(&quota::all_rooms(id)), [other]);
 }
 
 #[test]

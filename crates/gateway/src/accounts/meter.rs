@@ -182,17 +182,18 @@ impl UsageMeter {
             state.batch = Some(Batch { number: batch_number, messages, seconds });
         }
         let now = Instant::now();
-        let mut connected = mem::take(&mut state.arrived);
-        connected.retain(|room| state.macs.contains_key(room));
+        let (mut connected, mut arrived) = (Vec::new(), mem::take(&mut state.arrived));
+        arrived.retain(|room| state.macs.contains_key(room));
         if now >= state.rooms_due_at {
             state.rooms_due_at = now + ROOM_RENEWAL_INTERVAL;
-            connected = state.macs.keys().cloned().collect();
+            connected.extend(state.macs.keys().cloned());
         }
         (state.is_due, state.synced_at) = (false, now);
         Report {
             known: state.account.clone(),
             keys: state.keys.values().map(|watch| watch.key).collect(),
             connected,
+            arrived,
             room_limit: state.tier.rooms,
             left: mem::take(&mut state.left),
             batch: state.batch,
@@ -230,6 +231,7 @@ impl UsageMeter {
 
     pub(super) fn report_failed(&self, report: Report) {
         let mut state = self.state.lock();
+        state.arrived.extend(report.arrived);
         state.left.extend(report.left);
         state.is_due = true;
         if !report.connected.is_empty() {
