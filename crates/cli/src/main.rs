@@ -67,7 +67,7 @@ fn main() -> ExitCode {
         }
         Err(help) => help.exit(),
     };
-    let _ = tofu_relay_gateway::tls::crypto_provider().install_default();
+    let _ = tofu_relay_tls::crypto_provider().install_default();
     let is_server = matches!(cli.command, Command::Serve(_));
     if !is_server {
         settings::variables::warnings().iter().for_each(|warning| output::remark(format!("warning: {warning}")));

@@ -2,9 +2,9 @@
 #![no_main]
 
 #[allow(dead_code)]
-#[path = "../../gateway/src/tls/cipher.rs"]
+#[path = "../../tls/src/server/cipher.rs"]
 mod cipher;
-#[path = "../../gateway/src/tls/client_hello.rs"]
+#[path = "../../tls/src/server/client_hello.rs"]
 mod client_hello;
 
 use libfuzzer_sys::arbitrary::{self, Arbitrary};

@@ -2,7 +2,7 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use tofu_relay_gateway::switchboard::envelope::{append, segments};
+use tofu_relay_switchboard::envelope::{append, segments};
 
 fuzz_target!(|message: &[u8]| {
     let read: Vec<_> = segments(message).into_iter().flatten().collect();

@@ -2,7 +2,7 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use tofu_relay_gateway::socket::{Decoded, Decoder};
+use tofu_relay_relay::socket::{Decoded, Decoder};
 use tofu_relay_protocol::Close;
 
 /// A header, a mask and 125 bytes, with room for a length in its longest form.

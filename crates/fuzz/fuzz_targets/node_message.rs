@@ -2,7 +2,7 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use tofu_relay_gateway::switchboard::message::{append, messages};
+use tofu_relay_switchboard::message::{append, messages};
 
 /// A batch as far as the state in a room's notice, so that an empty corpus gets there at once.
 const ROOM_HEADING: &[u8] =

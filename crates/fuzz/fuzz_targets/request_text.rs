@@ -1,7 +1,7 @@
 //! No header lets a client choose its address, and an id or a credential is read only as it is written.
 #![no_main]
 
-#[path = "../../gateway/src/http/headers.rs"]
+#[path = "../../relay/src/http/headers.rs"]
 mod headers;
 
 use hyper::header::{AUTHORIZATION, COOKIE, HeaderMap, HeaderValue};

@@ -25,6 +25,7 @@ deserialize_by_parsing!(RoomId, KeyText, SecretHash, Digest);
 
 /// A room's name. Its alphabet makes it safe in store keys, URLs and logs.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(value_type = String, pattern = "^[A-Za-z0-9_-]{1,64}$"))]
 pub struct RoomId(Arc<str>);
 
 impl RoomId {
@@ -56,6 +57,7 @@ impl fmt::Display for RoomId {
 /// One of a room's two seats.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub enum Role {
     /// Registers the room, and so pins it.
     Mac,
@@ -100,6 +102,7 @@ impl fmt::Display for Role {
 
 /// A public key or a nonce. Clients write base64; the relay only compares and repeats it.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(value_type = String))]
 pub struct KeyText(Box<str>);
 
 impl KeyText {
@@ -160,6 +163,7 @@ impl fmt::Debug for SecretHash {
 
 /// The SHA-256 of a bearer credential: enough to recognise it, and useless for presenting it.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(value_type = String, pattern = "^[0-9a-f]{64}$"))]
 pub struct Digest([u8; 32]);
 
 impl Digest {

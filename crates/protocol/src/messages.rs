@@ -162,6 +162,7 @@ impl ClientMessage {
 /// Why a seat emptied.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub enum LeaveReason {
     /// The socket closed, broke, or was replaced or kicked.
     ClientLeft,

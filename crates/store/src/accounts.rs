@@ -2,10 +2,11 @@
 
 use crate::call::Args;
 use crate::identity::{Claims, Identity};
-use crate::{AccountId, ApiKey, Call, FamilyId, NodeId, RefreshToken, Timestamp, keys};
+use crate::{AccountId, ApiKey, Call, FamilyId, NodeId, RefreshToken, Store, StoreError, Timestamp, index, keys};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use tofu_relay_protocol::{Digest, Malformed, RoomId};
+use utoipa::ToSchema;
 
 /// An account's profile and its latest usage. Its credentials and rooms are stored apart.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,7 +43,8 @@ pub struct Account {
 }
 
 /// Credits beyond the tier's, spent first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[schema(as = StoredGrant)]
 pub struct Grant {
     /// The credits granted, for all windows together.
     pub limit: u64,
@@ -53,7 +55,8 @@ pub struct Grant {
 }
 
 /// What an account used in one five-hour window.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[schema(as = StoredUsage)]
 pub struct Usage {
     /// The number of the window, counted from 1970.
     pub window: u64,
@@ -175,10 +178,22 @@ pub(crate) fn account_keys(id: AccountId) -> Vec<String> {
     vec![keys::account(id), keys::credentials(id)]
 }
 
-/// Makes the account that `first` belongs to. Replies false if that id is taken. [`index::add_account`](crate::index::add_account) comes first.
+/// Makes the account that `first` belongs to. Replies false if that id is taken.
 pub fn create(first: &KeyPair, name: &str, email: Option<&str>, tier: &str) -> Call<bool> {
     let args = args!(name, email, tier, family: first.family, key: first.key.digest(), refresh_token: first.refresh_token.digest());
     Call::new(script!("create_account"), account_keys(first.key.account()), args)
+}
+
+/// Runs [`create`], behind the account's entries in the indexes.
+pub async fn create_indexed(
+    store: &Store,
+    first: &KeyPair,
+    name: &str,
+    email: Option<&str>,
+    tier: &str,
+) -> Result<bool, StoreError> {
+    index::add_account(store, first.key.account(), name, email).await?;
+    store.run(&create(first, name, email, tier)).await
 }
 
 /// Replies `None` for an unknown id. A deleted account is still read.

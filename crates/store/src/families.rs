@@ -5,12 +5,13 @@ use crate::call::Args;
 use crate::{AccountId, ApiKey, Call, FamilyId, RefreshToken, SignInCode, Timestamp};
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::Digest;
+use utoipa::ToSchema;
 
 /// From a key's last use, as `lib/accounts.lua` counts too.
 const KEY_LIFE_MICROS: u64 = 30 * 24 * 3600 * 1_000_000;
 
 /// What a stored credential is good for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
     /// An [`ApiKey`], which expires 30 days after its last use.
@@ -22,7 +23,7 @@ pub enum Kind {
 }
 
 /// What the store keeps of a credential.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Credential {
     /// Its key in the store. The credential itself is never stored.
     pub digest: Digest,

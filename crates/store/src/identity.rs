@@ -4,12 +4,13 @@ use crate::FamilyId;
 use crate::accounts::is_unprintable;
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::Digest;
+use utoipa::ToSchema;
 
 /// OpenID Connect's limit on a subject. It serves for an issuer too.
 const MAX_TEXT_BYTES: usize = 255;
 
 /// A person at a provider.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Identity {
     /// The provider's URL, without a last slash.
@@ -19,7 +20,7 @@ pub struct Identity {
 }
 
 /// What a provider said of someone at their last sign-in, as far as `--allow` asks.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Claims {
     /// Only the verified ones. Those that `--allow` admitted come first, and then the primary one.

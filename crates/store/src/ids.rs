@@ -6,12 +6,14 @@ use std::ops::Add;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 use tofu_relay_protocol::Malformed;
+use utoipa::ToSchema;
 
 /// A random id that is written, and stored, as eight hex digits.
 macro_rules! hex_id {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
-        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, ToSchema)]
+        #[schema(value_type = String, pattern = "^[0-9a-f]{8}$")]
         pub struct $name(u32);
 
         impl $name {
@@ -91,7 +93,7 @@ impl fmt::Display for NodeId {
 pub struct SocketId(pub u64);
 
 /// Microseconds since 1970. A room's versions are timestamps too.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 pub struct Timestamp(pub u64);
 
 impl Timestamp {

@@ -3,7 +3,6 @@
 //! An index has another hash tag than the records, so it takes a call of its own. An entry is written before its
 //! record, and is only a hint, which its reader checks against the record. The [`sweep`](crate::sweep) mends the rest.
 
-use crate::accounts::Account;
 use crate::{AccountId, Call, Store, StoreError, inspect, keys, quota, rooms};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -22,7 +21,7 @@ pub fn accounts(after: Option<AccountId>, limit: usize) -> Call<Vec<AccountId>> 
     page(keys::account_index(), "", after.as_ref(), limit)
 }
 
-/// Like [`rooms`], for the accounts that may have this name or email. [`Account::is_called`] says which of them do.
+/// Like [`rooms`], for the accounts that may have this name or email. Their records say which of them do.
 pub fn accounts_called(text: &str, after: Option<AccountId>, limit: usize) -> Call<Vec<AccountId>> {
     page(keys::name_index(), &name_prefix(text), after.as_ref(), limit)
 }
@@ -38,9 +37,9 @@ pub async fn add_account(store: &Store, id: AccountId, name: &str, email: Option
     store.run(&update(keys::name_index(), &name_entries(id, name, email), &[])).await
 }
 
-/// Follows the account's deletion. `account` is what it was before.
-pub fn remove_names(id: AccountId, account: &Account) -> Call<()> {
-    update(keys::name_index(), &[], &name_entries(id, &account.name, account.email.as_deref()))
+/// Follows the account's deletion.
+pub fn remove_names(id: AccountId, name: &str, email: Option<&str>) -> Call<()> {
+    update(keys::name_index(), &[], &name_entries(id, name, email))
 }
 
 /// Takes an erased room out of the index, and off its owner's list.

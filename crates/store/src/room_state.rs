@@ -3,6 +3,7 @@
 use crate::{AccountId, NodeId, SocketId, Timestamp};
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::{Digest, KeyText, LeaveReason, PeerKeys, Role};
+use utoipa::ToSchema;
 
 /// All that the store has under one room id.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -40,7 +41,7 @@ pub struct Room {
 }
 
 /// The room secret, as the store keeps it.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Secret {
     /// The version that last changed it.
     pub at: Timestamp,
@@ -52,7 +53,7 @@ pub struct Secret {
 }
 
 /// The room's latest single-use pairing token.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Token {
     /// The version at which the Mac last changed it.
     pub at: Timestamp,

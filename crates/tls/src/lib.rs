@@ -1,10 +1,10 @@
-//! What the other crates share of TLS: the cryptography, PEM files, whom a client trusts, and errors in plain words.
-
-#![doc(hidden)]
+//! TLS: the cryptography, PEM files, whom a client trusts, and errors in plain words. `server` adds the listener's side.
 
 mod errors;
 mod pem;
 mod provider;
+#[cfg(feature = "server")]
+pub mod server;
 mod trust;
 
 pub use errors::{cause, describe, describe_any, describe_certificate};

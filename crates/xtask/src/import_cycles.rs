@@ -10,7 +10,14 @@ use syn::{ItemMod, ItemUse, UseTree};
 
 use crate::shell;
 
-const ROOTS: [(&str, &str); 3] = [("gateway", "lib.rs"), ("store", "lib.rs"), ("cli", "main.rs")];
+const ROOTS: [(&str, &str); 6] = [
+    ("control", "lib.rs"),
+    ("relay", "lib.rs"),
+    ("switchboard", "lib.rs"),
+    ("tls", "lib.rs"),
+    ("store", "lib.rs"),
+    ("cli", "main.rs"),
+];
 
 /// The segments of a path. A module's begins with the name of its crate.
 type Path = Vec<String>;

@@ -10,7 +10,7 @@ use clap::Subcommand;
 use reqwest::Method;
 use serde_json::json;
 use std::time::Duration;
-use tofu_relay_gateway::admin_api::{Account, AccountDeleted, AccountDetails, Accounts, Grant, LinkedIdentity};
+use tofu_relay_control::admin_api::{Account, AccountDeleted, AccountDetails, Accounts, Grant, LinkedIdentity};
 use tofu_relay_store::FamilyId;
 
 #[derive(Subcommand)]

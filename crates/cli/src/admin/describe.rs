@@ -1,8 +1,8 @@
 //! Puts into words the replies that several commands show, and what each refusal means for the one who was refused.
 
 use crate::output::{cell, fields};
-use tofu_relay_gateway::admin_api::{Account, LastRefusal, NewKey, Open, Usage, Warning};
-use tofu_relay_gateway::{mac_steps, refusals};
+use tofu_relay_control::admin_api::{Account, LastRefusal, NewKey, Usage, Warning};
+use tofu_relay_control::{mac_steps, refusals};
 use tofu_relay_protocol::Role;
 
 pub fn name(account: &Account) -> String {
@@ -43,9 +43,9 @@ pub fn refusal(refusal: Option<&LastRefusal>) -> String {
         return "none in the last 7 days".to_owned();
     };
     let device = match role {
-        Some(Open::Known(Role::Mac)) => "a Mac",
-        Some(Open::Known(Role::Ios)) => "a phone",
-        Some(Open::Unknown(_)) | None => "a client",
+        Some(Role::Mac) => "a Mac",
+        Some(Role::Ios) => "a phone",
+        None => "a client",
     };
     let signed_in = match user_id {
         // The store does not know the account of a phone that it unseats.

@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow};
 use clap::Subcommand;
 use reqwest::Method;
 use serde_json::json;
-use tofu_relay_gateway::admin_api::{Done, Key, KeyRevoked, Keys, KeysRevoked};
+use tofu_relay_control::admin_api::{Done, Key, KeyRevoked, Keys, KeysRevoked};
 use tofu_relay_store::FamilyId;
 
 #[derive(Subcommand)]
@@ -117,7 +117,7 @@ fn revoke(
     confirmation: &Confirmation,
 ) -> Result<Outcome> {
     let (Keys { keys }, title) = (relay.get(&(found.path() + "/keys"))?, &found.title);
-    let others = match keys.iter().find(|key| key.key_id == key_id).and_then(|key| key.macs) {
+    let others = match keys.iter().find(|key| key.key_id == key_id).map(|key| key.macs) {
         Some(count @ 1..) if with_macs => format!(" It also revokes {} that signed in with it.", macs(count)),
         Some(count @ 1..) => format!(" It leaves {} that signed in with it.", macs(count)),
         _ => String::new(),
@@ -128,7 +128,7 @@ fn revoke(
         _ if reply.macs_revoked > 0 => {
             format!("Revoked the key {key_id} of {title}, and {} that signed in with it.\n", macs(reply.macs_revoked))
         }
-        Some(count @ 1..) => format!(
+        count @ 1.. => format!(
             "Revoked the key {key_id} of {title}.\nThat leaves {} that signed in with it. If the key has leaked, run \
              `tofu-relay key revoke {} {key_id}`.\n",
             macs(count),

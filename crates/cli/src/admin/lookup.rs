@@ -7,7 +7,7 @@ use crate::output::cell;
 use anyhow::{Result, bail};
 use clap::Args;
 use reqwest::StatusCode;
-use tofu_relay_gateway::admin_api::{Account, Accounts};
+use tofu_relay_control::admin_api::{Account, Accounts};
 use tofu_relay_store::AccountId;
 
 #[derive(Args)]

@@ -5,7 +5,7 @@ use super::{Action, Outcome};
 use crate::output::{Column, cell, table};
 use anyhow::Result;
 use clap::Subcommand;
-use tofu_relay_gateway::admin_api::{Node, Nodes};
+use tofu_relay_control::admin_api::{Node, Nodes};
 
 #[derive(Subcommand)]
 pub enum Command {

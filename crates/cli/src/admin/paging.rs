@@ -8,7 +8,7 @@ use clap::Args;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 use std::num::NonZeroUsize;
-use tofu_relay_gateway::admin_api::Page;
+use tofu_relay_control::admin_api::Page;
 
 /// The most that the relay gives in one reply.
 const LONGEST_PAGE: usize = 1000;

@@ -7,7 +7,7 @@ use crate::output::{Column, Confirmation, cell, fields, table};
 use anyhow::Result;
 use clap::Subcommand;
 use reqwest::Method;
-use tofu_relay_gateway::admin_api::{Kicked, Room, RoomDetails, RoomForgotten, Rooms, Seat};
+use tofu_relay_control::admin_api::{Kicked, Room, RoomDetails, RoomForgotten, Rooms, Seat};
 use tofu_relay_protocol::{Role, RoomId};
 
 #[derive(Subcommand)]

@@ -4,7 +4,7 @@ use super::place::Place;
 use crate::output::remark;
 use crate::serve::FIRST_ACCOUNT;
 use anyhow::Result;
-use tofu_relay_gateway::Tiers;
+use tofu_relay_relay::Tiers;
 use tofu_relay_store::AccountId;
 use tofu_relay_store::backup::{AccountRecord, Batch, Record};
 

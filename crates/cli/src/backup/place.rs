@@ -8,7 +8,7 @@ use reqwest::Method;
 use std::collections::HashSet;
 use std::fmt;
 use std::io::{BufWriter, Write};
-use tofu_relay_gateway::admin_api::{Done, Imported};
+use tofu_relay_control::admin_api::{Done, Imported};
 use tofu_relay_store::Store;
 use tofu_relay_store::backup::{self, Batch, Effect, Page, Record};
 use tokio::runtime::Runtime;

@@ -9,7 +9,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use tempfile::SpooledTempFile;
-use tofu_relay_gateway::Tiers;
+use tofu_relay_relay::Tiers;
 use tofu_relay_store::backup::Record;
 use tofu_relay_store::{AccountId, Timestamp};
 

@@ -3,14 +3,15 @@
 mod story;
 
 use crate::settings::parse_admin_token;
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use std::time::Duration;
 use story::Endpoints;
 use tofu_relay_client::{Endpoint, Mac};
-use tofu_relay_gateway::{Config, Gateway, NewAccount};
-use tofu_relay_store::Store;
-use tofu_relay_store::accounts::KeyPair;
+use tofu_relay_control::Config;
+use tofu_relay_relay::{Gateway, Tiers};
+use tofu_relay_store::accounts::{self, KeyPair};
 use tofu_relay_store::engine::Engine;
+use tofu_relay_store::{AccountId, Store};
 
 /// How long deleting one of the demo's accounts may take.
 const DELETE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -34,21 +35,24 @@ pub async fn run(args: Args) -> Result<()> {
             vec![Engine::embedded(folder.path())?]
         }
     };
-    let mut nodes = Vec::new();
+    let (store, mut nodes) = (Store::open(engines[0].clone()).await?, Vec::new());
     for engine in engines {
-        let mut config = Config::default();
-        config.admin_token = Some(parse_admin_token(&admin_token)?);
-        nodes.push(Gateway::start(config, Store::open(engine).await?).await?);
+        let config = Config { admin_token: Some(parse_admin_token(&admin_token)?), ..Config::default() };
+        nodes.push(tofu_relay_control::start(config, Store::open(engine).await?).await?);
     }
     let (first, second) = (&nodes[0], &nodes[nodes.len() - 1]);
     match args.redis_url {
         Some(_) => {
-            println!("Two nodes on Redis: the Mac starts on {}, the phone on {}.\n", first.address(), second.address())
+            println!(
+                "Two nodes on Redis: the Mac starts on {}, the phone on {}.\n",
+                first.config().listen,
+                second.config().listen
+            )
         }
-        None => println!("One node on {}, with a temporary embedded store.\n", first.address()),
+        None => println!("One node on {}, with a temporary embedded store.\n", first.config().listen),
     }
 
-    let outcome = play(first, second, &admin_token).await;
+    let outcome = play(first, second, &store, &admin_token).await;
     for node in nodes {
         node.drain(Duration::ZERO).await;
     }
@@ -56,12 +60,13 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 /// Whatever becomes of the story, the room and the accounts are removed: a Redis outlives the demo.
-async fn play(first: &Gateway, second: &Gateway, admin_token: &str) -> Result<()> {
-    let account = |name: &str| NewAccount { name: name.to_owned(), email: None, tier: None };
-    let owner = first.create_account(&account("Demo owner")).await?;
-    let stranger = first.create_account(&account("Demo stranger")).await?;
+async fn play(first: &Gateway, second: &Gateway, store: &Store, admin_token: &str) -> Result<()> {
+    let [owner, stranger] = [(); 2].map(|()| KeyPair::generate(AccountId::random()));
+    for (first, name) in [(&owner, "Demo owner"), (&stranger, "Demo stranger")] {
+        ensure!(accounts::create_indexed(store, first, name, None, Tiers::DEFAULT).await?, "a random id is taken");
+    }
     let endpoint = |node: &Gateway, account: &KeyPair| {
-        Endpoint::new(&format!("ws://{}", node.address()))?.with_key(account.key.reveal())
+        Endpoint::new(&format!("ws://{}", node.config().listen))?.with_key(account.key.reveal())
     };
     let endpoints = Endpoints {
         first: endpoint(first, &owner)?,
@@ -84,7 +89,7 @@ async fn play(first: &Gateway, second: &Gateway, admin_token: &str) -> Result<()
 
 async fn delete_account(node: &Gateway, admin_token: &str, account: &KeyPair) -> Result<()> {
     let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(DELETE_TIMEOUT).build()?;
-    let url = format!("http://{}/admin/accounts/{}", node.admin_address(), account.key.account());
+    let url = format!("http://{}/admin/accounts/{}", node.config().admin_listen, account.key.account());
     client.delete(url).bearer_auth(admin_token).send().await?.error_for_status()?;
     Ok(())
 }

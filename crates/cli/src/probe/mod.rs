@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use tofu_relay_client::{Connection, Endpoint, Error, Mac, Phone};
-use tofu_relay_gateway::tls::apple_refusal;
 use tofu_relay_protocol::Close;
 use tofu_relay_store::ApiKey;
+use tofu_relay_tls::server::apple_refusal;
 use tokio::time::timeout;
 use tokio::try_join;
 

@@ -8,18 +8,19 @@ use crate::settings::{SYSTEM_FILE, Settings, parse_admin_token, read_secret};
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{Access, access};
 use std::path::Path;
-use tofu_relay_gateway::telemetry::flush_log;
-use tofu_relay_gateway::tls::Tls;
-use tofu_relay_gateway::{AuthMode, Config};
+use tofu_relay_control::Config;
+use tofu_relay_relay::AuthMode;
+use tofu_relay_relay::telemetry::flush_log;
 use tofu_relay_store::engine::Engine;
 use tofu_relay_store::{Store, StoreError};
+use tofu_relay_tls::server::Tls;
 
 pub async fn run(settings: &Settings, config: &Config) -> Result<()> {
-    let (url, domain) = (redis_url(settings)?, config.tls.as_ref().and_then(Tls::domain));
+    let (url, domain) = (redis_url(settings)?, config.relay.tls.as_ref().and_then(Tls::domain));
     warnings::log(warnings::of_settings(config, url.is_none()));
     let is_unread = settings.config.is_none() && Path::new(SYSTEM_FILE).exists();
     warnings::log(is_unread.then(|| format!("this is no check of the service: for that, add --config {SYSTEM_FILE}")));
-    let (public, admin) = (config.listen, config.admin_listen);
+    let (public, admin) = (config.relay.listen, config.relay.admin_listen);
     let may_overlap = public.ip() == admin.ip() || public.ip().is_unspecified() || admin.ip().is_unspecified();
     ensure!(
         !may_overlap || public.port() != admin.port() || public.port() == 0,
@@ -28,7 +29,7 @@ pub async fn run(settings: &Settings, config: &Config) -> Result<()> {
     if url.is_none() || domain.is_some() {
         check_writable(&data_folder::find(settings)?)?;
     }
-    let certificate = config.tls.as_ref().map_or(Ok("none".to_owned()), certificate)?;
+    let certificate = config.relay.tls.as_ref().map_or(Ok("none".to_owned()), certificate)?;
     let store = match url {
         Some(url) => {
             ensure_no_store_is_left_behind(settings, &read(Engine::redis(&url).await?, config).await?).await?;
@@ -36,7 +37,7 @@ pub async fn run(settings: &Settings, config: &Config) -> Result<()> {
         }
         None => embedded(&data_folder::find(settings)?, config).await?,
     };
-    let auth = match config.auth {
+    let auth = match config.relay.auth {
         AuthMode::Required => "required",
         AuthMode::MacOnly => "mac-only",
         AuthMode::Open => "open",
@@ -44,9 +45,9 @@ pub async fn run(settings: &Settings, config: &Config) -> Result<()> {
     let (file, authority) = (settings.config.as_ref(), settings.acme_directory.as_str());
     let mut summary = vec![
         ("Configuration file", file.map_or("none".to_owned(), |path| printable(&path.to_string_lossy()))),
-        ("Listener", config.listen.to_string()),
-        ("Admin listener", config.admin_listen.to_string()),
-        ("Public URL", config.public_url.as_ref().map_or("none".to_owned(), ToString::to_string)),
+        ("Listener", config.relay.listen.to_string()),
+        ("Admin listener", config.relay.admin_listen.to_string()),
+        ("Public URL", config.relay.public_url.as_ref().map_or("none".to_owned(), ToString::to_string)),
         ("Auth", auth.to_owned()),
         ("Domain", domain.map_or("none".to_owned(), |name| format!("{name}, from {authority}"))),
         ("Certificate", certificate),
@@ -90,7 +91,7 @@ async fn read(engine: Engine, config: &Config) -> Result<Store> {
     let store = Store::open_unchanged(engine).await?;
     store.engine().check_settings(false).await?;
     warnings::log(store.engine().warnings().await);
-    let missing = warnings::of_tiers(&store, &config.tiers).await?;
+    let missing = warnings::of_tiers(&store, &config.relay.tiers).await?;
     ensure!(missing.is_empty(), missing.join("; "));
     Ok(store)
 }

@@ -8,11 +8,11 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::num::NonZeroUsize;
-use tofu_relay_gateway::Config;
-use tofu_relay_gateway::tls::Tls;
-use tofu_relay_gateway::tls::acme::{Acme, Authority};
+use tofu_relay_control::Config;
 use tofu_relay_store::engine::Engine;
 use tofu_relay_store::{Store, index};
+use tofu_relay_tls::server::Tls;
+use tofu_relay_tls::server::acme::{Acme, Authority};
 
 pub const ACME_SETTINGS: [&str; 3] = ["acme-directory", "acme-ca-file", "acme-email"];
 /// Kept free for the store, the admin listener and connections that are only told that the node is full.
@@ -27,21 +27,22 @@ pub fn gateway_config(settings: &Settings) -> Result<Config> {
         settings.sources.name("data-dir")
     );
     let mut config = Config::default();
-    config.admin_listen = settings.admin_listen;
-    config.auth = settings.auth;
-    config.tiers = settings.tiers.clone().unwrap_or_default();
-    config.heartbeat_timeout = settings.heartbeat_timeout;
-    config.trusted_proxies = settings.trusted_proxies.clone();
+    config.relay.admin_listen = settings.admin_listen;
+    config.relay.auth = settings.auth;
+    config.relay.tiers = settings.tiers.clone().unwrap_or_default();
+    config.relay.limits.heartbeat_timeout = settings.heartbeat_timeout;
+    config.relay.trusted_proxies = settings.trusted_proxies.clone();
     let sockets_by_files = raise_file_limit();
-    config.max_sockets = settings.max_sockets.unwrap_or(sockets_by_files);
-    config.max_buffered_bytes = settings.max_buffered_bytes;
-    config.shards = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
+    config.relay.limits.max_sockets = settings.max_sockets.unwrap_or(sockets_by_files);
+    config.relay.limits.max_buffered_bytes = settings.max_buffered_bytes;
+    config.relay.shards = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
     config.admin_token = settings.read_admin_token()?.as_deref().map(parse_admin_token).transpose()?;
-    config.public_url = settings.public_url.clone();
-    config.tls = tls(settings)?;
+    config.relay.public_url = settings.public_url.clone();
+    config.relay.tls = tls(settings)?;
     config.sign_in = sign_in::from_settings(settings, &config)?.map(Into::into);
-    let has_domain = config.tls.as_ref().and_then(Tls::domain).is_some();
-    config.listen = if has_domain && !settings.sources.is_given("listen") { https_port() } else { settings.listen };
+    let has_domain = config.relay.tls.as_ref().and_then(Tls::domain).is_some();
+    config.relay.listen =
+        if has_domain && !settings.sources.is_given("listen") { https_port() } else { settings.listen };
     Ok(config)
 }
 

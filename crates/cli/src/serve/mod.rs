@@ -16,11 +16,11 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::sync::mpsc::Sender;
 use std::time::Duration;
-use tofu_relay_gateway::telemetry::{Telemetry, flush_log, log_panics};
-use tofu_relay_gateway::tls::Tls;
-use tofu_relay_gateway::{Config, Gateway};
+use tofu_relay_control::Config;
+use tofu_relay_relay::telemetry::{Telemetry, flush_log, log_panics};
 use tofu_relay_store::engine::Engine;
 use tofu_relay_store::{Store, index};
+use tofu_relay_tls::server::Tls;
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
@@ -54,7 +54,7 @@ pub fn run(Options { check, no_first_account }: Options, flags: Flags, start_bac
     let config = gateway_config(&settings)?;
 
     let mut runtime =
-        if config.shards.get() == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+        if config.relay.shards.get() == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
     let runtime = runtime
         .enable_all()
         .on_thread_park(allocator::release_spare_memory)
@@ -86,10 +86,10 @@ async fn serve(
     let is_first_start = may_make_account && is_embedded && store.run(&index::accounts(None, 1)).await?.is_empty();
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
 
-    let gateway = Gateway::start(config.clone(), store.clone()).await?;
-    let (node, listen, admin_listen) = (gateway.id(), gateway.address(), gateway.admin_address());
+    let gateway = tofu_relay_control::start(config.clone(), store.clone()).await?;
+    let (node, listen, admin_listen) = (gateway.id(), gateway.config().listen, gateway.config().admin_listen);
     let state =
-        if config.tls.as_ref().is_none_or(Tls::is_valid) { "ready" } else { "listening, without a certificate" };
+        if config.relay.tls.as_ref().is_none_or(Tls::is_valid) { "ready" } else { "listening, without a certificate" };
     tracing::info!(%node, %listen, %admin_listen, store = if is_embedded { "embedded" } else { "redis" }, "{state}");
     sign_in::redirects(&config).for_each(|provider| tracing::info!("people can sign in through {provider}"));
     warnings::log(warnings::of_settings(&config, is_embedded));
@@ -97,7 +97,7 @@ async fn serve(
     let mut printing = JoinSet::new();
     if is_first_start {
         let folder = data_folder::find(settings)?;
-        let text = welcome::first_account(&gateway, &store, config.auth, &folder, is_token_given).await?;
+        let text = welcome::first_account(&gateway, &store, config.relay.auth, &folder, is_token_given).await?;
         // On another thread, because standard output may be full. The lines that were logged before it come first.
         printing.spawn_blocking(move || {
             flush_log();
@@ -106,7 +106,7 @@ async fn serve(
     }
     let _backups = if is_embedded { Some(start_backups(store.clone(), data_folder::find(settings)?)) } else { None };
     // A store that fails meanwhile is reported by the gateway.
-    let tiers = config.tiers;
+    let tiers = config.relay.tiers;
     let reading =
         tokio::spawn(async move { warnings::log(warnings::of_tiers(&store, &tiers).await.unwrap_or_default()) });
 
@@ -115,7 +115,7 @@ async fn serve(
             Some(printed) = printing.join_next() => printed??,
             _ = hangup.recv() => {
                 tracing::info!("SIGHUP reloads only the certificate, if there is one; other settings need a restart");
-                config.tls.iter().for_each(Tls::reload);
+                config.relay.tls.iter().for_each(Tls::reload);
             }
             _ = terminate.recv() => break settings.drain_timeout,
             _ = interrupt.recv() => break settings.drain_timeout.min(INTERRUPT_DRAIN),

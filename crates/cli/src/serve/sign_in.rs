@@ -2,8 +2,8 @@
 
 use crate::settings::Settings;
 use anyhow::{Context, Result, bail, ensure};
-use tofu_relay_gateway::Config;
-use tofu_relay_gateway::sign_in::{Allow, Provider, ProviderClient, Registration, SignIn};
+use tofu_relay_control::Config;
+use tofu_relay_control::sign_in::{Allow, Provider, ProviderClient, Registration, SignIn};
 
 /// The names of a provider's address, client id, secret and secret file.
 type ProviderSettings = [&'static str; 4];
@@ -40,6 +40,7 @@ pub fn from_settings(settings: &Settings, config: &Config) -> Result<Option<Sign
         sources.error("allow", "names GitHub users or organisations: give --github-client-id too")
     );
     let url = config
+        .relay
         .named_url()
         .context("a provider needs the address to send people back to: give --public-url or --domain")?;
     ensure!(
@@ -48,7 +49,10 @@ pub fn from_settings(settings: &Settings, config: &Config) -> Result<Option<Sign
         sources.name("public-url")
     );
     let (tier, contact) = (settings.sign_in_tier.clone(), settings.sign_in_contact.clone());
-    ensure!(config.tiers.find(&tier).is_some(), sources.error("sign-in-tier", "must be default, or one of --tiers"));
+    ensure!(
+        config.relay.tiers.find(&tier).is_some(),
+        sources.error("sign-in-tier", "must be default, or one of --tiers")
+    );
     Ok(Some(SignIn { url, providers, allow, tier, contact }))
 }
 

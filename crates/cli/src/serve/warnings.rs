@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
-use tofu_relay_gateway::{AuthMode, Config, Tiers};
+use tofu_relay_control::Config;
+use tofu_relay_relay::{AuthMode, Tiers};
 use tofu_relay_store::{Store, StoreError, accounts, index};
 
 /// Each costs one store call, at every start of every node. A node also says so when a client of such a tier connects.
@@ -14,26 +15,27 @@ pub fn log(warnings: impl IntoIterator<Item = String>) {
 }
 
 pub fn of_settings(config: &Config, is_embedded: bool) -> Vec<String> {
-    let has_proxy = !config.named_proxies().is_empty() || config.public_url.as_ref().is_some_and(|url| url.is_tls());
+    let has_proxy =
+        !config.relay.named_proxies().is_empty() || config.relay.public_url.as_ref().is_some_and(|url| url.is_tls());
     // In a container behind a proxy, listening on every address is the usual thing.
     let is_exposed = |address: IpAddr| if address.is_unspecified() { !has_proxy } else { is_public(address) };
     let mut warnings = Vec::new();
-    if config.tls.is_none() && is_exposed(config.listen.ip()) {
+    if config.relay.tls.is_none() && is_exposed(config.relay.listen.ip()) {
         warnings.push(format!(
             "{} has no TLS, so keys cross the network in cleartext: use --domain or --tls-cert or, behind a proxy with \
              TLS, give --public-url",
-            config.listen
+            config.relay.listen
         ));
-    } else if let Some(url) = config.public_url.as_ref().filter(|url| !url.is_tls() && !url.is_loopback()) {
+    } else if let Some(url) = config.relay.public_url.as_ref().filter(|url| !url.is_tls() && !url.is_loopback()) {
         warnings.push(format!("--public-url {url} has no TLS, so keys cross the network in cleartext: use https://"));
     }
-    if is_exposed(config.admin_listen.ip()) {
+    if is_exposed(config.relay.admin_listen.ip()) {
         warnings.push(format!(
             "--admin-listen {} takes the admin token in cleartext, and shows /metrics to anyone: keep it private",
-            config.admin_listen
+            config.relay.admin_listen
         ));
     }
-    if !is_embedded && config.admin_token.is_none() && config.sign_in.is_none() && config.auth != AuthMode::Open {
+    if !is_embedded && config.admin_token.is_none() && config.sign_in.is_none() && config.relay.auth != AuthMode::Open {
         warnings.push(
             "nobody can get a key from this node, because a relay on Redis makes no first account and no admin token: \
              give --admin-token-file or --admin-token, then run `tofu-relay account create`"
@@ -41,7 +43,7 @@ pub fn of_settings(config: &Config, is_embedded: bool) -> Vec<String> {
         );
     }
     if let Some(sign_in) =
-        config.sign_in.as_ref().filter(|it| it.allow.has_everyone() && config.tiers.get(&it.tier).credits == 0)
+        config.sign_in.as_ref().filter(|it| it.allow.has_everyone() && config.relay.tiers.get(&it.tier).credits == 0)
     {
         warnings.push(format!(
             "with --allow everyone, anyone who has an account at a provider gets the tier {:?}, whose credits have no \
@@ -88,7 +90,8 @@ mod tests {
 
     fn warns_of_cleartext(listen: &str, public_url: Option<&str>) -> bool {
         let mut config = Config::default();
-        (config.listen, config.public_url) = (listen.parse().unwrap(), public_url.map(|url| url.parse().unwrap()));
+        (config.relay.listen, config.relay.public_url) =
+            (listen.parse().unwrap(), public_url.map(|url| url.parse().unwrap()));
         of_settings(&config, true).iter().any(|warning| warning.contains("cleartext"))
     }
 

@@ -4,9 +4,10 @@ use crate::data_folder;
 use anyhow::{Context, Result, ensure};
 use std::io::{self, IsTerminal};
 use std::path::Path;
-use tofu_relay_gateway::{AuthMode, Gateway, Tiers, mac_steps};
+use tofu_relay_control::mac_steps;
+use tofu_relay_relay::{AuthMode, Gateway, Tiers};
 use tofu_relay_store::accounts::{self, KeyPair};
-use tofu_relay_store::{AccountId, Store, index};
+use tofu_relay_store::{AccountId, Store};
 
 pub const FIRST_ACCOUNT: &str = "Owner";
 const KEY_FILE: &str = "first-key";
@@ -34,7 +35,8 @@ pub async fn first_account(
         data_folder::write_secret(&path, first.key.reveal()).context("no first account was made")?;
         format!("Its key is in this file, which you can delete once you have the key:\n\n    {}", path.display())
     };
-    create(store, &first).await?;
+    let is_made = accounts::create_indexed(store, &first, FIRST_ACCOUNT, None, Tiers::DEFAULT).await?;
+    ensure!(is_made, "the first account's id is taken");
 
     let advice = if auth == AuthMode::Required {
         "\nUnder --auth required a phone needs a key too, and the iOS app most likely cannot present one. Under the\n\
@@ -56,15 +58,7 @@ If you lose it, `tofu-relay key issue {FIRST_ACCOUNT}` makes another while the r
 The console is at http://{admin}/admin/ and asks for {token}
 
 {steps}{advice}\n",
-        admin = gateway.admin_address(),
-        steps = mac_steps::text(gateway.relay_url().as_ref()),
+        admin = gateway.config().admin_listen,
+        steps = mac_steps::text(gateway.config().relay_url().as_ref()),
     ))
-}
-
-async fn create(store: &Store, first: &KeyPair) -> Result<()> {
-    let id = first.key.account();
-    index::add_account(store, id, FIRST_ACCOUNT, None).await?;
-    let is_made = store.run(&accounts::create(first, FIRST_ACCOUNT, None, Tiers::DEFAULT)).await?;
-    ensure!(is_made, "the first account's id is taken");
-    Ok(())
 }

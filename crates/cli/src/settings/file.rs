@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
-use tofu_relay_gateway::{Tier, Tiers};
+use tofu_relay_relay::{Tier, Tiers};
 use toml::{Table, Value};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;

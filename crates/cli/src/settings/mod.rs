@@ -17,9 +17,9 @@ use sources::Sources;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
-use tofu_relay_gateway::telemetry::LogFormat;
-use tofu_relay_gateway::tls::acme::{Directory, Domain, Email};
-use tofu_relay_gateway::{AuthMode, PublicUrl, Tiers};
+use tofu_relay_relay::telemetry::LogFormat;
+use tofu_relay_relay::{AuthMode, PublicUrl, Tiers};
+use tofu_relay_tls::server::acme::{Directory, Domain, Email};
 use values::Networks;
 
 /// The value names `FILE` and `DIR` make a setting a path, and `LIST` lets it have several entries.

@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use tofu_relay_gateway::telemetry::LogFormat;
-use tofu_relay_gateway::{AdminToken, IpNet, Tier, Tiers};
+use tofu_relay_control::AdminToken;
 use tofu_relay_protocol::Malformed;
+use tofu_relay_relay::telemetry::LogFormat;
+use tofu_relay_relay::{IpNet, Tier, Tiers};
 use tofu_relay_store::accounts::check_name;
 
 const LONGEST_TIME: Duration = Duration::from_secs(24 * 3600);

@@ -12,9 +12,9 @@ use serde_json::json;
 use std::thread::sleep;
 use std::time::{Duration, Instant, SystemTime};
 use tofu_relay_client::{Endpoint, Error};
-use tofu_relay_gateway::admin_api::{Accounts, NewKey};
-use tofu_relay_gateway::mac_steps;
-use tofu_relay_gateway::tls::acme::Acme;
+use tofu_relay_control::admin_api::{Accounts, NewKey};
+use tofu_relay_control::mac_steps;
+use tofu_relay_tls::server::acme::Acme;
 
 /// It covers the relay's first three tries.
 const CERTIFICATE_TIMEOUT: Duration = Duration::from_secs(150);

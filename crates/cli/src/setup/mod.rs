@@ -19,8 +19,8 @@ use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use tofu_relay_gateway::admin_api::Nodes;
-use tofu_relay_gateway::tls::acme::Domain;
+use tofu_relay_control::admin_api::Nodes;
+use tofu_relay_tls::server::acme::Domain;
 
 #[derive(clap::Args)]
 #[command(args = settings::flags(|name| ACME_SETTINGS.contains(&name)))]

@@ -6,7 +6,7 @@ use crate::settings::Settings;
 use anyhow::{Result, bail, ensure};
 use std::fs;
 use std::path::{Path, PathBuf};
-use tofu_relay_gateway::tls::acme::{Directory, Domain, Email};
+use tofu_relay_tls::server::acme::{Directory, Domain, Email};
 
 const CONFIG: &str = include_str!("config.toml");
 

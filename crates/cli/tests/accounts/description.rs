@@ -1,13 +1,20 @@
 //! Holds replies to the OpenAPI description: a listed status, and exactly the described fields.
 
 use crate::support::{Relay, call};
-use serde_json::Value;
+use serde_json::{Map, Value, json};
+use std::io::{self, Write};
+use std::net::TcpStream;
 use std::sync::LazyLock;
 use tofu_relay_testkit::ADMIN_TOKEN;
 use tofu_relay_testkit::http::{self, Method, Response};
 
-static DESCRIPTION: LazyLock<Value> =
-    LazyLock::new(|| serde_json::from_str(include_str!("../../../gateway/openapi.json")).unwrap());
+/// As a relay serves it.
+static DESCRIPTION: LazyLock<Value> = LazyLock::new(|| {
+    let relay = Relay::embedded();
+    let mut stream = TcpStream::connect(relay.a().addr()).unwrap();
+    stream.write_all(b"GET /openapi.json HTTP/1.0\r\n\r\n").unwrap();
+    serde_json::from_str(io::read_to_string(stream).unwrap().split_once("\r\n\r\n").unwrap().1).unwrap()
+});
 
 pub fn check(method: &Method, path: &str, reply: &Response) {
     let segments = Vec::from_iter(path.split('?').next().unwrap().split('/').filter(|segment| !segment.is_empty()));
@@ -15,7 +22,8 @@ pub fn check(method: &Method, path: &str, reply: &Response) {
         let parts = Vec::from_iter(pattern.split_terminator('/').skip(1));
         parts.len() == segments.len() && parts.iter().zip(&segments).all(|(a, b)| a == b || a.starts_with('{'))
     };
-    let (_, item) = paths().find(|(pattern, _)| is_its(pattern)).expect("a described path");
+    let (_, item) =
+        paths().filter(|(it, _)| is_its(it)).min_by_key(|(it, _)| it.matches('{').count()).expect("a described path");
     let responses = &item[method.as_str().to_lowercase()]["responses"];
     let described = responses.get(reply.status.to_string()).or(responses.get(format!("{}XX", reply.status / 100)));
     let described = described.unwrap_or_else(|| panic!("{method} {path}: undescribed {} {}", reply.status, reply.text));
@@ -32,8 +40,18 @@ fn resolve(value: &Value) -> &Value {
     value["$ref"].as_str().map_or(value, |target| DESCRIPTION.pointer(&target[1..]).expect("a reference that leads on"))
 }
 
-fn fits(value: &Value, schema: &Value) -> bool {
+/// An `allOf` of objects, as one.
+fn merged(schema: &Value) -> Value {
     let schema = resolve(schema);
+    let Some(parts) = schema["allOf"].as_array() else { return schema.clone() };
+    let parts = Vec::from_iter(parts.iter().map(merged));
+    let properties = parts.iter().flat_map(|part| part["properties"].as_object().unwrap().clone());
+    let required = parts.iter().filter_map(|part| part["required"].as_array()).flatten();
+    json!({ "type": "object", "properties": Map::from_iter(properties), "required": Vec::from_iter(required) })
+}
+
+fn fits(value: &Value, schema: &Value) -> bool {
+    let schema = &merged(schema);
     if let Some(choices) = schema["oneOf"].as_array() {
         return choices.iter().filter(|choice| fits(value, choice)).count() == 1;
     }
@@ -58,12 +76,13 @@ async fn each_described_route_is_served_guarded_and_takes_no_other_method() {
     let relay = Relay::embedded();
     let (public, admin) = (relay.a().addr(), relay.a().admin_addr());
     let user = relay.account("user", "default").await;
-    assert_eq!(call(Method::GET, public, "/openapi.json", None, None).await.json, *DESCRIPTION);
-    assert_eq!(call(Method::GET, admin, "/openapi.json", None, None).await.json, *DESCRIPTION);
+    assert_eq!(http::get(public, "/openapi.json", None).await.json, *DESCRIPTION);
+    assert_eq!(http::get(admin, "/openapi.json", None).await.json, *DESCRIPTION);
 
     for (pattern, item) in paths().filter(|(pattern, _)| *pattern != "/ws") {
         let path = pattern.replace("{user_id}", &user.id).replace("{room_id}", "R");
-        let path = path.replace("{key_id}", "00000000").replace("{identity_id}", "00000000");
+        let path =
+            path.replace("{key_id}", "00000000").replace("{identity_id}", "00000000").replace("{provider}", "oidc");
         let is_admin = item.get("servers").is_some();
         let addr = if is_admin { admin } else { public };
         for method in [Method::GET, Method::POST, Method::PUT, Method::DELETE] {
@@ -81,4 +100,16 @@ async fn each_described_route_is_served_guarded_and_takes_no_other_method() {
             }
         }
     }
+}
+
+#[test]
+fn every_reference_leads_on_and_every_operation_has_its_own_id() {
+    let text = DESCRIPTION.to_string();
+    for target in text.split(r##""$ref":"#"##).skip(1).map(|rest| rest.split('"').next().unwrap()) {
+        assert!(DESCRIPTION.pointer(target).is_some(), "{target}");
+    }
+    let operations = paths().flat_map(|(_, item)| item.as_object().unwrap().values());
+    let mut ids = Vec::from_iter(operations.filter_map(|operation| operation["operationId"].as_str()));
+    ids.sort_unstable();
+    assert!(ids.contains(&"renameAccount") && ids.windows(2).all(|pair| pair[0] != pair[1]), "{ids:?}");
 }

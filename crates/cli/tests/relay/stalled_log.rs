@@ -7,7 +7,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::process::ExitStatus;
 use tempfile::TempDir;
-use tofu_relay_gateway::telemetry::{LogFormat, Telemetry, log_panics};
+use tofu_relay_relay::telemetry::{LogFormat, Telemetry, log_panics};
 use tofu_relay_testkit::{ADMIN_TOKEN, PATIENCE, Port, eventually, http};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::net::TcpStream;

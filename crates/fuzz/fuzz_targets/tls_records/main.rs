@@ -2,19 +2,19 @@
 //! record and no more, holds a bounded amount, and answers as TLS demands.
 #![no_main]
 
-#[path = "../../../gateway/src/tls/cipher.rs"]
+#[path = "../../../tls/src/server/cipher.rs"]
 mod cipher;
 mod client;
-#[path = "../../../gateway/src/tls/client_hello.rs"]
+#[path = "../../../tls/src/server/client_hello.rs"]
 mod client_hello;
-#[path = "../../../gateway/src/tls/configs.rs"]
+#[path = "../../../tls/src/server/configs.rs"]
 mod configs;
-#[path = "../../../gateway/src/tls/handshake.rs"]
+#[path = "../../../tls/src/server/handshake.rs"]
 mod handshake;
-#[path = "../../../gateway/src/tls/records.rs"]
+#[path = "../../../tls/src/server/records.rs"]
 mod records;
 #[allow(dead_code)]
-#[path = "../../../gateway/src/tls/stream.rs"]
+#[path = "../../../tls/src/server/stream.rs"]
 mod stream;
 
 use cipher::{HEADER_BYTES, MAX_CONTENT_BYTES};

@@ -6,9 +6,11 @@ use crate::{AccountId, Call, Store, StoreError, accounts, inspect, keys, quota};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::RoomId;
+use utoipa::ToSchema;
 
 /// One step of an export. A page may be empty, and a record may come twice.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[schema(as = ExportPage)]
 pub struct Page {
     /// All pages of rooms come before the first of accounts.
     pub records: Vec<Record>,

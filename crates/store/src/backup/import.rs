@@ -6,9 +6,10 @@ use crate::identities::{self, Identity};
 use crate::{AccountId, Call, NodeId, Store, StoreError, accounts, index, keys, membership, quota, rooms};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
-/// Records that have passed [`Record::check`]. An account goes in an earlier batch than its rooms.
-#[derive(Debug, Serialize, Deserialize)]
+/// Records to import. An account goes in an earlier batch than its rooms.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Batch {
     /// Merged concurrently, so none may depend on another.
@@ -22,7 +23,7 @@ pub struct Batch {
 }
 
 /// What importing one record did.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(tag = "effect", content = "conflict", rename_all = "snake_case")]
 pub enum Effect {
     /// The store did not have it.
@@ -31,7 +32,7 @@ pub enum Effect {
     Updated,
     /// The store had all of it, or something newer.
     Unchanged,
-    /// It was in conflict, and won because of [`Batch::overwrite`].
+    /// It was in conflict, and won because of `overwrite`.
     Overwritten,
     /// The pin has outlived its 180 days.
     Expired,
@@ -42,7 +43,7 @@ pub enum Effect {
 }
 
 /// Why a record cannot be merged with what the store has under its id.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Conflict {
     /// The room is pinned to another key.
@@ -58,7 +59,7 @@ pub enum Conflict {
     Details,
 }
 
-/// Gives each record's effect, in order.
+/// The records must have passed [`Record::check`]. Gives each record's effect, in order.
 pub async fn import(store: &Store, batch: &Batch) -> Result<Vec<Effect>, StoreError> {
     let merges = Vec::from_iter(batch.records.iter().map(|record| merge(store, record, batch)));
     let effects: Result<Vec<_>, _> = stream::iter(merges).buffered(RECORDS_AT_ONCE).try_collect().await;
@@ -121,7 +122,7 @@ async fn merge_account(
     index::add_account(store, *id, &record.name, record.email.as_deref()).await?;
     let effect = store.run(&merge).await?;
     if record.deleted && !matches!(effect, Effect::Conflict(_)) {
-        store.run(&index::remove_names(*id, &account)).await?;
+        store.run(&index::remove_names(*id, &account.name, account.email.as_deref())).await?;
         identities::point_barred(store, *id, barred).await?;
         for room in store.run(&quota::all_rooms(*id)).await? {
             store.run(&rooms::forget(&room, Some(*id), false)).await?;

@@ -9,6 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::time::Duration;
 use tofu_relay_protocol::{Digest, KeyText, RoomId};
+use utoipa::ToSchema;
 
 /// How far the clock of a backup's store may have been ahead.
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(24 * 3600);
@@ -19,7 +20,7 @@ const ATTEMPT_ID_DIGITS: usize = 24;
 const MAX_BARRED: usize = 1 + MAX_IDENTITIES * (1 + Claims::MAX_EMAILS);
 
 /// One entry of a backup. It holds digests, and never a credential.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(tag = "type", rename_all = "snake_case")]
 pub enum Record {
     /// Import it before the account's rooms.
@@ -28,15 +29,15 @@ pub enum Record {
     Room(RoomRecord),
 }
 
-/// An [`Account`], with its usage history and its credentials.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+/// An account, with its usage history and its credentials.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct AccountRecord {
     /// Kept by an import, since every credential begins with it.
     pub id: AccountId,
     /// Empty for a deleted account.
     pub name: String,
-    /// Must pass [`accounts::check_email`].
+    /// `USER@HOST`. It is never verified.
     pub email: Option<String>,
     /// The name of a tier in the nodes' configuration.
     pub tier: String,
@@ -73,7 +74,7 @@ pub struct AccountRecord {
 }
 
 /// A room's pin and credentials, without its seats.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct RoomRecord {
     /// The id that the pin is for.
@@ -90,9 +91,9 @@ pub struct RoomRecord {
     pub pinned: Timestamp,
     /// When its Mac was last there. The pin's expiry counts from it.
     pub seen: Timestamp,
-    /// Its version on its owner's list, which decides whether it counts toward the room quota.
+    /// When it was last in use, which decides whether it counts toward the room quota.
     pub last_used: Option<Timestamp>,
-    /// The [`attempt_id`](crate::rooms::attempt_id)s that were parked or refused, and must get no `AUTH_FAILED`.
+    /// Digests of the secrets and keys that were parked or refused, and must get no `AUTH_FAILED`.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub refused: BTreeSet<String>,
 }

@@ -1,0 +1,33 @@
+//! The control plane of tofu-relay: the account and admin APIs, sign-in and the console.
+//!
+//! `routes` lists every route. A handler reaches its node only through a [`Handle`](tofu_relay_relay::Handle).
+
+mod account_api;
+mod admin;
+pub mod admin_api;
+mod app;
+mod config;
+mod console;
+mod extract;
+mod health;
+mod html;
+pub mod mac_steps;
+mod openapi;
+mod pages;
+pub mod refusals;
+mod routes;
+pub mod sign_in;
+
+pub use config::{AdminToken, Config};
+
+use std::sync::Arc;
+use tofu_relay_relay::{Gateway, StartError};
+use tofu_relay_store::Store;
+
+/// Starts a node with both planes, and returns once it is ready.
+pub async fn start(Config { mut relay, admin_token, sign_in }: Config, store: Store) -> Result<Gateway, StartError> {
+    if let Some(sign_in) = sign_in.clone() {
+        relay.shuts_out = Arc::new(move |account, root| sign_in.allow.shuts_out(account, root));
+    }
+    Gateway::start(relay, store, |handle| routes::all(app::App::new(handle, admin_token, sign_in))).await
+}

@@ -1,0 +1,184 @@
+//! Ends an account's access so that it stays ended: in the store, in every node's journal, and in Redis's snapshot.
+
+use crate::accounts::Endings;
+use crate::audit;
+use crate::cluster::{Cluster, Rounds};
+use crate::notifier::Notifier;
+use std::collections::HashSet;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tofu_relay_protocol::Digest;
+use tofu_relay_store::Store;
+use tofu_relay_store::accounts::{self, Account};
+use tofu_relay_store::endings::{self, Entry, Event};
+use tofu_relay_store::families::{self, Receipt};
+use tofu_relay_store::identities::{self, Identity};
+use tofu_relay_store::rooms::Outcome;
+use tofu_relay_store::{AccountId, FamilyId, StoreError, index, quota};
+use tokio::time::sleep;
+use tracing::field::display;
+
+const SHORTEST_MENDING_INTERVAL: Duration = Duration::from_secs(1);
+const ENTRIES_PER_CALL: usize = 500;
+/// The pause after a snapshot, in lengths of it. So signing in and out in a loop cannot keep Redis saving.
+const SNAPSHOT_PAUSE_FACTOR: u32 = 9;
+
+pub struct Access {
+    endings: Arc<Endings>,
+    store: Store,
+    cluster: Arc<Cluster>,
+    notifier: Arc<Notifier>,
+    snapshots: Rounds,
+}
+
+impl Access {
+    pub(crate) fn new(store: Store, cluster: Arc<Cluster>, notifier: Arc<Notifier>, endings: Arc<Endings>) -> Self {
+        Self { endings, store, cluster, notifier, snapshots: Rounds::new() }
+    }
+
+    /// Follows a call that ends access, and has every node close the sockets. It comes before a call that gives access
+    /// back, or a node would take that for a loss of data.
+    pub async fn record(&self, id: AccountId, events: &[Event]) -> Result<(), StoreError> {
+        let entries = self.endings.date(id, events, self.cluster.now());
+        let stored = self.notifier.run(&endings::record(&entries, &self.endings.add(&entries))).await;
+        self.notifier.announce_account(id, entries).await.and(stored)
+    }
+
+    pub async fn record_revoked(&self, id: AccountId, families: &[FamilyId]) -> Result<(), StoreError> {
+        self.record(id, &Vec::from_iter(families.iter().copied().map(Event::Revoked))).await
+    }
+
+    /// Whether the journal has this event, and nothing has undone it.
+    pub fn has_recorded(&self, id: AccountId, event: Event) -> bool {
+        self.endings.holds(id, event)
+    }
+
+    /// The last step before an operator's change is confirmed. A machine that has both Redis and the only node would
+    /// take every copy in memory with it.
+    pub async fn save(&self) -> Result<(), StoreError> {
+        self.store.engine().renew_snapshots().await
+    }
+
+    /// The same for a logout, which anyone can make in a loop. It is confirmed even if its snapshot is late.
+    pub async fn save_paced(&self) {
+        if !self.cluster.alone {
+            self.snapshots.succeeds_afresh().await;
+        }
+    }
+
+    /// Signs out the Macs that signed in with the identity.
+    pub async fn unlink(&self, id: AccountId, identity: &Identity) -> Result<Receipt, StoreError> {
+        let revocation = self.notifier.run(&identities::unlink(id, identity)).await?;
+        identities::release(&self.store, id, &[identity.digest()]).await;
+        let events = revocation.revoked.iter().copied().map(Event::Revoked).chain([Event::Unlinked(identity.id())]);
+        self.record(id, &Vec::from_iter(events)).await?;
+        Ok(revocation)
+    }
+
+    /// Gives the number of pins that it erased. Asking again finishes a deletion that broke off.
+    pub async fn delete(&self, id: AccountId, account: &Account, by: Option<IpAddr>) -> Result<usize, StoreError> {
+        let (digests, address) = (identities::digests(account), by.map(display));
+        let tombstone = self.notifier.run(&accounts::delete(id, &digests)).await?;
+        audit!("account_deleted", account = %id, address);
+        let barred = tombstone.map(|tombstone| tombstone.barred).unwrap_or_default();
+        identities::point_barred(&self.store, id, &barred).await?;
+        // Before its rooms go, so that its sockets hear that the account is gone, and not merely their room.
+        self.record(id, &[Event::Deleted]).await?;
+        // The sweep makes up for a failure.
+        let _ = self.store.run(&index::remove_names(id, &account.name, account.email.as_deref())).await;
+        if barred.is_empty() {
+            identities::release(&self.store, id, &digests).await;
+        }
+        self.forget_rooms(id, by).await
+    }
+
+    async fn forget_rooms(&self, id: AccountId, by: Option<IpAddr>) -> Result<usize, StoreError> {
+        let mut forgotten = 0;
+        for room in self.store.run(&quota::all_rooms(id)).await? {
+            if self.notifier.forget(&room, Some(id), false).await? == Outcome::Done {
+                audit!("room_forgotten", %room, account = %id, address = by.map(display), by = "admin");
+                forgotten += 1;
+            }
+        }
+        Ok(forgotten)
+    }
+
+    /// The suspended account, since deleted or lost, whose owner is known by one of these.
+    pub async fn barring(&self, digests: &[Digest]) -> Result<Option<AccountId>, StoreError> {
+        for id in self.endings.barring(digests) {
+            if self.store.run(&accounts::read(id)).await?.is_none() {
+                return Ok(Some(id));
+            }
+        }
+        identities::barring(&self.store, digests).await
+    }
+
+    /// Gives this node's journal and the store's what only the other has.
+    pub(crate) async fn sync_journal(&self) -> Result<(), StoreError> {
+        let stored = endings::read(&self.store).await?;
+        self.endings.add(&stored);
+        let (stored, mut lacking) = (HashSet::<Entry>::from_iter(stored), self.endings.recent(self.cluster.now()));
+        lacking.retain(|entry| !stored.contains(entry));
+        for entries in lacking.chunks(ENTRIES_PER_CALL) {
+            self.store.run(&endings::record(entries, &[])).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn keep_mending(&self) {
+        loop {
+            let mut suspects = Vec::from_iter(self.endings.next_suspects().await);
+            let mut outcome = self.sync_journal().await;
+            while let (Ok(()), Some(id)) = (&outcome, suspects.last()) {
+                outcome = self.mend(*id).await.inspect(|()| _ = suspects.pop());
+            }
+            if outcome.is_err() {
+                self.endings.suspect(suspects);
+            }
+            sleep(SHORTEST_MENDING_INTERVAL).await;
+        }
+    }
+
+    /// Ends again what the journal has and the account lacks.
+    async fn mend(&self, id: AccountId) -> Result<(), StoreError> {
+        let Some(account) = self.store.run(&accounts::read(id)).await? else { return Ok(()) };
+        if account.deleted {
+            return self.forget_rooms(id, None).await.map(drop);
+        }
+        let has = |event| self.endings.holds(id, event);
+        let lacks_suspension = || account.suspended.is_none() && has(Event::Suspended);
+        let unlinked = || Vec::from_iter(account.identities.iter().filter(|it| has(Event::Unlinked(it.id()))));
+        if lacks_suspension() || !unlinked().is_empty() {
+            // Whoever has just given access back wrote to the journal first.
+            self.sync_journal().await?;
+        }
+        let revocation = self.notifier.run(&families::revoke(id, &self.endings.revoked(id), false)).await?;
+        if revocation.ended.is_empty() && !lacks_suspension() && unlinked().is_empty() && !has(Event::Deleted) {
+            return Ok(());
+        }
+        tracing::warn!(account = %id, "the store had lost a revocation, a suspension or a deletion; ending that access again");
+        if lacks_suspension() {
+            self.notifier.run(&accounts::set_suspended(id, true)).await?;
+        }
+        for identity in unlinked() {
+            self.unlink(id, identity).await?;
+        }
+        if has(Event::Deleted) {
+            self.delete(id, &account, None).await?;
+        }
+        self.snapshots.ask();
+        self.notifier.announce_account(id, Vec::new()).await
+    }
+
+    pub(crate) async fn keep_saving_snapshots(&self) {
+        loop {
+            self.snapshots.wait_for_next(Duration::MAX).await;
+            let began = Instant::now();
+            if self.save().await.is_ok() {
+                self.snapshots.finish(began);
+            }
+            sleep(began.elapsed() * SNAPSHOT_PAUSE_FACTOR).await;
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! Sorts what arrives on this node's channel, and passes it to the shard that it is for.
+
+use crate::mailbox::Command;
+use crate::node::Node;
+use crate::telemetry::metrics;
+use bytes::Bytes;
+use tofu_relay_store::engine::Heard;
+use tofu_relay_switchboard::{envelope, message};
+
+impl Node {
+    pub fn hear(&self, heard: Heard) {
+        match heard {
+            Heard::Message(bytes) => self.sort(bytes.into()),
+            Heard::Alive => self.cluster.set_subscribed(true),
+            Heard::Subscribed => {
+                self.cluster.set_subscribed(true);
+                self.reread_everything();
+                self.cluster.publish_health();
+            }
+            Heard::Deaf => {
+                self.cluster.set_subscribed(false);
+                metrics().subscriber_broke();
+                self.cluster.publish_health();
+            }
+        }
+    }
+
+    pub fn reread_everything(&self) {
+        self.endings.reread();
+        self.meters.recheck_all();
+        self.shards.broadcast(|| Command::CatchUp);
+    }
+
+    fn sort(&self, bytes: Bytes) {
+        if let Some(segments) = envelope::segments(&bytes) {
+            self.shards.deliver(segments.map(|segment| segment.map(|data| bytes.slice_ref(data))));
+        } else if let Some(messages) = message::messages(&bytes) {
+            messages.for_each(|message| self.shards.route(message));
+        } else {
+            tracing::debug!("ignored a message of an unknown kind");
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! The parts of a running node.
+
+use crate::access::Access;
+use crate::accounts::{Admission, Authenticator, Endings, Meters};
+use crate::capacity::{Capacity, Party};
+use crate::cluster::Cluster;
+use crate::config::Config;
+use crate::keyless::KeylessPhones;
+use crate::mailbox::{Command, Shards};
+use crate::notifier::Notifier;
+use crate::repeats::Repeats;
+use crate::store_health::StoreHealth;
+use std::sync::Arc;
+use tofu_relay_store::{AccountId, Store};
+
+pub struct Node {
+    pub config: Config,
+    pub store: Store,
+    pub store_health: Arc<StoreHealth>,
+    pub capacity: Arc<Capacity>,
+    pub cluster: Arc<Cluster>,
+    pub endings: Arc<Endings>,
+    pub meters: Meters,
+    pub shards: Arc<Shards>,
+    pub notifier: Arc<Notifier>,
+    pub authenticator: Authenticator,
+    pub access: Access,
+    pub repeats: Repeats,
+    pub keyless_phones: KeylessPhones,
+}
+
+impl Node {
+    /// Makes each part from those before it.
+    pub fn new(config: Config, store: Store) -> Self {
+        let (store_health, endings) = (Arc::<StoreHealth>::default(), Arc::<Endings>::default());
+        let health = store_health.clone();
+        let store = store.observed_by(Arc::new(move |script, took, error| health.observe(script, took, error)));
+        let capacity = Capacity::new(config.limits.max_sockets, config.limits.max_buffered_bytes);
+        let cluster = Arc::new(Cluster::new(store.clone(), capacity.clone(), config.listen, config.tls.clone()));
+        let shards = Arc::new(Shards::new(config.shards));
+        let notifier = Arc::new(Notifier::new(store.clone(), shards.clone()));
+        let admission = Admission::new(endings.clone(), config.tiers.clone(), config.shuts_out.clone());
+        Self {
+            meters: Meters::new(store.clone(), cluster.clone(), endings.clone(), config.tiers.clone()),
+            authenticator: Authenticator::new(store.clone(), cluster.clone(), capacity.clone(), admission),
+            access: Access::new(store.clone(), cluster.clone(), notifier.clone(), endings.clone()),
+            repeats: Repeats::default(),
+            keyless_phones: KeylessPhones::default(),
+            config,
+            store,
+            store_health,
+            capacity,
+            cluster,
+            endings,
+            shards,
+            notifier,
+        }
+    }
+
+    /// Has the account's sockets closed, as far as their keys or its credits have ended.
+    pub fn review_sockets(&self, account: AccountId) {
+        for socket in self.capacity.sockets.of(Party::Account(account)) {
+            self.shards.of_socket(socket).post(Command::Review(socket));
+        }
+    }
+}

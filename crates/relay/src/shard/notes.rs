@@ -1,0 +1,64 @@
+//! Counts, charges and audits what the switchboard decides.
+
+use super::driver::Driver;
+use crate::audit;
+use crate::capacity::Party;
+use crate::repeats::Repeatable;
+use crate::telemetry::metrics;
+use tofu_relay_protocol::{Role, RoomId};
+use tofu_relay_store::{AccountId, SocketId};
+use tofu_relay_switchboard::Note;
+use tracing::field::display;
+
+impl Driver {
+    pub fn record(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note<'_>) {
+        let client = self.clients.get_mut(&socket);
+        let address = client.as_ref().map(|client| client.address);
+        match (note, client) {
+            (Note::Pinned(key), _) => {
+                metrics().pinned();
+                let (account, address) = (account.map(display), address.map(display));
+                audit!("pin", %room, account, address, fingerprint = %key.fingerprint());
+            }
+            (Note::Rotated | Note::Recovered, _) => {
+                metrics().rotated();
+                let reason = matches!(note, Note::Recovered).then_some("recovered");
+                audit!("rotation", %room, account = account.map(display), address = address.map(display), reason);
+            }
+            (Note::Parked, client) => {
+                // Closing it for one would freeze the terminal of the Mac's other connection.
+                client.into_iter().for_each(|client| client.socket.discard_large_messages());
+                self.node.repeats.log(Repeatable::parking(room, account, address));
+            }
+            (Note::Displaced(role), _) => {
+                metrics().replaced(role.as_str());
+                self.node.repeats.log(Repeatable::replacement(room, account, address, role));
+            }
+            (Note::Refused(reason), _) => {
+                metrics().refused(reason);
+                self.node.repeats.log(Repeatable::refusal(Some(room), account, address, reason));
+            }
+            (Note::Resent, _) => metrics().resent(),
+            (Note::Seated { role, owner }, Some(client)) => {
+                if let (None, Some(owner)) = (&client.payer, owner) {
+                    // Syncing is how a new meter learns the owner's quota.
+                    client.payer.insert(self.node.meters.of(owner)).mark_due();
+                }
+                client.permit.count_as_seated(Party::of(client.payer.as_ref().map(|meter| meter.id), client.address));
+                client.is_mac = role == Role::Mac;
+                if client.is_mac {
+                    client.presence = client.payer.as_ref().map(|meter| meter.seat_mac(room.clone()));
+                    self.just_seated.push(socket);
+                }
+            }
+            (Note::Paired(Role::Mac, path), Some(client)) => {
+                metrics().paired(path.as_str());
+                client.presence.iter_mut().for_each(|presence| presence.set_paired(true));
+            }
+            (Note::Unpaired, Some(client)) => {
+                client.presence.iter_mut().for_each(|presence| presence.set_paired(false))
+            }
+            (Note::Seated { .. } | Note::Paired(..) | Note::Unpaired, _) => {}
+        }
+    }
+}
