@@ -6,7 +6,7 @@ use crate::rooms::Sent;
 use crate::second_phone;
 use crate::shared::{Order, Rotation, Shared, State};
 use crate::tally::Counts;
-use crate::tokens::Refusal;
+use crate::tokens::TokenFault;
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -251,10 +251,10 @@ impl<'a> End<'a> {
             was_in_it && message == UNKNOWN_CREDENTIAL && self.room.switches.may_have_lost(rotation.sent)
         });
         match token.map(|token| state.tokens.judge_refusal(token, message)) {
-            Some(Refusal::Replaced) => return,
-            Some(Refusal::SpentUnseen) => return counts.tokens_spent_unseen += 1,
+            Some(TokenFault::Replaced) => return,
+            Some(TokenFault::SpentUnseen) => return counts.tokens_spent_unseen += 1,
             _ if is_before_its_mac => return counts.phones_before_their_macs += 1,
-            Some(Refusal::Wrong) => counts.good_tokens_refused += 1,
+            Some(TokenFault::Wrong) => counts.good_tokens_refused += 1,
             None => counts.false_auth_failed += 1,
         }
         let rotated = state.unconfirmed.map(|rotation| rotation.sent.at.elapsed());

@@ -27,7 +27,7 @@ struct Token {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Refusal {
+pub enum TokenFault {
     /// The Mac has offered another token since.
     Replaced,
     /// An earlier join spent it, and its socket ended before the phone was told.
@@ -75,14 +75,14 @@ impl Tokens {
         self.all[token].is_spent = true;
     }
 
-    pub fn judge_refusal(&mut self, token: usize, message: &str) -> Refusal {
+    pub fn judge_refusal(&mut self, token: usize, message: &str) -> TokenFault {
         if message == "Pairing token already used" && self.all[token].joins > 1 {
             self.spend(token);
-            Refusal::SpentUnseen
+            TokenFault::SpentUnseen
         } else if token != self.current {
-            Refusal::Replaced
+            TokenFault::Replaced
         } else {
-            Refusal::Wrong
+            TokenFault::Wrong
         }
     }
 

@@ -4,20 +4,20 @@ use crate::mailbox::Command;
 use crate::node::Node;
 use crate::telemetry::metrics;
 use bytes::Bytes;
-use tofu_relay_store::engine::Heard;
+use tofu_relay_store::engine::SubscriptionEvent;
 use tofu_relay_switchboard::{envelope, message};
 
 impl Node {
-    pub fn hear(&self, heard: Heard) {
-        match heard {
-            Heard::Message(bytes) => self.sort(bytes.into()),
-            Heard::Alive => self.cluster.set_subscribed(true),
-            Heard::Subscribed => {
+    pub fn hear(&self, event: SubscriptionEvent) {
+        match event {
+            SubscriptionEvent::Message(bytes) => self.sort(bytes.into()),
+            SubscriptionEvent::Alive => self.cluster.set_subscribed(true),
+            SubscriptionEvent::Up => {
                 self.cluster.set_subscribed(true);
                 self.reread_everything();
                 self.cluster.publish_health();
             }
-            Heard::Deaf => {
+            SubscriptionEvent::Down => {
                 self.cluster.set_subscribed(false);
                 metrics().subscriber_broke();
                 self.cluster.publish_health();

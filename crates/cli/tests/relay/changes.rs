@@ -13,7 +13,7 @@ use tokio::time::timeout;
 pub const NOTICE_LIMIT: Duration = Duration::from_secs(30);
 
 #[derive(Debug, Clone, Copy)]
-pub enum Change {
+pub enum Ending {
     Join,
     Replacement,
     Kick,
@@ -21,13 +21,13 @@ pub enum Change {
     Revocation,
     Deletion,
 }
-use Change::*;
+use Ending::*;
 
-pub const EVERY_CHANGE: [Change; 6] = [Join, Replacement, Kick, Forget, Revocation, Deletion];
+pub const EVERY_CHANGE: [Ending; 6] = [Join, Replacement, Kick, Forget, Revocation, Deletion];
 
 /// A Mac on node `a`, in an account of its own.
 struct Case {
-    change: Change,
+    change: Ending,
     room: Room,
     mac: End,
     /// The phone, or the Mac's successor.
@@ -37,7 +37,7 @@ struct Case {
 pub struct Cases(Vec<Case>);
 
 impl Cases {
-    pub async fn seat_macs(relay: &Relay, changes: &[Change]) -> Self {
+    pub async fn seat_macs(relay: &Relay, changes: &[Ending]) -> Self {
         let mut cases = Vec::new();
         for &change in changes {
             let room = relay.room().await;
@@ -91,7 +91,7 @@ impl Case {
     }
 }
 
-pub async fn changes_take_effect(relay: &Relay, changes: &[Change]) {
+pub async fn changes_take_effect(relay: &Relay, changes: &[Ending]) {
     let mut cases = Cases::seat_macs(relay, changes).await;
     cases.make_changes(relay).await;
     cases.all_take_effect().await;

@@ -1,6 +1,6 @@
 //! A change on one node reaches the sockets on another, whatever becomes of the first message about it.
 
-use crate::changes::Change::{Replacement, Revocation};
+use crate::changes::Ending::{Replacement, Revocation};
 use crate::changes::{Cases, EVERY_CHANGE, NOTICE_LIMIT, account_path, changes_take_effect, run};
 use crate::deployment::{PROGRAM, Relay};
 use crate::ends::Room;

@@ -30,21 +30,21 @@ pub struct Script {
     pub source: &'static str,
 }
 
-/// A subscription's event: a message, or a change in the subscription's health.
+/// A message, or a change in the subscription's health.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Heard {
+pub enum SubscriptionEvent {
     /// What an engine or a script published. Never empty.
     Message(Vec<u8>),
     /// The subscription has just been proved alive, for the first time or after a break. Messages may have been lost.
-    Subscribed,
+    Up,
     /// A message that this node published to itself came back. Sent about once a second.
     Alive,
     /// The subscription is down: it broke, or went silent. The engine reconnects by itself.
-    Deaf,
+    Down,
 }
 
 /// Called on the engine's own task or thread, so it must not block.
-pub type Listener = Arc<dyn Fn(Heard) + Send + Sync>;
+pub type Listener = Arc<dyn Fn(SubscriptionEvent) + Send + Sync>;
 
 /// Keeps a listener subscribed until it is dropped.
 #[must_use = "dropping a subscription ends it"]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use tofu_relay_store::engine::{CALL_TIMEOUT, Heard};
+use tofu_relay_store::engine::{CALL_TIMEOUT, SubscriptionEvent};
 use tofu_relay_store::membership::{Loss, renew_canary};
 use tofu_relay_store::{NodeId, Store, Timestamp};
 use tofu_relay_testkit::{RedisCluster, RedisServer, SecureRedis, eventually};
@@ -184,7 +184,7 @@ async fn a_cluster_that_is_down_is_unavailable_until_it_is_back() {
     cluster.servers[bystander].restart();
     eventually("the cluster is back", || async { set(&engine, &key, "v").await.is_ok() }).await;
     subscriber.expect_delivery_soon(&engine).await;
-    assert_eq!(subscriber.next().await, Some(Heard::Alive));
+    assert_eq!(subscriber.next().await, Some(SubscriptionEvent::Alive));
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]

@@ -2,7 +2,7 @@
 
 use futures_util::future::join_all;
 use tofu_relay_store::StoreError;
-use tofu_relay_store::engine::{Engine, Heard, MAX_PUBLISH_BACKLOG};
+use tofu_relay_store::engine::{Engine, MAX_PUBLISH_BACKLOG, SubscriptionEvent};
 use tofu_relay_testkit::{RedisCluster, RedisServer, SecureRedis, SentinelSet};
 
 use crate::support::*;
@@ -158,7 +158,7 @@ async fn delivers_messages_in_order(engine: &Engine) {
     for n in 0..1000 {
         subscriber.expect(message(n)).await;
     }
-    assert_eq!(subscriber.next().await, Some(Heard::Alive));
+    assert_eq!(subscriber.next().await, Some(SubscriptionEvent::Alive));
 
     other.subscription = None;
     assert_eq!(other.next_change().await, None, "it got nothing of the first channel, and was let go");

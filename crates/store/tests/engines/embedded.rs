@@ -7,7 +7,7 @@ use std::path::Path;
 use futures_util::future::join_all;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use tofu_relay_store::Timestamp;
-use tofu_relay_store::engine::{Engine, Heard};
+use tofu_relay_store::engine::{Engine, SubscriptionEvent};
 use tofu_relay_testkit::eventually;
 
 use crate::support::*;
@@ -80,7 +80,7 @@ async fn calls_that_change_nothing_do_not_touch_the_file() {
     assert_eq!(get(&engine, "k").await, "v");
     set(&engine, "k", "v").await.unwrap();
     subscriber.expect_delivery(&engine).await;
-    assert_eq!(subscriber.next().await, Some(Heard::Alive));
+    assert_eq!(subscriber.next().await, Some(SubscriptionEvent::Alive));
     assert_eq!(scan_all(&engine, "").await, ["k"]);
     assert!(fs::read(dir.path().join(FILE)).unwrap() == before);
 }

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use tofu_relay_store::StoreError;
-use tofu_relay_store::engine::{CALL_TIMEOUT, Heard, MAX_PUBLISH_BACKLOG};
+use tofu_relay_store::engine::{CALL_TIMEOUT, MAX_PUBLISH_BACKLOG, SubscriptionEvent};
 use tofu_relay_testkit::{FaultProxy, Port, RedisServer, SecureRedis, eventually};
 
 use crate::support::*;
@@ -25,7 +25,7 @@ async fn a_call_is_one_command_and_an_idle_engine_sends_only_its_probe() {
         get(&engine, "k").await;
     }
     for _ in 0..3 {
-        assert_eq!(subscriber.next().await, Some(Heard::Alive));
+        assert_eq!(subscriber.next().await, Some(SubscriptionEvent::Alive));
     }
     let stats: String = redis.query(&["INFO", "commandstats"]);
     let names = stats.lines().filter_map(|line| line.strip_prefix("cmdstat_")?.split([':', '|']).next());
@@ -46,13 +46,13 @@ async fn a_restart_is_noticed_unasked_and_the_next_call_succeeds() {
 
     redis.kill();
     breaks_rise_above(&engine, 0).await;
-    assert_eq!(subscriber.next_change().await, Some(Heard::Deaf));
+    assert_eq!(subscriber.next_change().await, Some(SubscriptionEvent::Down));
     engine.publish(CHANNEL, b"dropped".to_vec());
     assert_unavailable(set(&engine, "k", "lost").await, "refused");
 
     redis.restart();
     assert_eq!(get(&engine, "k").await, "v");
-    assert_eq!(subscriber.next_change().await, Some(Heard::Subscribed));
+    assert_eq!(subscriber.next_change().await, Some(SubscriptionEvent::Up));
     subscriber.expect_delivery(&engine).await;
     assert_eq!(engine.breaks(), 1);
 }
@@ -136,13 +136,13 @@ async fn a_half_open_publisher_is_found_while_other_nodes_messages_still_arrive(
     let chatter = async {
         loop {
             other.publish(CHANNEL, b"chatter".to_vec());
-            if subscriber.next_change().await == Some(Heard::Deaf) {
+            if subscriber.next_change().await == Some(SubscriptionEvent::Down) {
                 break;
             }
         }
     };
     tokio::time::timeout(tofu_relay_testkit::PATIENCE, chatter).await.unwrap();
-    while subscriber.next_change().await != Some(Heard::Subscribed) {}
+    while subscriber.next_change().await != Some(SubscriptionEvent::Up) {}
     subscriber.expect_delivery(&engine).await;
     assert_eq!(engine.breaks(), 0);
 }
@@ -158,9 +158,9 @@ async fn reconnecting_outlasts_refusals() {
     for _ in 0..50 {
         assert_unavailable(set(&engine, "k", "v").await, "");
     }
-    assert_eq!(subscriber.next_change().await, Some(Heard::Deaf));
+    assert_eq!(subscriber.next_change().await, Some(SubscriptionEvent::Down));
     proxy.heal();
-    assert_eq!(subscriber.next_change().await, Some(Heard::Subscribed));
+    assert_eq!(subscriber.next_change().await, Some(SubscriptionEvent::Up));
     subscriber.expect_delivery(&engine).await;
     assert_eq!(engine.breaks(), 1);
 
@@ -253,10 +253,10 @@ async fn a_revoked_permission_keeps_the_subscription_down_until_it_is_given_back
     let engine = connect(&redis.url()).await;
     let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
     redis.server.command(&["ACL", "SETUSER", SecureRedis::USER, "resetchannels", "resetkeys"]);
-    assert_eq!(subscriber.next_change().await, Some(Heard::Deaf));
+    assert_eq!(subscriber.next_change().await, Some(SubscriptionEvent::Down));
     assert!(matches!(set(&engine, "tr:k", "v").await, Err(StoreError::Unavailable(_))));
     redis.server.command(&["ACL", "SETUSER", SecureRedis::USER, "&tr:*", "~tr:*"]);
-    assert_eq!(subscriber.next_change().await, Some(Heard::Subscribed));
+    assert_eq!(subscriber.next_change().await, Some(SubscriptionEvent::Up));
 }
 
 #[tokio::test]

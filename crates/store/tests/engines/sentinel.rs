@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use tofu_relay_store::engine::Heard;
+use tofu_relay_store::engine::SubscriptionEvent;
 use tofu_relay_testkit::{RedisServer, SecureRedis, SentinelSet, eventually};
 
 use crate::setup::assert_refused;
@@ -50,7 +50,7 @@ async fn a_killed_primary_is_followed_although_a_sentinel_is_silent() {
     assert!(breaks > 0);
     silent.resume();
     for _ in 0..2 {
-        assert_eq!(subscriber.next().await, Some(Heard::Alive));
+        assert_eq!(subscriber.next().await, Some(SubscriptionEvent::Alive));
     }
     assert_eq!(engine.breaks(), breaks);
 }

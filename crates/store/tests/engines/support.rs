@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tofu_relay_store::StoreError;
-use tofu_relay_store::engine::{Engine, Heard, Script, Subscription};
+use tofu_relay_store::engine::{Engine, Script, Subscription, SubscriptionEvent};
 use tofu_relay_testkit::{PATIENCE, RedisServer, eventually};
 use tokio::sync::mpsc;
 
@@ -81,7 +81,7 @@ pub fn clients_of(server: &RedisServer, user: &str) -> Vec<String> {
 }
 
 pub struct Subscriber {
-    events: mpsc::UnboundedReceiver<Heard>,
+    events: mpsc::UnboundedReceiver<SubscriptionEvent>,
     pub subscription: Option<Subscription>,
 }
 
@@ -91,21 +91,21 @@ impl Subscriber {
         let (sender, events) = mpsc::unbounded_channel();
         let subscription = engine.subscribe(channel, Arc::new(move |event| drop(sender.send(event))));
         let mut subscriber = Self { events, subscription: Some(subscription) };
-        assert_eq!(subscriber.next().await, Some(Heard::Subscribed));
+        assert_eq!(subscriber.next().await, Some(SubscriptionEvent::Up));
         subscriber
     }
 
     /// `None` once the engine has let go of the listener.
-    pub async fn next(&mut self) -> Option<Heard> {
+    pub async fn next(&mut self) -> Option<SubscriptionEvent> {
         tokio::time::timeout(PATIENCE, self.events.recv()).await.expect("an event arrives")
     }
 
     /// The next event, other than `Alive`.
-    pub async fn next_change(&mut self) -> Option<Heard> {
+    pub async fn next_change(&mut self) -> Option<SubscriptionEvent> {
         let change = async {
             loop {
                 match self.next().await {
-                    Some(Heard::Alive) => {}
+                    Some(SubscriptionEvent::Alive) => {}
                     change => return change,
                 }
             }
@@ -114,12 +114,12 @@ impl Subscriber {
     }
 
     pub async fn expect(&mut self, message: impl AsRef<[u8]>) {
-        assert_eq!(self.next_change().await, Some(Heard::Message(message.as_ref().to_vec())));
+        assert_eq!(self.next_change().await, Some(SubscriptionEvent::Message(message.as_ref().to_vec())));
     }
 
     pub async fn expect_recovery(&mut self) {
-        assert_eq!(self.next_change().await, Some(Heard::Deaf));
-        assert_eq!(self.next_change().await, Some(Heard::Subscribed));
+        assert_eq!(self.next_change().await, Some(SubscriptionEvent::Down));
+        assert_eq!(self.next_change().await, Some(SubscriptionEvent::Up));
     }
 
     /// Checks that both ways of publishing to [`CHANNEL`] arrive.
@@ -133,13 +133,13 @@ impl Subscriber {
 
     /// Publishes to [`CHANNEL`] until a message arrives, since `engine` may not yet know where the channel is.
     pub async fn expect_delivery_soon(&mut self, engine: &Engine) {
-        let is_message = |event| matches!(event, Heard::Message(_));
+        let is_message = |event| matches!(event, SubscriptionEvent::Message(_));
         eventually("a message arrives", || {
             engine.publish(CHANNEL, b"hello?".to_vec());
             std::future::ready(self.events.try_recv().is_ok_and(is_message))
         })
         .await;
         engine.publish(CHANNEL, b"the last".to_vec());
-        while self.next_change().await != Some(Heard::Message(b"the last".to_vec())) {}
+        while self.next_change().await != Some(SubscriptionEvent::Message(b"the last".to_vec())) {}
     }
 }

@@ -46,7 +46,7 @@ impl Context<'_, '_> {
 
             ("GET", [key]) => space.entry_of(key, Type::String)?.map(|entry| entry.body).into(),
             ("SET", [key, value, options @ ..]) => set(space, key, value, options)?,
-            // No script uses it now. An earlier release's did, so callers of `Engine::run` may.
+            // The engines' tests count with it.
             ("INCR", [key]) => Reply::Integer(increment(space, key)?),
             ("DEL", [_, ..]) => Reply::Integer(count(args, |key| space.delete(key))?),
             ("PEXPIRE", [key, millis]) => Reply::Integer(expire(space, key, integer(millis)?)?.into()),

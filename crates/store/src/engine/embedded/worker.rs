@@ -11,7 +11,7 @@ use super::file::DataFile;
 use super::keyspace::Keyspace;
 use super::lua::Interpreter;
 use crate::StoreError;
-use crate::engine::{Heard, Listener, PROBE_INTERVAL, SCAN_PAGE, Script};
+use crate::engine::{Listener, PROBE_INTERVAL, SCAN_PAGE, Script, SubscriptionEvent};
 
 /// The most jobs that share one commit, so that the first does not wait long for the last.
 const MAX_BATCH: usize = 256;
@@ -32,7 +32,7 @@ pub enum Job {
         message: Vec<u8>,
         _bytes: OwnedSemaphorePermit,
     },
-    /// A listener was added, and waits for [`Heard::Subscribed`].
+    /// A listener was added, and waits for [`SubscriptionEvent::Up`].
     ConfirmSubscriptions,
     Stop,
 }
@@ -89,7 +89,7 @@ impl Worker {
             let now = Instant::now();
             if now >= next_tick {
                 next_tick = now + PROBE_INTERVAL;
-                self.listeners.notify(|entry| entry.confirmed, &Heard::Alive);
+                self.listeners.notify(|entry| entry.confirmed, &SubscriptionEvent::Alive);
             }
             if now >= next_purge && !self.purge_leaves_more() {
                 next_purge = next_tick;
@@ -167,17 +167,17 @@ impl Listeners {
     }
 
     fn confirm_subscriptions(&self) {
-        self.notify(|entry| !std::mem::replace(&mut entry.confirmed, true), &Heard::Subscribed);
+        self.notify(|entry| !std::mem::replace(&mut entry.confirmed, true), &SubscriptionEvent::Up);
     }
 
     fn deliver(&self, channel: &str, message: &[u8]) {
         if !message.is_empty() {
-            self.notify(|entry| entry.channel == channel, &Heard::Message(message.to_vec()));
+            self.notify(|entry| entry.channel == channel, &SubscriptionEvent::Message(message.to_vec()));
         }
     }
 
     /// Calls listeners outside the lock, so that they may subscribe and unsubscribe.
-    fn notify(&self, mut chosen: impl FnMut(&mut Entry) -> bool, event: &Heard) {
+    fn notify(&self, mut chosen: impl FnMut(&mut Entry) -> bool, event: &SubscriptionEvent) {
         let listeners: Vec<_> =
             self.0.lock().iter_mut().filter_map(|entry| chosen(entry).then(|| entry.listener.clone())).collect();
         listeners.iter().for_each(|listener| listener(event.clone()));

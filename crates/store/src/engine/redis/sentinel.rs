@@ -30,7 +30,7 @@ pub struct Sentinels {
     answered_at: Mutex<BTreeMap<Address, Instant>>,
 }
 
-struct Answer {
+struct Vote {
     epoch: u64,
     primary: Address,
 }
@@ -94,7 +94,7 @@ impl Sentinels {
         }
     }
 
-    async fn apply(&self, answer: Answer, directory: &Directory) {
+    async fn apply(&self, answer: Vote, directory: &Directory) {
         let epoch = self.epoch.load(Ordering::Relaxed);
         if answer.epoch <= epoch {
             // Sentinels that were set up anew count from zero again. They are believed if the servers confirm it.
@@ -112,7 +112,7 @@ impl Sentinels {
     }
 
     /// Leaves a connection that worked in `kept`, for the next time.
-    async fn ask(&self, sentinel: &Address, kept: &mut Option<Connection>) -> RedisResult<Answer> {
+    async fn ask(&self, sentinel: &Address, kept: &mut Option<Connection>) -> RedisResult<Vote> {
         in_time(async {
             let mut connection = match kept.take() {
                 Some(connection) => connection,
@@ -130,7 +130,7 @@ impl Sentinels {
             self.answered_at.lock().insert(sentinel.clone(), Instant::now());
             self.replicas.store(state.get("num-slaves").and_then(|it| it.parse().ok()).unwrap_or(0), Ordering::Relaxed);
             let epoch = state.get("config-epoch").and_then(|epoch| epoch.parse().ok()).unwrap_or(0);
-            Ok(Answer { epoch, primary: Address { host, port } })
+            Ok(Vote { epoch, primary: Address { host, port } })
         })
         .await
     }

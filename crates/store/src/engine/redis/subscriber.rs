@@ -12,7 +12,7 @@ use super::dial::describe;
 use super::directory::Directory;
 use super::server::Server;
 use super::shared::{SILENCE_LIMIT, Shared};
-use crate::engine::{Heard, Listener, PROBE_INTERVAL};
+use crate::engine::{Listener, PROBE_INTERVAL, SubscriptionEvent};
 
 /// The least time from one attempt to connect to the next.
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
@@ -33,7 +33,7 @@ pub async fn supervise(directory: Arc<Directory>, channel: String, listener: Lis
         // Once for each outage.
         if number == 0 || attempt.is_up.load(Ordering::Relaxed) {
             tracing::warn!(address = %server.address, %error, "the subscription to Redis broke; reconnecting");
-            listener(Heard::Deaf);
+            listener(SubscriptionEvent::Down);
         }
         directory.shared.request_refresh();
         sleep_until(started + RETRY_PAUSE).await;
@@ -90,11 +90,11 @@ impl Attempt {
         match (push.kind, push.data.pop()) {
             (PushKind::Message | PushKind::SMessage, Some(Value::BulkString(message))) => {
                 if !message.is_empty() {
-                    return (self.listener)(Heard::Message(message));
+                    return (self.listener)(SubscriptionEvent::Message(message));
                 }
                 self.echoed.notify_one();
                 let was_up = self.is_up.swap(true, Ordering::Relaxed);
-                (self.listener)(if was_up { Heard::Alive } else { Heard::Subscribed });
+                (self.listener)(if was_up { SubscriptionEvent::Alive } else { SubscriptionEvent::Up });
             }
             (PushKind::SUnsubscribe, _) => self.slot_moved.notify_one(),
             _ => {}
