@@ -21,13 +21,14 @@ pub mod sign_in;
 pub use config::{AdminToken, Config};
 
 use std::sync::Arc;
-use tofu_relay_relay::{Gateway, StartError};
+use tofu_relay_relay::{Gateway, Listeners, StartError};
 use tofu_relay_store::Store;
 
 /// Starts a node with both planes, and returns once it is ready.
-pub async fn start(Config { mut relay, admin_token, sign_in }: Config, store: Store) -> Result<Gateway, StartError> {
+pub async fn start(config: Config, listeners: Listeners, store: Store) -> Result<Gateway, StartError> {
+    let Config { mut relay, admin_token, sign_in } = config;
     if let Some(sign_in) = sign_in.clone() {
         relay.shuts_out = Arc::new(move |account, root| sign_in.allow.shuts_out(account, root));
     }
-    Gateway::start(relay, store, |handle| routes::all(app::App::new(handle, admin_token, sign_in))).await
+    Gateway::start(relay, listeners, store, |handle| routes::all(app::App::new(handle, admin_token, sign_in))).await
 }

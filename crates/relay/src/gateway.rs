@@ -16,6 +16,7 @@ use std::time::Duration;
 use tofu_relay_protocol::{Close, RoomId};
 use tofu_relay_store::engine::Subscription;
 use tofu_relay_store::{NodeId, Store, StoreError, sweep};
+use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
@@ -60,6 +61,25 @@ fn listen_advice(cause: &io::Error) -> &'static str {
     }
 }
 
+/// A node's two ports. Clients that connect wait until a gateway starts on them.
+pub struct Listeners {
+    public: TcpListener,
+    admin: TcpListener,
+}
+
+impl Listeners {
+    /// Fills in a port that is 0 in `config`.
+    pub fn bind(config: &mut Config) -> Result<Self, StartError> {
+        let listen = |address: &mut SocketAddr, flag, both_families| {
+            http::bind(address, both_families).map_err(|cause| StartError::Listen { address: *address, flag, cause })
+        };
+        // An authority validates a name over IPv6 if it can, while a phone may have only IPv4.
+        let has_domain = config.tls.as_ref().is_some_and(|tls| tls.domain().is_some());
+        let public = listen(&mut config.listen, "--listen", has_domain)?;
+        Ok(Self { public, admin: listen(&mut config.admin_listen, "--admin-listen", false)? })
+    }
+}
+
 /// A running gateway. Dropping it stops it at once; [`drain`](Self::drain) does so gently.
 pub struct Gateway {
     node: Arc<Node>,
@@ -70,17 +90,11 @@ pub struct Gateway {
 impl Gateway {
     /// Returns once the node is ready. `routes` makes what answers every request but `/ws`.
     pub async fn start(
-        mut config: Config,
+        config: Config,
+        Listeners { public, admin }: Listeners,
         store: Store,
         routes: impl FnOnce(Handle) -> Routes,
     ) -> Result<Self, StartError> {
-        let listen = |address: &mut SocketAddr, flag, both_families| {
-            http::bind(address, both_families).map_err(|cause| StartError::Listen { address: *address, flag, cause })
-        };
-        // An authority validates a name over IPv6 if it can, while a phone may have only IPv4.
-        let has_domain = config.tls.as_ref().is_some_and(|tls| tls.domain().is_some());
-        let public = listen(&mut config.listen, "--listen", has_domain)?;
-        let admin = listen(&mut config.admin_listen, "--admin-listen", false)?;
         metrics().set_limits(config.limits.max_sockets as u64, config.limits.max_buffered_bytes as u64);
 
         let incompatible = if store.engine().is_embedded() { Vec::new() } else { incompatible_nodes(&store).await? };

@@ -29,7 +29,7 @@ mod upkeep;
 pub use accounts::{Failures, KeyFault, KeyHolder, Tier, Tiers, rfc3339};
 pub use capacity::{FairQueue, Party};
 pub use config::{AuthMode, Config, Limits};
-pub use gateway::{Gateway, StartError};
+pub use gateway::{Gateway, Listeners, StartError};
 pub use handle::{Handle, Status};
 pub use http::Routes;
 pub use ipnet::IpNet;

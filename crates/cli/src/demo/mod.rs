@@ -8,6 +8,7 @@ use std::time::Duration;
 use story::Endpoints;
 use tofu_relay_client::{Endpoint, Mac};
 use tofu_relay_control::Config;
+use tofu_relay_relay::Listeners;
 use tofu_relay_relay::{Gateway, Tiers};
 use tofu_relay_store::accounts::{self, KeyPair};
 use tofu_relay_store::engine::Engine;
@@ -37,8 +38,9 @@ pub async fn run(args: Args) -> Result<()> {
     };
     let (store, mut nodes) = (Store::open(engines[0].clone()).await?, Vec::new());
     for engine in engines {
-        let config = Config { admin_token: Some(parse_admin_token(&admin_token)?), ..Config::default() };
-        nodes.push(tofu_relay_control::start(config, Store::open(engine).await?).await?);
+        let mut config = Config { admin_token: Some(parse_admin_token(&admin_token)?), ..Config::default() };
+        let listeners = Listeners::bind(&mut config.relay)?;
+        nodes.push(tofu_relay_control::start(config, listeners, Store::open(engine).await?).await?);
     }
     let (first, second) = (&nodes[0], &nodes[nodes.len() - 1]);
     match args.redis_url {

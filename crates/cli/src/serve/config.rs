@@ -9,6 +9,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::num::NonZeroUsize;
 use tofu_relay_control::Config;
+use tofu_relay_relay::Limits;
 use tofu_relay_store::engine::Engine;
 use tofu_relay_store::{Store, index};
 use tofu_relay_tls::server::Tls;
@@ -26,23 +27,27 @@ pub fn gateway_config(settings: &Settings) -> Result<Config> {
         settings.sources.name("redis-url"),
         settings.sources.name("data-dir")
     );
-    let mut config = Config::default();
-    config.relay.admin_listen = settings.admin_listen;
-    config.relay.auth = settings.auth;
-    config.relay.tiers = settings.tiers.clone().unwrap_or_default();
-    config.relay.limits.heartbeat_timeout = settings.heartbeat_timeout;
-    config.relay.trusted_proxies = settings.trusted_proxies.clone();
-    let sockets_by_files = raise_file_limit();
-    config.relay.limits.max_sockets = settings.max_sockets.unwrap_or(sockets_by_files);
-    config.relay.limits.max_buffered_bytes = settings.max_buffered_bytes;
-    config.relay.shards = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
-    config.admin_token = settings.read_admin_token()?.as_deref().map(parse_admin_token).transpose()?;
-    config.relay.public_url = settings.public_url.clone();
-    config.relay.tls = tls(settings)?;
+    let (tls, sockets_by_files) = (tls(settings)?, raise_file_limit());
+    let has_domain = tls.as_ref().and_then(Tls::domain).is_some();
+    let relay = tofu_relay_relay::Config {
+        listen: if has_domain && !settings.sources.is_given("listen") { https_port() } else { settings.listen },
+        admin_listen: settings.admin_listen,
+        auth: settings.auth,
+        tiers: settings.tiers.clone().unwrap_or_default(),
+        limits: Limits {
+            heartbeat_timeout: settings.heartbeat_timeout,
+            max_sockets: settings.max_sockets.unwrap_or(sockets_by_files),
+            max_buffered_bytes: settings.max_buffered_bytes,
+        },
+        trusted_proxies: settings.trusted_proxies.clone(),
+        shards: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
+        public_url: settings.public_url.clone(),
+        tls,
+        ..Default::default()
+    };
+    let admin_token = settings.read_admin_token()?.as_deref().map(parse_admin_token).transpose()?;
+    let mut config = Config { relay, admin_token, sign_in: None };
     config.sign_in = sign_in::from_settings(settings, &config)?.map(Into::into);
-    let has_domain = config.relay.tls.as_ref().and_then(Tls::domain).is_some();
-    config.relay.listen =
-        if has_domain && !settings.sources.is_given("listen") { https_port() } else { settings.listen };
     Ok(config)
 }
 

@@ -17,6 +17,7 @@ use std::path::PathBuf;
 use std::sync::mpsc::Sender;
 use std::time::Duration;
 use tofu_relay_control::Config;
+use tofu_relay_relay::Listeners;
 use tofu_relay_relay::telemetry::{Telemetry, flush_log, log_panics};
 use tofu_relay_store::engine::Engine;
 use tofu_relay_store::{Store, index};
@@ -83,10 +84,16 @@ async fn serve(
     let store = Store::open(open_engine(settings, &mut config).await?).await?;
     ensure_no_store_is_left_behind(settings, &store).await?;
     let is_embedded = store.engine().is_embedded();
-    let is_first_start = may_make_account && is_embedded && store.run(&index::accounts(None, 1)).await?.is_empty();
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
 
-    let gateway = tofu_relay_control::start(config.clone(), store.clone()).await?;
+    // The first account comes after the ports, so that a start which fails loses no key, and before the first request.
+    let listeners = Listeners::bind(&mut config.relay)?;
+    let welcome = if may_make_account && is_embedded && store.run(&index::accounts(None, 1)).await?.is_empty() {
+        Some(welcome::first_account(&config.relay, &store, &data_folder::find(settings)?, is_token_given).await?)
+    } else {
+        None
+    };
+    let gateway = tofu_relay_control::start(config.clone(), listeners, store.clone()).await?;
     let (node, listen, admin_listen) = (gateway.id(), gateway.config().listen, gateway.config().admin_listen);
     let state =
         if config.relay.tls.as_ref().is_none_or(Tls::is_valid) { "ready" } else { "listening, without a certificate" };
@@ -95,9 +102,7 @@ async fn serve(
     warnings::log(warnings::of_settings(&config, is_embedded));
     warnings::log(store.engine().warnings().await);
     let mut printing = JoinSet::new();
-    if is_first_start {
-        let folder = data_folder::find(settings)?;
-        let text = welcome::first_account(&gateway, &store, config.relay.auth, &folder, is_token_given).await?;
+    if let Some(text) = welcome {
         // On another thread, because standard output may be full. The lines that were logged before it come first.
         printing.spawn_blocking(move || {
             flush_log();

@@ -5,7 +5,7 @@ use anyhow::{Context, Result, ensure};
 use std::io::{self, IsTerminal};
 use std::path::Path;
 use tofu_relay_control::mac_steps;
-use tofu_relay_relay::{AuthMode, Gateway, Tiers};
+use tofu_relay_relay::{AuthMode, Config, Tiers};
 use tofu_relay_store::accounts::{self, KeyPair};
 use tofu_relay_store::{AccountId, Store};
 
@@ -19,13 +19,7 @@ pub fn shows_key() -> bool {
 }
 
 /// Makes the first account. The text may have its key, so it is for standard output and never for the log.
-pub async fn first_account(
-    gateway: &Gateway,
-    store: &Store,
-    auth: AuthMode,
-    folder: &Path,
-    is_token_given: bool,
-) -> Result<String> {
+pub async fn first_account(config: &Config, store: &Store, folder: &Path, is_token_given: bool) -> Result<String> {
     let first = KeyPair::generate(AccountId::random());
     let about_key = if shows_key() {
         format!("Its key is shown only this once:\n\n    {}", first.key.reveal())
@@ -38,7 +32,7 @@ pub async fn first_account(
     let is_made = accounts::create_indexed(store, &first, FIRST_ACCOUNT, None, Tiers::DEFAULT).await?;
     ensure!(is_made, "the first account's id is taken");
 
-    let advice = if auth == AuthMode::Required {
+    let advice = if config.auth == AuthMode::Required {
         "\nUnder --auth required a phone needs a key too, and the iOS app most likely cannot present one. Under the\n\
          default, mac-only, a phone needs only the pairing code or the room's secret.\n"
     } else {
@@ -58,7 +52,7 @@ If you lose it, `tofu-relay key issue {FIRST_ACCOUNT}` makes another while the r
 The console is at http://{admin}/admin/ and asks for {token}
 
 {steps}{advice}\n",
-        admin = gateway.config().admin_listen,
-        steps = mac_steps::text(gateway.config().relay_url().as_ref()),
+        admin = config.admin_listen,
+        steps = mac_steps::text(config.relay_url().as_ref()),
     ))
 }

@@ -36,7 +36,8 @@ async fn a_relay_backs_itself_up_and_keeps_seven() {
     let old = nine_days_of(&file, &folder);
     relay.nodes[0].restart();
 
-    eventually("the oldest are removed", || async { !names_in(&folder).contains(&old[2]) }).await;
+    eventually("the oldest are removed", || async { !names_in(&folder).iter().any(|name| old[..3].contains(name)) })
+        .await;
     let names = names_in(&folder);
     assert_eq!((&names[..6], names.len()), (&old[3..], 7));
     let newest = format!("{folder}/{}", names[6]);
