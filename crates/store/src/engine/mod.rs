@@ -124,7 +124,7 @@ impl Engine {
         }
     }
 
-    /// Passes on what engines and scripts publish to `channel`, and mends the subscription whenever it breaks.
+    /// Passes on what is published to `channel`, and mends the subscription whenever it breaks.
     pub fn subscribe(&self, channel: &str, listener: Listener) -> Subscription {
         Subscription {
             _guard: match &self.0 {

@@ -105,7 +105,7 @@ async fn offers_every_command(engine: &Engine) {
     let all = script(
         "#!lua
         local call, key = redis.call, KEYS[1]
-        call('SET', key, 1) call('INCR', key) call('PEXPIRE', key, 9999) call('DEL', key)
+        call('SET', key, 1) call('PEXPIRE', key, 9999) call('DEL', key)
         call('HSET', key, 'a', 1) call('HGET', key, 'a') call('HGETALL', key) call('HLEN', key) call('HDEL', key, 'a')
         call('ZADD', key, 1, 'a', 2, 'b') call('ZSCORE', key, 'a') call('ZCARD', key) call('ZCOUNT', key, 0, 9)
         call('ZRANGE', key, 0, 9, 'BYSCORE') call('ZREM', key, 'a', 'b')
@@ -125,7 +125,6 @@ async fn reports_a_broken_script(engine: &Engine) {
         "#!lua\nundefined = 1 return ''",
         "#!lua\nstring.extra = 1 return ''",
         "#!lua flags=no-writes\nredis.call('DEL', KEYS[1]) return ''",
-        "#!lua flags=no-writes\nredis.call('PUBLISH', 'tr:c', 'm') return ''",
     ] {
         let result = run(engine, script(source), &["tr:{broken}"], &[]).await;
         assert!(matches!(result, Err(StoreError::Script { name: "test", .. })), "{source}: {result:?}");

@@ -46,8 +46,6 @@ const TEMPLATES: &[&str] = &[
     "SET <S> <VALUE> <SET>",
     "SET <S> <VALUE> <SET> <SET>",
     "set <K> <VALUE> nx",
-    "INCR <S>",
-    "INCR <K>",
     "DEL <K>",
     "DEL <S> <K>",
     "PEXPIRE <K> <TTL>",
@@ -71,7 +69,6 @@ const TEMPLATES: &[&str] = &[
     "ZREM <LEX> <M>",
     "ZRANGE <LEX> <NAME> <NAME> BYLEX <LIMIT>",
     "ZRANGE <LEX> <NAME> + BYLEX <LIMIT>",
-    "PUBLISH nobody <VALUE>",
 ];
 
 /// Choices are separated by `|`. `_` is an empty word.

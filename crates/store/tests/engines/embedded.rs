@@ -61,13 +61,10 @@ fn a_copy_counts_as_made_after_all_that_it_holds() {
 async fn a_failed_script_takes_nothing_from_those_that_share_its_commit() {
     let dir = tempfile::tempdir().unwrap();
     let engine = Engine::embedded(dir.path()).unwrap();
-    let mut subscriber = Subscriber::on(&engine, CHANNEL).await;
-    let failing =
-        script("#!lua\nredis.call('SET', KEYS[1], 'junk') redis.call('PUBLISH', ARGV[1], 'junk') error('no')");
-    let calls = (0..100).map(|n| run(&engine, if n % 2 == 0 { &COUNT } else { failing }, &["n"], &[CHANNEL]));
+    let failing = script("#!lua\nredis.call('SET', KEYS[1], 'junk') error('no')");
+    let calls = (0..100).map(|n| run(&engine, if n % 2 == 0 { &COUNT } else { failing }, &["n"], &[]));
     assert_eq!(join_all(calls).await.iter().flatten().count(), 50);
     assert_eq!(get(&engine, "n").await, "50");
-    subscriber.expect_delivery(&engine).await;
 }
 
 #[tokio::test]

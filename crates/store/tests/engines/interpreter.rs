@@ -46,11 +46,9 @@ fn a_failed_script_leaves_nothing_behind() {
     let mut sandbox = Sandbox::new();
     eval(&mut sandbox, "call('ZADD', a, 1, 'x', 2, 'y') call('PEXPIRE', a, 50) return ''").unwrap();
     let before = sandbox.snapshot();
-    let body =
-        "call('ZADD', a, 3, 'x') call('SET', a, 1) call('HSET', b, 'f', 1) call('PUBLISH', 'c', 'm') error('no')";
+    let body = "call('ZADD', a, 3, 'x') call('SET', a, 1) call('HSET', b, 'f', 1) error('no')";
     eval(&mut sandbox, body).unwrap_err();
     assert_eq!(sandbox.snapshot(), before);
-    assert_eq!(sandbox.take_published(), []);
 }
 
 #[test]
@@ -80,7 +78,6 @@ fn each_write_sets_keeps_or_clears_the_expiry_as_redis_does() {
         ("call('SET', a, 1, 'PXAT', 5010)", true),
         ("call('SET', a, 1, 'PX', 1) call('PEXPIRE', a, 10)", true),
         ("call('SET', a, 1, 'PX', 10) call('SET', a, 2, 'NX')", true),
-        ("call('SET', a, 1, 'PX', 10) call('INCR', a)", true),
         ("call('HSET', a, 'f', 1) call('PEXPIRE', a, 10) call('HSET', a, 'g', 1)", true),
         ("call('ZADD', a, 1, 'm') call('PEXPIRE', a, 10) call('ZADD', a, 1, 'n')", true),
         ("call('SET', a, 1, 'PX', 10) call('SET', a, 2)", false),
@@ -100,14 +97,12 @@ fn each_write_sets_keeps_or_clears_the_expiry_as_redis_does() {
 #[test]
 fn a_snapshot_rolls_the_data_back() {
     let mut sandbox = Sandbox::new();
-    let count = "local n = call('INCR', a) call('PUBLISH', 'c', n) return tostring(n)";
-    eval(&mut sandbox, count).unwrap();
+    let count = "local n = (call('GET', a) or 0) + 1 call('SET', a, n) return tostring(n)";
+    assert_eq!(eval(&mut sandbox, count).unwrap(), "1");
     let after_one = sandbox.snapshot();
-    eval(&mut sandbox, count).unwrap();
+    assert_eq!(eval(&mut sandbox, count).unwrap(), "2");
     sandbox.restore(&after_one);
-    eval(&mut sandbox, count).unwrap();
+    assert_eq!(eval(&mut sandbox, count).unwrap(), "2");
     sandbox.restore(&Snapshot::default());
-    eval(&mut sandbox, count).unwrap();
-    assert_eq!(sandbox.take_published(), ["1", "2", "2", "1"].map(|n| ("c".into(), n.into())));
-    assert_eq!(sandbox.take_published(), []);
+    assert_eq!(eval(&mut sandbox, count).unwrap(), "1");
 }

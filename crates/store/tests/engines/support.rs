@@ -12,13 +12,11 @@ pub const CHANNEL: &str = "tr:inbox:test";
 pub static SET: Script = Script { name: "set", source: "#!lua\nreturn redis.call('SET', KEYS[1], ARGV[1]).ok" };
 pub static GET: Script =
     Script { name: "get", source: "#!lua flags=no-writes\nreturn redis.call('GET', KEYS[1]) or ''" };
-pub static ANNOUNCE: Script =
-    Script { name: "announce", source: "#!lua\nredis.call('PUBLISH', ARGV[1], ARGV[2])\nreturn ''" };
 
 /// Adds one to every key, and returns the last one's count.
 pub static COUNT: Script = Script {
     name: "count",
-    source: "#!lua\nlocal n\nfor _, key in ipairs(KEYS) do n = redis.call('INCR', key) end\nreturn tostring(n)",
+    source: "#!lua\nlocal n\nfor _, key in ipairs(KEYS) do\nn = (redis.call('GET', key) or 0) + 1 redis.call('SET', key, n) end\nreturn tostring(n)",
 };
 
 pub fn script(source: &str) -> &'static Script {
@@ -122,13 +120,10 @@ impl Subscriber {
         assert_eq!(self.next_change().await, Some(SubscriptionEvent::Up));
     }
 
-    /// Checks that both ways of publishing to [`CHANNEL`] arrive.
+    /// Checks that what is published to [`CHANNEL`] arrives.
     pub async fn expect_delivery(&mut self, engine: &Engine) {
         engine.publish(CHANNEL, b"from an engine".to_vec());
         self.expect("from an engine").await;
-        // In the channel's own hash slot, because the cluster bus may lose what crosses it.
-        run(engine, &ANNOUNCE, &[CHANNEL], &[CHANNEL, "from a script"]).await.unwrap();
-        self.expect("from a script").await;
     }
 
     /// Publishes to [`CHANNEL`] until a message arrives, since `engine` may not yet know where the channel is.

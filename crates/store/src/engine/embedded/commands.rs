@@ -5,8 +5,8 @@ use super::numbers::{count, decimal, integer};
 use super::rows::{Result, refuse};
 use super::sorted_sets;
 
-/// Refused under `no-writes`. Redis counts `PUBLISH`, because it is replicated.
-const WRITES: [&str; 9] = ["SET", "DEL", "INCR", "PEXPIRE", "PUBLISH", "HSET", "HDEL", "ZADD", "ZREM"];
+/// Refused under `no-writes`.
+const WRITES: [&str; 7] = ["SET", "DEL", "PEXPIRE", "HSET", "HDEL", "ZADD", "ZREM"];
 
 pub enum Reply {
     Nil,
@@ -27,9 +27,6 @@ pub struct Context<'a, 'rows> {
     pub keyspace: Keyspace<'rows>,
     pub keys: &'a [String],
     pub may_write: bool,
-    /// How many listen to a channel.
-    pub subscriber_count: &'a dyn Fn(&str) -> usize,
-    pub published: Vec<(String, Vec<u8>)>,
 }
 
 impl Context<'_, '_> {
@@ -42,12 +39,9 @@ impl Context<'_, '_> {
             ("TIME", []) => {
                 Reply::List(vec![decimal(space.now_micros / 1_000_000), decimal(space.now_micros % 1_000_000)])
             }
-            ("PUBLISH", [channel, message]) => self.publish(channel, message),
 
             ("GET", [key]) => space.entry_of(key, Type::String)?.map(|entry| entry.body).into(),
             ("SET", [key, value, options @ ..]) => set(space, key, value, options)?,
-            // The engines' tests count with it.
-            ("INCR", [key]) => Reply::Integer(increment(space, key)?),
             ("DEL", [_, ..]) => Reply::Integer(count(args, |key| space.delete(key))?),
             ("PEXPIRE", [key, millis]) => Reply::Integer(expire(space, key, integer(millis)?)?.into()),
 
@@ -77,7 +71,7 @@ impl Context<'_, '_> {
             return refuse(format!("{name} is not allowed in a no-writes script"));
         }
         let key_count = match name {
-            "TIME" | "PUBLISH" => 0,
+            "TIME" => 0,
             "DEL" => args.len(),
             _ => 1,
         };
@@ -86,13 +80,6 @@ impl Context<'_, '_> {
             return refuse(format!("{name} names a key that is not in KEYS"));
         }
         Ok(())
-    }
-
-    fn publish(&mut self, channel: &[u8], message: &[u8]) -> Reply {
-        let channel = String::from_utf8_lossy(channel).into_owned();
-        let listeners = (self.subscriber_count)(&channel);
-        self.published.push((channel, message.to_vec()));
-        Reply::Integer(listeners as i64)
     }
 }
 
@@ -116,17 +103,6 @@ fn set(space: &mut Keyspace, key: &[u8], value: &[u8], options: &[&[u8]]) -> Res
     }
     space.put(key, Some(&Entry { kind: Type::String, expiry, body: value.to_vec() }))?;
     Ok(Reply::Ok)
-}
-
-fn increment(space: &mut Keyspace, key: &[u8]) -> Result<i64> {
-    let old = space.entry_of(key, Type::String)?;
-    let number = old.as_ref().map_or(Ok(0), |old| integer(&old.body))?;
-    let Some(new) = number.checked_add(1) else { return refuse("the increment would overflow") };
-    if old.is_none() {
-        space.delete(key)?;
-    }
-    space.put(key, Some(&Entry { kind: Type::String, expiry: old.and_then(|old| old.expiry), body: decimal(new) }))?;
-    Ok(new)
 }
 
 fn expire(space: &mut Keyspace, key: &[u8], millis: i64) -> Result<bool> {

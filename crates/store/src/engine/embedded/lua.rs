@@ -15,11 +15,6 @@ use crate::engine::{Script, hash_tag};
 /// From here on, Redis 7.0 writes a number with an exponent.
 const MAX_PLAIN_NUMBER: u64 = 10u64.pow(17);
 
-pub struct Outcome {
-    pub reply: Vec<u8>,
-    pub published: Vec<(String, Vec<u8>)>,
-}
-
 #[derive(Clone)]
 struct Compiled {
     function: Function,
@@ -55,14 +50,13 @@ impl Interpreter {
         script: &'static Script,
         keys: &[String],
         args: &[impl AsRef<[u8]>],
-        subscriber_count: &dyn Fn(&str) -> usize,
-    ) -> Result<Outcome, StoreError> {
+    ) -> Result<Vec<u8>, StoreError> {
         let failed = |cause: String| StoreError::Script { name: script.name, cause };
         if keys.windows(2).any(|pair| hash_tag(&pair[0]) != hash_tag(&pair[1])) {
             return Err(failed("CROSSSLOT its keys have different hash tags".into()));
         }
         let Compiled { function, may_write } = self.compile(script).map_err(|error| failed(describe(&error)))?;
-        let mut context = Context { keyspace, keys, may_write, subscriber_count, published: Vec::new() };
+        let mut context = Context { keyspace, keys, may_write };
         // Kept apart from Lua's errors, which a script can catch.
         let mut storage_failure = None;
         let returned = self.lua.scope(|scope| {
@@ -81,7 +75,7 @@ impl Interpreter {
         });
         match (storage_failure, returned) {
             (Some(failure), _) => Err(failure.into()),
-            (None, Ok(reply)) => Ok(Outcome { reply, published: context.published }),
+            (None, Ok(reply)) => Ok(reply),
             (None, Err(error)) => {
                 context.keyspace.roll_back()?;
                 Err(failed(describe(&error)))

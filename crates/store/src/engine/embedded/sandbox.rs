@@ -21,13 +21,12 @@ pub struct Sandbox {
     interpreter: Interpreter,
     data: Snapshot,
     unix_micros: u64,
-    published: Vec<(String, Vec<u8>)>,
 }
 
 impl Sandbox {
     /// An empty store whose clock stands at zero.
     pub fn new() -> Self {
-        Self { interpreter: Interpreter::new(), data: Snapshot::default(), unix_micros: 0, published: Vec::new() }
+        Self { interpreter: Interpreter::new(), data: Snapshot::default(), unix_micros: 0 }
     }
 
     /// Sets the clock that `TIME` and expiries read. It stands still between calls.
@@ -35,17 +34,10 @@ impl Sandbox {
         self.unix_micros = unix_micros;
     }
 
-    /// Like [`Engine::run`](crate::engine::Engine::run). Nobody listens here, so `PUBLISH` returns 0.
+    /// Like [`Engine::run`](crate::engine::Engine::run).
     pub fn run(&mut self, script: &'static Script, keys: &[String], args: &[&[u8]]) -> Result<Vec<u8>, StoreError> {
         let keyspace = Keyspace::new(&mut self.data, self.unix_micros);
-        let outcome = self.interpreter.run(keyspace, script, keys, args, &|_| 0)?;
-        self.published.extend(outcome.published);
-        Ok(outcome.reply)
-    }
-
-    /// The channels and messages that scripts have published since the last call, in order.
-    pub fn take_published(&mut self) -> Vec<(String, Vec<u8>)> {
-        std::mem::take(&mut self.published)
+        self.interpreter.run(keyspace, script, keys, args)
     }
 
     /// The data as it is now, for [`restore`](Self::restore) or to compare.
@@ -53,7 +45,7 @@ impl Sandbox {
         self.data.clone()
     }
 
-    /// Rolls the data back. The clock and the messages not yet taken stay as they are.
+    /// Rolls the data back. The clock stays as it is.
     pub fn restore(&mut self, snapshot: &Snapshot) {
         self.data = snapshot.clone();
     }

@@ -1,4 +1,4 @@
-//! The embedded engine's thread: runs the calls that wait together in one transaction, then notifies listeners.
+//! The embedded engine's thread: runs the calls that wait together in one transaction, and notifies listeners.
 
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
@@ -98,12 +98,11 @@ impl Worker {
     }
 
     fn run_batch(&mut self, calls: Vec<Call>) {
-        let subscriber_count = |channel: &str| self.listeners.count(channel);
         let outcomes = self.file.transact(|rows| {
             let mut outcomes = Vec::with_capacity(calls.len());
             for call in &calls {
                 let keyspace = Keyspace::new(rows, unix_micros());
-                match self.interpreter.run(keyspace, call.script, &call.keys, &call.args, &subscriber_count) {
+                match self.interpreter.run(keyspace, call.script, &call.keys, &call.args) {
                     Err(fault @ StoreError::Unavailable(_)) => return Err(fault),
                     outcome => outcomes.push(outcome),
                 }
@@ -115,10 +114,7 @@ impl Worker {
             Err(fault) => return calls.into_iter().for_each(|call| call.reply.send(Err(fault.clone()))),
         };
         for (call, outcome) in calls.into_iter().zip(outcomes) {
-            for (channel, message) in outcome.iter().flat_map(|outcome| &outcome.published) {
-                self.listeners.deliver(channel, message);
-            }
-            call.reply.send(outcome.map(|outcome| outcome.reply));
+            call.reply.send(outcome);
         }
     }
 
@@ -160,10 +156,6 @@ impl Listeners {
         let id = entries.last().map_or(0, |last| last.id + 1);
         entries.push(Entry { id, channel: channel.into(), listener, confirmed: false });
         Registration { listeners: self.clone(), id }
-    }
-
-    fn count(&self, channel: &str) -> usize {
-        self.0.lock().iter().filter(|entry| entry.channel == channel).count()
     }
 
     fn confirm_subscriptions(&self) {

@@ -56,11 +56,8 @@ impl Attempt {
         let (mut redis, driver) =
             shared.dialer.connect_with_driver(&server.address, move |push| this.receive(push)).await?;
         let subscribe_and_probe = async {
-            // Scripts use PUBLISH even on a cluster, because their SPUBLISH could reach only their own slot.
-            redis.subscribe(channel).await?;
-            if shared.is_cluster {
-                redis::cmd("SSUBSCRIBE").arg(channel).exec_async(&mut redis).await?;
-            }
+            let command = if shared.is_cluster { "SSUBSCRIBE" } else { "SUBSCRIBE" };
+            redis::cmd(command).arg(channel).exec_async(&mut redis).await?;
             server.clear_failed_publisher();
             while !self.is_up.load(Ordering::Relaxed) {
                 server.publish(channel, &[]);
