@@ -95,7 +95,8 @@ impl Gateway {
         store: Store,
         routes: impl FnOnce(Handle) -> Routes,
     ) -> Result<Self, StartError> {
-        metrics().set_limits(config.limits.max_sockets as u64, config.limits.max_buffered_bytes as u64);
+        metrics().sockets_limit.set(config.limits.max_sockets as u64);
+        metrics().buffered_bytes_limit.set(config.limits.max_buffered_bytes as u64);
 
         let incompatible = if store.engine().is_embedded() { Vec::new() } else { incompatible_nodes(&store).await? };
         if !incompatible.is_empty() {

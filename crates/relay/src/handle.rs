@@ -70,7 +70,7 @@ impl Handle {
 
     /// Counts and audits a refusal that no rate limit covers. Says whether it is the first of its kind lately.
     pub fn refused(&self, reason: &'static str, account: Option<AccountId>, address: IpAddr) -> bool {
-        metrics().refused(reason);
+        metrics().refusals.count(reason);
         self.0.repeats.log(Repeatable::refusal(None, account, Some(network_of(address)), reason))
     }
 

@@ -19,7 +19,7 @@ impl Node {
             }
             SubscriptionEvent::Down => {
                 self.cluster.set_subscribed(false);
-                metrics().subscriber_broke();
+                metrics().subscriber_breaks.add(1, &[]);
                 self.cluster.publish_health();
             }
         }

@@ -56,7 +56,7 @@ pub async fn keep_checking_space(store: &Store) {
     let mut was_full = false;
     loop {
         let lack = store.engine().lack_of_space().await;
-        metrics().set_store_full(lack.is_some());
+        metrics().store_full.set(lack.is_some());
         match (&lack, was_full) {
             (Some(lack), false) => tracing::error!("{lack}"),
             (None, true) => tracing::info!("the store no longer says that it is full"),

@@ -165,7 +165,7 @@ fn summary(account: &Account, family: &[Credential], now: Timestamp) -> Key {
     Key {
         key_id: family[0].family,
         label: family.iter().find_map(|credential| credential.label.clone()),
-        status: status,
+        status,
         signed_in_with: parent,
         issuer: account.identities.iter().find(|it| Some(it.id()) == parent).map(|it| it.issuer.clone()),
         macs: 0,

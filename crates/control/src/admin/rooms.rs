@@ -138,7 +138,7 @@ fn pairing_token(app: &App, room: &Room) -> Option<PairingToken> {
     let expires = token.expires?;
     let unused = if expires > app.relay.now() { TokenStatus::Unused } else { TokenStatus::Expired };
     let status = if token.used { TokenStatus::Used } else { unused };
-    Some(PairingToken { status: status, expires_at: rfc3339(expires) })
+    Some(PairingToken { status, expires_at: rfc3339(expires) })
 }
 
 /// `None` if nobody has ever sat there.

@@ -56,7 +56,7 @@ impl Admission {
     }
 
     fn note_missing(&self, tier: &str) {
-        metrics().refused("tier_missing");
+        metrics().refusals.count("tier_missing");
         let mut missing = self.missing_tiers.lock();
         if missing.len() < MAX_MISSING_TIERS && missing.insert(tier.to_owned()) {
             tracing::error!("{}", Tiers::missing(tier));

@@ -56,7 +56,7 @@ impl Authenticator {
             Authentication { account: Some(account), family: Some(family), root, other_rooms, .. } => {
                 let Err(fault) = self.admission.judge(id, &account, family, root) else {
                     self.proven.lock().put(digest, ());
-                    return Ok(KeyHolder { id, account, key: OpenKey { digest, family }, other_rooms: other_rooms });
+                    return Ok(KeyHolder { id, account, key: OpenKey { digest, family }, other_rooms });
                 };
                 fault
             }

@@ -138,7 +138,10 @@ impl Cluster {
     pub fn publish_health(&self) {
         metrics().set_certificate(self.tls.as_ref().and_then(Tls::validity));
         let (is_ready, state) = (self.ill_health().is_none(), self.state.lock());
-        metrics().set_health(is_ready, state.lease.is_reachable, state.is_subscribed, state.lease.nodes.len() as u64);
+        metrics().ready.set(is_ready);
+        metrics().store_reachable.set(state.lease.is_reachable);
+        metrics().subscription_up.set(state.is_subscribed);
+        metrics().nodes.set(state.lease.nodes.len() as u64);
     }
 
     pub fn is_reachable(&self) -> bool {

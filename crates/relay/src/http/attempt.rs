@@ -89,7 +89,7 @@ impl<'a> Attempt<'a> {
     /// whatever else its address sends.
     pub fn count(&self, reason: &'static str, account: Option<AccountId>, is_known: bool) -> Result<Counted, ApiError> {
         let (failures, now) = (&self.node.authenticator.failures, Instant::now());
-        metrics().refused(reason);
+        metrics().refusals.count(reason);
         let is_excused = is_known && failures.count_for_credential(self.address, self.digest(), now);
         if failures.count_for_address(self.address, now) && (is_excused || !is_known) {
             self.node.repeats.log(Repeatable::refusal(self.room, account, Some(self.address), reason));

@@ -32,7 +32,7 @@ pub(super) async fn open_socket(node: &Arc<Node>, request: Request, address: IpA
         reply.headers_mut().insert(SEC_WEBSOCKET_VERSION, HeaderValue::from_static("13"));
     }
     span.record("status", reply.status().as_u16());
-    metrics().upgrade(reply.status().as_u16());
+    metrics().upgrades.count(i64::from(reply.status().as_u16()));
     reply
 }
 
@@ -107,7 +107,7 @@ async fn admit(
         Ok(holder)
             if holder.other_rooms.is_some_and(|held| held >= node.config.tiers.get(&holder.account.tier).rooms) =>
         {
-            metrics().refused("room_limit");
+            metrics().refusals.count("room_limit");
             node.repeats.log(Repeatable::refusal(Some(room), Some(holder.id), Some(address), "room_limit"));
             note_refusal(node, holder.id, room, "room_limit").await;
             Err(ApiError::new(StatusCode::FORBIDDEN, "ROOM_LIMIT", "This account is at its room limit"))

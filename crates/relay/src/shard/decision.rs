@@ -22,7 +22,7 @@ pub(super) async fn decide(node: &Node, call: &StoreCall) -> Result<Box<Decision
         cluster.note_rotation();
     }
     if verdict.restored {
-        metrics().restored();
+        metrics().rooms_restored.add(1, &[]);
         audit!("restoration", room = %call.room);
         // The sweep that follows a loss of data makes up for a failure.
         let _ = timeout(INDEX_TIMEOUT, Box::pin(node.store.run(&index::add_room(&call.room)))).await;

@@ -116,7 +116,7 @@ impl Driver {
     /// Hangs up.
     pub fn remove(&mut self, socket: SocketId) {
         if self.clients.remove(&socket).is_some() {
-            metrics().sockets(-1);
+            metrics().sockets.add(-1);
         }
     }
 

@@ -49,7 +49,7 @@ impl Shard {
         other_shards.into_iter().for_each(|shard| node.shards.mailboxes[shard].post(Command::CheckMemory));
 
         let held: usize = holders.values().map(|holder| holder.bytes).sum();
-        metrics().buffered_bytes(held as i64 - mem::replace(&mut self.sweeper.reported_bytes, held) as i64);
+        metrics().buffered_bytes.add(held as i64 - mem::replace(&mut self.sweeper.reported_bytes, held) as i64);
     }
 
     fn holders(&self) -> HashMap<SocketId, Holder> {

@@ -166,7 +166,7 @@ impl Shard {
         client.waker.wake_by_ref();
         let is_evicted = client.permit.is_evicted();
         self.driver.clients.insert(socket, Box::new(client));
-        metrics().sockets(1);
+        metrics().sockets.add(1);
 
         if let Some(drain) = &self.drain {
             self.close(socket, drain.close);

@@ -16,12 +16,12 @@ impl Driver {
         let address = client.as_ref().map(|client| client.address);
         match (note, client) {
             (Note::Pinned(key), _) => {
-                metrics().pinned();
+                metrics().pins.add(1, &[]);
                 let (account, address) = (account.map(display), address.map(display));
                 audit!("pin", %room, account, address, fingerprint = %key.fingerprint());
             }
             (Note::Rotated | Note::Recovered, _) => {
-                metrics().rotated();
+                metrics().rotations.add(1, &[]);
                 let reason = matches!(note, Note::Recovered).then_some("recovered");
                 audit!("rotation", %room, account = account.map(display), address = address.map(display), reason);
             }
@@ -31,14 +31,14 @@ impl Driver {
                 self.node.repeats.log(Repeatable::parking(room, account, address));
             }
             (Note::Displaced(role), _) => {
-                metrics().replaced(role.as_str());
+                metrics().replacements.count(role.as_str());
                 self.node.repeats.log(Repeatable::replacement(room, account, address, role));
             }
             (Note::Refused(reason), _) => {
-                metrics().refused(reason);
+                metrics().refusals.count(reason);
                 self.node.repeats.log(Repeatable::refusal(Some(room), account, address, reason));
             }
-            (Note::Resent, _) => metrics().resent(),
+            (Note::Resent, _) => metrics().resends.add(1, &[]),
             (Note::Seated { role, owner }, Some(client)) => {
                 if let (None, Some(owner)) = (&client.payer, owner) {
                     // Syncing is how a new meter learns the owner's quota.
@@ -52,7 +52,7 @@ impl Driver {
                 }
             }
             (Note::Paired(Role::Mac, path), Some(client)) => {
-                metrics().paired(path.as_str());
+                metrics().pairings.count(path.as_str());
                 client.presence.iter_mut().for_each(|presence| presence.set_paired(true));
             }
             (Note::Unpaired, Some(client)) => {

@@ -127,9 +127,9 @@ impl Shard {
         {
             metrics().forwarded(path.as_str(), messages, bytes);
         }
-        metrics().set_tasks(tokio::runtime::Handle::current().metrics().num_alive_tasks() as u64);
+        metrics().tasks.set(tokio::runtime::Handle::current().metrics().num_alive_tasks() as u64);
         let rooms = self.board.room_count();
-        metrics().rooms(rooms as i64 - mem::replace(&mut self.sweeper.reported_rooms, rooms) as i64);
+        metrics().rooms.add(rooms as i64 - mem::replace(&mut self.sweeper.reported_rooms, rooms) as i64);
     }
 
     fn review_sockets(&mut self, elapsed: Duration) {

@@ -91,31 +91,31 @@ pub(super) fn install(exporter: Option<impl PushMetricExporter>, resource: Resou
 pub struct Metrics {
     pub(super) provider: SdkMeterProvider,
     registry: Registry,
-    sockets: Arc<AtomicI64>,
-    sockets_limit: Arc<AtomicU64>,
-    rooms: Arc<AtomicI64>,
-    buffered_bytes: Arc<AtomicI64>,
-    buffered_bytes_limit: Arc<AtomicU64>,
-    ready: Arc<AtomicU64>,
-    store_reachable: Arc<AtomicU64>,
-    store_full: Arc<AtomicU64>,
-    subscription_up: Arc<AtomicU64>,
-    nodes: Arc<AtomicU64>,
-    tasks: Arc<AtomicU64>,
-    certificate_expiry: Arc<AtomicU64>,
-    certificate_lifetime: Arc<AtomicU64>,
+    pub(crate) sockets: Level,
+    pub(crate) sockets_limit: Gauge,
+    pub(crate) rooms: Level,
+    pub(crate) buffered_bytes: Level,
+    pub(crate) buffered_bytes_limit: Gauge,
+    pub(crate) ready: Gauge,
+    pub(crate) store_reachable: Gauge,
+    pub(crate) store_full: Gauge,
+    pub(crate) subscription_up: Gauge,
+    pub(crate) nodes: Gauge,
+    pub(crate) tasks: Gauge,
+    certificate_expiry: Gauge,
+    certificate_lifetime: Gauge,
     messages: Arc<[AtomicU64; PATHS.len()]>,
     message_bytes: Arc<[AtomicU64; PATHS.len()]>,
-    upgrades: Labelled,
+    pub(crate) upgrades: Labelled,
     closes: Labelled,
-    pairings: Labelled,
-    replacements: Labelled,
-    refusals: Labelled,
-    pins: Counter<u64>,
-    rotations: Counter<u64>,
-    resends: Counter<u64>,
-    rooms_restored: Counter<u64>,
-    subscriber_breaks: Counter<u64>,
+    pub(crate) pairings: Labelled,
+    pub(crate) replacements: Labelled,
+    pub(crate) refusals: Labelled,
+    pub(crate) pins: Counter<u64>,
+    pub(crate) rotations: Counter<u64>,
+    pub(crate) resends: Counter<u64>,
+    pub(crate) rooms_restored: Counter<u64>,
+    pub(crate) subscriber_breaks: Counter<u64>,
     store_calls: Histogram<f64>,
 }
 
@@ -167,56 +167,12 @@ impl Metrics {
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }
 
-    /// Changes the number of open sockets.
-    pub fn sockets(&self, delta: i64) {
-        self.sockets.fetch_add(delta, Relaxed);
-    }
-
-    /// Changes the number of rooms that this node holds.
-    pub fn rooms(&self, delta: i64) {
-        self.rooms.fetch_add(delta, Relaxed);
-    }
-
-    /// Changes the bytes that sockets and links hold.
-    pub fn buffered_bytes(&self, delta: i64) {
-        self.buffered_bytes.fetch_add(delta, Relaxed);
-    }
-
-    /// Sets the number of live Tokio tasks.
-    pub fn set_tasks(&self, tasks: u64) {
-        self.tasks.store(tasks, Relaxed);
-    }
-
-    /// Sets the limits on sockets and on buffered bytes.
-    pub fn set_limits(&self, sockets: u64, bytes: u64) {
-        self.sockets_limit.store(sockets, Relaxed);
-        self.buffered_bytes_limit.store(bytes, Relaxed);
-    }
-
-    /// Sets whether the store is out of memory or disk space.
-    pub fn set_store_full(&self, is_full: bool) {
-        self.store_full.store(is_full.into(), Relaxed);
-    }
-
-    /// Sets readiness, its two conditions, and the number of live nodes.
-    pub fn set_health(&self, ready: bool, reachable: bool, subscribed: bool, nodes: u64) {
-        self.ready.store(ready.into(), Relaxed);
-        self.store_reachable.store(reachable.into(), Relaxed);
-        self.subscription_up.store(subscribed.into(), Relaxed);
-        self.nodes.store(nodes, Relaxed);
-    }
-
     /// Both are 0 without a certificate.
     pub(crate) fn set_certificate(&self, validity: Option<(SystemTime, SystemTime)>) {
         let (from, until) = validity.unwrap_or((SystemTime::UNIX_EPOCH, SystemTime::UNIX_EPOCH));
         let seconds_from = |start| until.duration_since(start).unwrap_or_default().as_secs();
-        self.certificate_expiry.store(seconds_from(SystemTime::UNIX_EPOCH), Relaxed);
-        self.certificate_lifetime.store(seconds_from(from), Relaxed);
-    }
-
-    /// Counts a request to `/ws`, by the status of its reply.
-    pub fn upgrade(&self, status: u16) {
-        self.upgrades.count(i64::from(status));
+        self.certificate_expiry.set(seconds_from(SystemTime::UNIX_EPOCH));
+        self.certificate_lifetime.set(seconds_from(from));
     }
 
     /// A client can choose among thousands of codes, so those that the relay does not use count as `other`.
@@ -236,46 +192,6 @@ impl Metrics {
         self.message_bytes[index].fetch_add(bytes, Relaxed);
     }
 
-    /// `path` is `local` or `remote`.
-    pub fn paired(&self, path: &'static str) {
-        self.pairings.count(path);
-    }
-
-    /// Counts a room's first use.
-    pub fn pinned(&self) {
-        self.pins.add(1, &[]);
-    }
-
-    /// Counts a stored rotation.
-    pub fn rotated(&self) {
-        self.rotations.add(1, &[]);
-    }
-
-    /// `role` is `mac` or `ios`.
-    pub fn replaced(&self, role: &'static str) {
-        self.replacements.count(role);
-    }
-
-    /// Counts a refused client.
-    pub fn refused(&self, reason: &'static str) {
-        self.refusals.count(reason);
-    }
-
-    /// Counts a link that went back to resend.
-    pub fn resent(&self) {
-        self.resends.add(1, &[]);
-    }
-
-    /// Counts a room that was put back after the store lost it.
-    pub fn restored(&self) {
-        self.rooms_restored.add(1, &[]);
-    }
-
-    /// Counts a break in the subscription.
-    pub fn subscriber_broke(&self) {
-        self.subscriber_breaks.add(1, &[]);
-    }
-
     /// Records how long a script took, and whether it was answered.
     pub fn store_call(&self, script: &'static str, ok: bool, elapsed: Duration) {
         let labels = [KeyValue::new("outcome", if ok { "ok" } else { "error" }), KeyValue::new("script", script)];
@@ -283,14 +199,31 @@ impl Metrics {
     }
 }
 
+/// A sum to which each shard adds its changes.
+pub(crate) struct Level(Arc<AtomicI64>);
+
+impl Level {
+    pub fn add(&self, change: i64) {
+        self.0.fetch_add(change, Relaxed);
+    }
+}
+
+pub(crate) struct Gauge(Arc<AtomicU64>);
+
+impl Gauge {
+    pub fn set(&self, value: impl Into<u64>) {
+        self.0.store(value.into(), Relaxed);
+    }
+}
+
 /// A counter with one label.
-struct Labelled {
+pub(crate) struct Labelled {
     counter: Counter<u64>,
     label: &'static str,
 }
 
 impl Labelled {
-    fn count(&self, value: impl Into<Value>) {
+    pub fn count(&self, value: impl Into<Value>) {
         self.counter.add(1, &[KeyValue::new(self.label, value)]);
     }
 }
@@ -299,7 +232,7 @@ impl Labelled {
 struct Instruments(Meter);
 
 impl Instruments {
-    fn level(&self, name: &str, help: &'static str) -> Arc<AtomicI64> {
+    fn level(&self, name: &str, help: &'static str) -> Level {
         let value = Arc::new(AtomicI64::new(0));
         let observed = Arc::clone(&value);
         self.0
@@ -307,10 +240,10 @@ impl Instruments {
             .with_description(help)
             .with_callback(move |observer| observer.observe(observed.load(Relaxed), &[]))
             .build();
-        value
+        Level(value)
     }
 
-    fn gauge(&self, name: &str, help: &'static str) -> Arc<AtomicU64> {
+    fn gauge(&self, name: &str, help: &'static str) -> Gauge {
         let value = Arc::new(AtomicU64::new(0));
         let observed = Arc::clone(&value);
         self.0
@@ -318,7 +251,7 @@ impl Instruments {
             .with_description(help)
             .with_callback(move |observer| observer.observe(observed.load(Relaxed), &[]))
             .build();
-        value
+        Gauge(value)
     }
 
     fn total(&self, name: &str, help: &'static str, value: &'static AtomicU64) {

@@ -162,30 +162,33 @@ fn a_collector_that_never_answers_does_not_hold_up_shutdown() {
 }
 
 #[test]
-fn each_method_moves_its_own_series() {
+fn each_instrument_moves_its_own_series() {
     let metrics = Metrics::new(SdkMeterProvider::builder());
     let at_start = metrics.prometheus_text();
     for series in ["resends_total", r#"refusals_total{reason="key_mismatch"}"#, r#"replacements_total{role="mac"}"#] {
         assert!(at_start.contains(&format!("\ntofu_relay_{series} 0\n")), "{series} in {at_start}");
     }
 
-    metrics.sockets(3);
-    metrics.sockets(-1);
-    metrics.rooms(4);
-    metrics.buffered_bytes(5);
-    metrics.set_limits(6, 7);
-    metrics.set_health(false, true, false, 8);
-    metrics.upgrade(503);
+    metrics.sockets.add(3);
+    metrics.sockets.add(-1);
+    metrics.rooms.add(4);
+    metrics.buffered_bytes.add(5);
+    metrics.sockets_limit.set(6_u64);
+    metrics.buffered_bytes_limit.set(7_u64);
+    metrics.store_reachable.set(true);
+    metrics.nodes.set(8_u64);
+    metrics.upgrades.count(503);
     metrics.closed(4001);
     metrics.closed(4999);
     metrics.forwarded("remote", 9, 10);
-    metrics.paired("local");
-    metrics.replaced("ios");
-    metrics.refused("quota");
+    metrics.pairings.count("local");
+    metrics.replacements.count("ios");
+    metrics.refusals.count("quota");
     metrics.store_call("join", false, Duration::from_millis(3));
-    let counters = [Metrics::pinned, Metrics::rotated, Metrics::resent, Metrics::restored, Metrics::subscriber_broke];
-    for (times, count) in (1..).zip(counters) {
-        (0..times).for_each(|_| count(&metrics));
+    let counters =
+        [&metrics.pins, &metrics.rotations, &metrics.resends, &metrics.rooms_restored, &metrics.subscriber_breaks];
+    for (times, counter) in (1..).zip(counters) {
+        counter.add(times, &[]);
     }
 
     let text = metrics.prometheus_text();
