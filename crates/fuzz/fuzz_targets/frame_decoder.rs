@@ -2,8 +2,8 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use tofu_relay_relay::socket::{Decoded, Decoder};
 use tofu_relay_protocol::Close;
+use tofu_relay_relay::socket::{Decoded, Decoder};
 
 /// A header, a mask and 125 bytes, with room for a length in its longest form.
 const LARGEST_CONTROL_FRAME: usize = 2 + 8 + 4 + 125;
