@@ -91,6 +91,7 @@ pub struct Usage {
     pub window: Window,
     /// The tier's credits. 0 is unlimited.
     pub limit: u64,
+    /// Of the tier's credits. 0 if they are unlimited.
     pub remaining: u64,
     /// In Unix milliseconds.
     pub last_updated: u64,
@@ -124,7 +125,7 @@ pub struct NewKey {
     pub key_id: FamilyId,
     pub api_key: String,
     pub refresh_token: String,
-    /// `None` if the relay does not know its address.
+    /// Null if the relay does not know its address.
     pub relay_url: Option<String>,
 }
 
@@ -138,8 +139,9 @@ pub struct Keys {
 pub struct Key {
     pub key_id: FamilyId,
     pub label: Option<String>,
+    /// An expired key is listed while its refresh token works.
     pub status: KeyStatus,
-    /// A key's id, or an identity's. `None` for a key that the operator issued.
+    /// A key's id, or an identity's. Null for a key that the operator issued.
     pub signed_in_with: Option<FamilyId>,
     /// The provider, if that is an identity which is still linked.
     pub issuer: Option<String>,
@@ -185,6 +187,7 @@ pub struct KeyRevoked {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct KeysRevoked {
     pub user_id: AccountId,
+    /// How many worked until now.
     pub keys_revoked: usize,
 }
 
@@ -196,7 +199,7 @@ pub struct Rooms {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Room {
     pub room_id: RoomId,
-    /// `None` if a guest pinned it.
+    /// Null if a guest pinned it.
     pub user_id: Option<AccountId>,
     /// The first 16 hex digits of the SHA-256 of the pinned key's text.
     pub fingerprint: String,
@@ -240,7 +243,7 @@ pub enum TokenStatus {
     Expired,
 }
 
-/// A seat is `None` if nobody has ever held it.
+/// A seat is null if nobody has ever held it.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Seats {
     pub mac: Option<Seat>,
@@ -253,7 +256,7 @@ pub struct Seat {
     pub node_id: String,
     pub node_address: Option<String>,
     pub seated_at: String,
-    /// `None` while it is connected, and if its node has died.
+    /// Null while it is connected, and if its node has died.
     pub left_at: Option<String>,
     pub left_because: Option<LeaveReason>,
 }
@@ -265,7 +268,7 @@ pub struct LastRefusal {
     /// A code, as the store has it.
     pub reason: String,
     pub at: String,
-    /// `None` if it was refused before it reached the room.
+    /// Null if it was refused before it reached the room.
     pub role: Option<Role>,
     pub user_id: Option<AccountId>,
 }

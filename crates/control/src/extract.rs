@@ -2,7 +2,7 @@
 
 use crate::app::App;
 use crate::config::AdminToken;
-use axum::extract::{self, FromRequest, FromRequestParts, Request};
+use axum::extract::{self, FromRequest, FromRequestParts, RawPathParams, Request};
 use axum::http::request::Parts;
 use serde::de::DeserializeOwned;
 use std::convert::Infallible;
@@ -80,8 +80,14 @@ impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Path<T>
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
-        let path = extract::Path::from_request_parts(parts, state).await;
-        Ok(Self(path.map_err(|error| ApiError::bad_request(error.body_text()))?.0))
+        match extract::Path::from_request_parts(parts, state).await {
+            Ok(path) => Ok(Self(path.0)),
+            Err(error) => {
+                let all = RawPathParams::from_request_parts(parts, state).await;
+                let names = Vec::from_iter(all.iter().flatten().map(|(name, _)| name)).join(" or ");
+                Err(ApiError::bad_request(format!("The {names} in the path {}", cause(&error))))
+            }
+        }
     }
 }
 
@@ -91,7 +97,8 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
-        Ok(Self(extract::Query::try_from_uri(&parts.uri).map_err(|error| ApiError::bad_request(error.body_text()))?.0))
+        let refuse = |error| ApiError::bad_request(format!("The query is not as expected: {}", cause(&error)));
+        Ok(Self(extract::Query::try_from_uri(&parts.uri).map_err(refuse)?.0))
     }
 }
 
@@ -103,7 +110,17 @@ impl<S: Sync, T: DeserializeOwned, const LIMIT: usize> FromRequest<S> for Body<T
 
     async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
         let bytes = body(request, LIMIT).await?;
-        let parsed = serde_json::from_slice(if bytes.trim_ascii().is_empty() { b"null" } else { &bytes });
-        parsed.map(Self).map_err(|error| ApiError::bad_request(format!("The body is not as expected: {error}")))
+        let parsed = if bytes.trim_ascii().is_empty() {
+            serde_json::from_str("null").map_err(|_| "The body is empty: send a JSON object".to_owned())
+        } else {
+            serde_json::from_slice(&bytes).map_err(|error| format!("The body is not as expected: {error}"))
+        };
+        parsed.map(Self).map_err(ApiError::bad_request)
     }
+}
+
+/// Without axum's own words, which come before the first colon.
+fn cause(rejection: &impl ToString) -> String {
+    let text = rejection.to_string();
+    text.split_once(": ").map_or(&*text, |(_, cause)| cause).to_owned()
 }

@@ -24,24 +24,31 @@ use utoipa_axum::router::OpenApiRouter;
         (name = "console", description = "Pages for a browser, on `--admin-listen`. Scripts should use the admin API"),
     ),
     components(schemas(Error, Role, RoomId)),
-    paths(open_socket),
+    paths(open_socket, describe_routes),
 )]
 struct Outline;
 
 /// Open a room's WebSocket
 ///
 /// Under `--auth mac-only` (the default) or `open`, a guest needs no key.
-#[utoipa::path(get, path = "/ws", tag = "public", security(("key" = []), ()),
+#[utoipa::path(get, path = "/ws", operation_id = "openSocket", tag = "public", security(("key" = []), ()),
     params(("room_id" = RoomId, Query), ("role" = Option<Role>, Query)),
     responses(
         (status = 101, description = "The socket is open"),
+        (status = 400, description = "`room_id` or `role` is malformed", body = Error),
+        (status = 401, description = "The key is missing, unknown, expired or revoked", body = Error),
         (status = 403, description = "`ROOM_LIMIT`, `ACCOUNT_SUSPENDED` or `NOT_ALLOWED`", body = Error),
+        (status = 410, description = "The account was deleted. The Mac stops for good", body = Error),
         (status = 426, description = "The request is no WebSocket upgrade", body = Error),
         (status = 429, description = "`TOO_MANY_SOCKETS` without a seat, or `TOO_MANY_FAILURES`", body = Error),
-        (status = "4XX", description = "As on the other routes that take a key", body = Error),
         (status = 503, description = "The node is not ready or is full; see `Retry-After`", body = Error)))]
 #[expect(dead_code, reason = "the data plane serves this route")]
 fn open_socket() {}
+
+/// This description
+#[utoipa::path(get, path = "/openapi.json", operation_id = "describe", tag = "public", responses((status = 200)))]
+#[expect(dead_code, reason = "this route is added once the description is whole")]
+fn describe_routes() {}
 
 const ERRORS: [(u16, &str); 8] = [
     (400, "A parameter or the body is malformed"),
@@ -99,11 +106,12 @@ fn complete(operation: &mut Operation, group: Group) {
     operation.security = Some(Vec::from_iter(scheme.map(|scheme| typed(json!({ scheme: [] })))));
     operation.operation_id = operation.operation_id.as_deref().map(heck::AsLowerCamelCase).map(|id| id.to_string());
 
+    let may_fail_with = |status: &u16| errors.contains(status) && (*status != 413 || operation.request_body.is_some());
     let mut add = |status: String, description: &str, content: Value| {
         let response = || typed(json!({ "description": description, "content": content }));
         operation.responses.responses.entry(status).or_insert_with(response);
     };
-    for (status, description) in ERRORS.iter().filter(|(status, _)| errors.contains(status)) {
+    for (status, description) in ERRORS.iter().filter(|(status, _)| may_fail_with(status)) {
         let content = json!({ "application/json": { "schema": { "$ref": "#/components/schemas/Error" } } });
         add(status.to_string(), description, content);
     }

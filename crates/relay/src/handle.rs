@@ -2,7 +2,7 @@
 
 use crate::access::Access;
 use crate::accounts::KeyFault;
-use crate::capacity::{Party, Permit, network_of};
+use crate::capacity::{Party, Permit};
 use crate::config::Config;
 use crate::http::{ApiError, Attempt};
 use crate::node::Node;
@@ -71,7 +71,7 @@ impl Handle {
     /// Counts and audits a refusal that no rate limit covers. Says whether it is the first of its kind lately.
     pub fn refused(&self, reason: &'static str, account: Option<AccountId>, address: IpAddr) -> bool {
         metrics().refusals.count(reason);
-        self.0.repeats.log(Repeatable::refusal(None, account, Some(network_of(address)), reason))
+        self.0.repeats.log(Repeatable::refusal(None, account, Some(address), reason))
     }
 
     /// A party holds one for each store call, or for each row of calls that follow one another.
@@ -104,10 +104,15 @@ impl Handle {
         seat.keys.is_some() && !self.0.cluster.has_lost(seat)
     }
 
-    /// Renews the lease, which notices a loss of data and a request to reread. Says whether no key can have been lost.
+    /// Asks for a renewal of the lease, which notices a loss of data and a request to reread.
+    pub fn renew_soon(&self) {
+        self.0.cluster.renewals.ask();
+    }
+
+    /// Says whether no key can have been lost, by a fresh renewal.
     pub async fn check_store(&self) -> bool {
         // A lone node renews only twice a minute, and `is_sure_of_keys` does not wait for it.
-        self.0.cluster.renewals.ask();
+        self.renew_soon();
         self.0.cluster.is_sure_of_keys().await
     }
 

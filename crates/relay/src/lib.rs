@@ -27,7 +27,7 @@ pub mod telemetry;
 mod upkeep;
 
 pub use accounts::{Failures, KeyFault, KeyHolder, Tier, Tiers, rfc3339};
-pub use capacity::{FairQueue, Party};
+pub use capacity::{FairQueue, Party, network_of};
 pub use config::{AuthMode, Config, Limits};
 pub use gateway::{Gateway, Listeners, StartError};
 pub use handle::{Handle, Status};

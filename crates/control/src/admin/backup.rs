@@ -60,7 +60,7 @@ pub async fn import(
     let effects = backup::import(app.relay.store(), &batch).await?;
     if !batch.dry_run {
         // So that this node hears of the import's request to reread.
-        app.relay.check_store().await;
+        app.relay.renew_soon();
         audit!("import", records = batch.records.len(), %address);
         for (record, _) in batch.records.iter().zip(&effects).filter(|(_, effect)| **effect == Effect::Overwritten) {
             audit!("overwritten", %record, %address);

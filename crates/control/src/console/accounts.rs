@@ -2,7 +2,7 @@
 
 use super::chart::Chart;
 use super::view::{View, count, short_time};
-use super::visit::Operator;
+use super::visit::{Operator, PageId};
 use crate::account_api::usage;
 use crate::admin::accounts::AccountFilter;
 use crate::admin::paging::LONGEST_PAGE;
@@ -43,6 +43,8 @@ struct Details<'a> {
 }
 
 /// Accounts
+///
+/// The query may have `search` and `after`.
 #[utoipa::path(get, path = "/admin/console/accounts")]
 pub async fn show_accounts_page(operator: Operator) -> Response {
     let page = list(&operator).await;
@@ -51,8 +53,8 @@ pub async fn show_accounts_page(operator: Operator) -> Response {
 
 /// One account, with its keys and usage
 #[utoipa::path(get, path = "/admin/console/accounts/{user_id}")]
-pub async fn show_account_page(Path(id): Path<AccountId>, operator: Operator) -> Response {
-    let page = details(&operator, id).await;
+pub async fn show_account_page(id: PageId<AccountId>, operator: Operator) -> Response {
+    let page = async { details(&operator, id?.0).await }.await;
     operator.show(page)
 }
 

@@ -3,7 +3,7 @@
 use super::accounts::{show_account_page, show_accounts_page};
 use super::rooms::show_room_page;
 use super::view::View;
-use super::visit::Operator;
+use super::visit::{Operator, PageId};
 use crate::admin::accounts::{self, Created, NewAccount, NewGrant, NewName, NewTier};
 use crate::admin::identities::{self, Link};
 use crate::admin::keys::{self, Label, Revocation};
@@ -44,6 +44,8 @@ struct NewKeyPage<'a> {
 }
 
 /// Create an account, and show its key
+///
+/// The form has `csrf`, `name`, `email` and `tier`.
 #[utoipa::path(
     post,
     path = "/admin/console/accounts",
@@ -57,28 +59,34 @@ pub async fn submit_new_account(operator: Operator) -> Response {
 }
 
 /// Change an account or its keys, as the form's `action` says
+///
+/// The form needs `csrf`. Without `confirmed=yes`, a destructive action only asks.
 #[utoipa::path(
     post,
     path = "/admin/console/accounts/{user_id}",
     request_body(content_type = "application/x-www-form-urlencoded")
 )]
-pub async fn submit_account_form(Path(id): Path<AccountId>, operator: Operator) -> Response {
+pub async fn submit_account_form(id: PageId<AccountId>, operator: Operator) -> Response {
+    let Ok(Path(id)) = id else { return show_account_page(id, operator).await };
     match on_account(&operator, id).await {
         Ok(page) => page,
-        Err(error) => show_account_page(Path(id), operator.with_problem(error)).await,
+        Err(error) => show_account_page(Ok(Path(id)), operator.with_problem(error)).await,
     }
 }
 
 /// Kick or forget a room, as the form's `action` says
+///
+/// The form needs `csrf`. Without `confirmed=yes`, it only asks.
 #[utoipa::path(
     post,
     path = "/admin/console/rooms/{room_id}",
     request_body(content_type = "application/x-www-form-urlencoded")
 )]
-pub async fn submit_room_form(Path(id): Path<RoomId>, operator: Operator) -> Response {
+pub async fn submit_room_form(id: PageId<RoomId>, operator: Operator) -> Response {
+    let Ok(Path(id)) = id else { return show_room_page(id, operator).await };
     match on_room(&operator, id.clone()).await {
         Ok(page) => page,
-        Err(error) => show_room_page(Path(id), operator.with_problem(error)).await,
+        Err(error) => show_room_page(Ok(Path(id)), operator.with_problem(error)).await,
     }
 }
 

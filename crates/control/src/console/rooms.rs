@@ -1,7 +1,7 @@
 //! The console's list of rooms, and the page of one room.
 
 use super::view::{View, short_time};
-use super::visit::Operator;
+use super::visit::{Operator, PageId};
 use crate::admin::rooms::{self, RoomFilter};
 use crate::admin_api::RoomDetails;
 use crate::app::CALLS_AT_ONCE;
@@ -36,6 +36,8 @@ struct Details<'a> {
 }
 
 /// Rooms
+///
+/// The query may have `search`, `user_id` and `after`.
 #[utoipa::path(get, path = "/admin/console/rooms")]
 pub async fn show_rooms_page(operator: Operator) -> Response {
     let page = list(&operator).await;
@@ -44,8 +46,8 @@ pub async fn show_rooms_page(operator: Operator) -> Response {
 
 /// One room
 #[utoipa::path(get, path = "/admin/console/rooms/{room_id}")]
-pub async fn show_room_page(id: Path<RoomId>, operator: Operator) -> Response {
-    let details = rooms::show_room(operator.admin.clone(), id).await;
+pub async fn show_room_page(id: PageId<RoomId>, operator: Operator) -> Response {
+    let details = async { rooms::show_room(operator.admin.clone(), id?).await }.await;
     let page = details.map(|details| operator.view.render(&Details { view: &operator.view, details: details.0 }));
     operator.show(page)
 }

@@ -3,7 +3,7 @@
 use super::session::Session;
 use super::view::{Form, View};
 use crate::app::App;
-use crate::extract::{Admin, Client};
+use crate::extract::{Admin, Client, Path};
 use aws_lc_rs::hmac;
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::header::{HOST, ORIGIN};
@@ -17,6 +17,9 @@ use tofu_relay_store::spent;
 
 pub const HOME: &str = "/admin/";
 pub const SIGN_OUT: &str = "/admin/console/sign-out";
+
+/// A bad id is refused only after the session is checked, and with a page.
+pub type PageId<T> = Result<Path<T>, ApiError>;
 
 /// Anyone's request, unless it is a form from another site.
 pub struct Visit {

@@ -16,6 +16,7 @@ use tofu_relay_relay::KeyFault;
 use tofu_relay_relay::http::ApiError;
 use tofu_relay_relay::http::headers::{cookies, fetch_site};
 use tofu_relay_relay::http::request::parameter;
+use tofu_relay_relay::network_of;
 use tofu_relay_relay::{Party, audit};
 use tofu_relay_store::families::Receipt;
 use tofu_relay_store::{AccountId, SignInCode, identities, spent};
@@ -244,7 +245,7 @@ impl<'a> Visit<'a> {
 
     /// Says whether this is the first of its kind lately.
     fn count(&self, reason: &'static str, account: Option<AccountId>) -> bool {
-        self.app.relay.refused(reason, account, self.address)
+        self.app.relay.refused(reason, account, network_of(self.address))
     }
 
     fn contact(&self) -> &str {
