@@ -9,7 +9,7 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 use tabwriter::TabWriter;
-use tofu_relay_store::accounts::is_unprintable;
+use tofu_relay_store::is_unprintable;
 
 const REMARK_TIMEOUT: Duration = Duration::from_secs(1);
 

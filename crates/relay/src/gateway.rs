@@ -17,10 +17,13 @@ use tofu_relay_protocol::{Close, RoomId};
 use tofu_relay_store::engine::Subscription;
 use tofu_relay_store::{NodeId, Store, StoreError, sweep};
 use tokio::net::TcpListener;
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 const SUBSCRIBE_TIMEOUT: Duration = Duration::from_secs(10);
+/// A store that is too large to index by then is indexed while the node serves, or a supervisor would restart it for ever.
+const INDEXING_WAIT: Duration = Duration::from_secs(20);
 const READINESS_POLL: Duration = Duration::from_millis(2);
 /// The part of a drain over which sockets are closed. The rest is for the last ones to finish.
 const SPREAD_SHARE: f64 = 0.8;
@@ -31,7 +34,6 @@ const LAST_CALLS_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Why a gateway did not start.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum StartError {
     /// A listener could not be bound.
     #[error("cannot listen on {address}: {cause}; {}, or choose another with {flag}", listen_advice(.cause))]
@@ -123,11 +125,12 @@ impl Gateway {
         };
         timeout(SUBSCRIBE_TIMEOUT, ready).await.map_err(|_| StartError::SubscriptionDown)?;
         node.access.sync_journal().await?;
-        sweep::first(&node.store).await?;
+        let (indexing, indexed) = oneshot::channel::<()>();
+        tasks.spawn(sweep::keep_sweeping(node.store.clone(), indexing));
+        let _ = timeout(INDEXING_WAIT, indexed).await;
         node.cluster.publish_health();
 
         tasks.spawn(keep_house(node.clone()));
-        tasks.spawn(sweep::keep_sweeping(node.store.clone()));
         let routes = routes(Handle(node.clone()));
         tasks.spawn(http::serve(Site::new(node.clone(), Side::Public, &routes), public));
         tasks.spawn(http::serve(Site::new(node.clone(), Side::Admin, &routes), admin));

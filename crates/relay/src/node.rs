@@ -1,7 +1,7 @@
 //! The parts of a running node.
 
 use crate::access::Access;
-use crate::accounts::{Admission, Authenticator, Endings, Meters};
+use crate::accounts::{Admission, Authenticator, Endings, Failures, Meters};
 use crate::capacity::{Capacity, Party};
 use crate::cluster::Cluster;
 use crate::config::Config;
@@ -24,6 +24,8 @@ pub struct Node {
     pub shards: Arc<Shards>,
     pub notifier: Arc<Notifier>,
     pub authenticator: Authenticator,
+    /// Apart from those of keys, so that a keyless Mac does not use up what its neighbours may fail.
+    pub guest_refusals: Failures,
     pub access: Access,
     pub repeats: Repeats,
     pub keyless_phones: KeylessPhones,
@@ -44,6 +46,7 @@ impl Node {
             meters: Meters::new(store.clone(), cluster.clone(), endings.clone(), config.tiers.clone()),
             authenticator: Authenticator::new(store.clone(), cluster.clone(), capacity.clone(), admission),
             access: Access::new(store.clone(), cluster.clone(), notifier.clone(), endings.clone()),
+            guest_refusals: Failures::default(),
             repeats: Repeats::default(),
             keyless_phones: KeylessPhones::default(),
             config,

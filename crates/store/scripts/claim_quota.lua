@@ -9,5 +9,4 @@ if owner and owner.deleted then return cmsgpack.pack(nil) end
 
 local fits, previous = quota.claim(KEYS[2], args.id, args.limit)
 if not fits then return cmsgpack.pack(nil) end
-local pins = redis.call('ZCARD', KEYS[2])
-return cmsgpack.pack({ was_listed = previous ~= nil, was_active = quota.is_active(previous), pins = pins })
+return cmsgpack.pack({ last_used = previous, pins = redis.call('ZCARD', KEYS[2]) })

@@ -1,7 +1,7 @@
 //! The calls that make accounts, check their keys and count their usage.
 
 use crate::call::Args;
-use crate::identity::{Claims, Identity};
+use crate::identity::{Claims, Identity, is_unprintable};
 use crate::{AccountId, ApiKey, Call, FamilyId, NodeId, RefreshToken, Store, StoreError, Timestamp, index, keys};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -97,11 +97,6 @@ impl Usage {
     pub fn credits(&self) -> u64 {
         self.messages + self.duration_credits()
     }
-}
-
-/// Whether a character could start a new line, steer a terminal or reorder the text around it.
-pub fn is_unprintable(character: char) -> bool {
-    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// Accepts 1 to 128 printable characters that are not all spaces.
@@ -282,7 +277,7 @@ pub struct Report {
     /// Rooms whose Mac has just left.
     pub left: Vec<RoomId>,
     /// `None` if there is no usage to add.
-    pub batch: Option<Batch>,
+    pub batch: Option<UsageBatch>,
 }
 
 /// The key of an open socket, with enough to restore it after data loss.
@@ -296,7 +291,7 @@ pub struct OpenKey {
 
 /// Usage to add. It counts only if its number is above the node's last one for this account.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-pub struct Batch {
+pub struct UsageBatch {
     /// A sequence number, which makes a resend harmless.
     pub number: u64,
     /// Messages forwarded since the batch before.

@@ -2,7 +2,6 @@
 
 /// A fault of the store, never of a client. No variant's text holds a password.
 #[derive(Debug, Clone, thiserror::Error)]
-#[non_exhaustive]
 pub enum StoreError {
     /// The store cannot be opened as configured. The text says what to do.
     #[error("{0}")]

@@ -1,7 +1,6 @@
 //! Who a provider says that someone is.
 
 use crate::FamilyId;
-use crate::accounts::is_unprintable;
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::Digest;
 use utoipa::ToSchema;
@@ -74,6 +73,11 @@ impl Identity {
     pub fn digest(&self) -> Digest {
         Digest::of(format!("{}\n{}", self.issuer, self.subject).as_bytes())
     }
+}
+
+/// Whether a character could start a new line, steer a terminal or reorder the text around it.
+pub fn is_unprintable(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// The first 32 bits.

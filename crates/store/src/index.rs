@@ -28,18 +28,18 @@ pub fn accounts_called(text: &str, after: Option<AccountId>, limit: usize) -> Ca
 
 /// Comes before a call that may pin the room.
 pub fn add_room(id: &RoomId) -> Call<()> {
-    update(keys::room_index(), &[id], &[])
+    add(keys::room_index(), &[id])
 }
 
 /// Comes before a call that gives the account this name and email.
 pub async fn add_account(store: &Store, id: AccountId, name: &str, email: Option<&str>) -> Result<(), StoreError> {
-    store.run(&update(keys::account_index(), &[id], &[])).await?;
-    store.run(&update(keys::name_index(), &name_entries(id, name, email), &[])).await
+    store.run(&add(keys::account_index(), &[id])).await?;
+    store.run(&add(keys::name_index(), &name_entries(id, name, email))).await
 }
 
 /// Follows the account's deletion.
 pub fn remove_names(id: AccountId, name: &str, email: Option<&str>) -> Call<()> {
-    update(keys::name_index(), &[], &name_entries(id, name, email))
+    remove(keys::name_index(), &name_entries(id, name, email))
 }
 
 /// Takes an erased room out of the index, and off its owner's list.
@@ -47,7 +47,7 @@ pub async fn remove_room(store: &Store, id: &RoomId, owner: Option<AccountId>) -
     if let Some(owner) = owner {
         store.run(&quota::unlist(owner, id)).await?;
     }
-    store.run(&update(keys::room_index(), &[], &[id])).await?;
+    store.run(&remove(keys::room_index(), &[id])).await?;
     // Its Mac may have pinned it again in the meantime.
     relist_room(store, id).await
 }
@@ -72,8 +72,12 @@ fn name_prefix(text: &str) -> String {
     hex::encode(&Digest::of(text.to_lowercase().as_bytes()).as_bytes()[..8]) + ":"
 }
 
-pub(crate) fn update<Entry: Serialize>(index: String, added: &[Entry], removed: &[Entry]) -> Call<()> {
-    Call::new(script!("update_index"), vec![index], args!(added, removed))
+pub(crate) fn add(index: String, entries: &[impl Serialize]) -> Call<()> {
+    Call::new(script!("add_entries"), vec![index], args!(entries))
+}
+
+pub(crate) fn remove(index: String, entries: &[impl Serialize]) -> Call<()> {
+    Call::new(script!("remove_entries"), vec![index], args!(entries))
 }
 
 /// Up to `limit` of the entries that begin with `prefix`, without it, from just after `after`.

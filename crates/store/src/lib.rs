@@ -31,6 +31,7 @@ pub mod sweep;
 pub use call::Call;
 pub use credentials::{ApiKey, RefreshToken, SignInCode};
 pub use error::StoreError;
+pub use identity::is_unprintable;
 pub use ids::{AccountId, FamilyId, NodeId, SocketId, Timestamp};
 pub use room_state::{EarlierHolder, Parked, Parking, Room, RoomState, Seat, Secret, Token};
 pub use store::{FORMAT, Store};

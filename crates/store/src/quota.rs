@@ -11,10 +11,8 @@ use tofu_relay_protocol::RoomId;
 /// A room's place in the quota.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 pub struct Claim {
-    /// The room was on the list already, so it has most likely been pinned.
-    pub was_listed: bool,
-    /// It counted toward the quota already.
-    pub was_active: bool,
+    /// Its use before this one. Only a room that was on the list has one, and that has most likely been pinned.
+    pub last_used: Option<Timestamp>,
     /// How many rooms the account has, this one included.
     pub pins: u64,
 }
@@ -27,7 +25,12 @@ pub fn claim(account: AccountId, id: &RoomId, limit: u32) -> Call<Option<Claim>>
 
 /// Takes the room out of the quota, and keeps it on the list.
 pub fn release(account: AccountId, id: &RoomId) -> Call<()> {
-    Call::new(script!("release_quota"), vec![keys::account_rooms(account)], args!(id))
+    unclaim(account, id, None)
+}
+
+/// Undoes a [`claim`], so that a refused register is no use of the room.
+pub fn unclaim(account: AccountId, id: &RoomId, last_used: Option<Timestamp>) -> Call<()> {
+    Call::new(script!("release_quota"), vec![keys::account_rooms(account)], args!(id, last_used))
 }
 
 /// Puts a room on the list, unless it is there. Without `last_used`, it does not count toward the quota.
@@ -39,7 +42,7 @@ pub fn list(account: AccountId, id: &RoomId, last_used: Option<Timestamp>) -> Ca
 
 /// Takes a room off the list.
 pub fn unlist(account: AccountId, id: &RoomId) -> Call<()> {
-    crate::index::update(keys::account_rooms(account), &[], &[id])
+    Call::new(script!("remove_entries"), vec![keys::account_rooms(account)], args!(entries: [id]))
 }
 
 /// Replies `None` if the room is not on the list.

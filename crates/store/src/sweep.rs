@@ -1,7 +1,9 @@
-//! Brings the indexes and the accounts' lists of rooms into line with the records: daily, and after a loss of data.
+//! Brings the indexes into line with the records, and lists each pin for its owner: daily, and after a loss of data.
 
 use crate::{AccountId, Call, Store, StoreError, accounts, index, inspect, keys};
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
+use std::fmt::Display;
+use std::str::FromStr;
 use std::time::Duration;
 use tokio::time::sleep;
 
@@ -14,26 +16,37 @@ const ENTRIES_PER_PAGE: usize = 250;
 const MOST_REMOVED: usize = 100_000;
 const RECORDS_AT_ONCE: usize = 32;
 
-/// Indexes a store that has never been swept. A node does so before it serves, so a start that broke off is repeated.
-pub async fn first(store: &Store) -> Result<(), StoreError> {
-    let is_swept = Call::new(script!("read_sweep"), vec![keys::leases()], args!());
-    if store.run(&is_swept).await? { Ok(()) } else { add_missing(store).await }
-}
-
-/// Sweeps whenever this node is the first to find a sweep due. It never returns.
-pub async fn keep_sweeping(store: Store) {
+/// Indexes a store that has never been swept, and drops `indexing` once that is done or has failed. It then sweeps
+/// whenever this node is the first to find a sweep due, and never returns.
+pub async fn keep_sweeping(store: Store, indexing: impl Sized) {
+    let mut indexing = Some(indexing);
+    // No sweep is claimed before this is over, so if it breaks off, the next start repeats it.
+    while let Err(error) = index_unless_swept(&store).await {
+        indexing.take();
+        pause_after(error).await;
+    }
+    drop(indexing);
     let script = script!("claim_sweep");
     let claim = Call::new(script, vec![keys::leases(), keys::name_digests()], args!());
     loop {
         if store.run(&claim).await.unwrap_or(false) {
             while let Err(error) = sweep(&store).await {
-                tracing::warn!(%error, "a sweep of the indexes broke off, and is repeated in a minute");
-                sleep(RETRY_INTERVAL).await;
+                pause_after(error).await;
             }
             tracing::debug!("swept the indexes");
         }
         sleep(CLAIM_INTERVAL).await;
     }
+}
+
+async fn pause_after(error: StoreError) {
+    tracing::warn!(%error, "a sweep of the indexes broke off, and is repeated in a minute");
+    sleep(RETRY_INTERVAL).await;
+}
+
+async fn index_unless_swept(store: &Store) -> Result<(), StoreError> {
+    let is_swept = Call::new(script!("read_sweep"), vec![keys::leases()], args!());
+    if store.run(&is_swept).await? { Ok(()) } else { add_missing(store).await }
 }
 
 async fn sweep(store: &Store) -> Result<(), StoreError> {
@@ -67,7 +80,7 @@ where
         sleep(LONGEST_CHANGE).await;
     }
     for entries in suspects.chunks(ENTRIES_PER_PAGE) {
-        store.run(&index::update(key.clone(), &[], &untrue(entries.to_vec(), &is_true).await?)).await?;
+        store.run(&index::remove(key.clone(), &untrue(entries.to_vec(), &is_true).await?)).await?;
     }
     Ok(())
 }
@@ -76,7 +89,8 @@ async fn untrue<F>(entries: Vec<String>, is_true: impl Fn(String) -> F) -> Resul
 where
     F: Future<Output = Result<bool, StoreError>>,
 {
-    let truths: Vec<_> = stream::iter(entries.clone()).map(is_true).buffered(RECORDS_AT_ONCE).try_collect().await?;
+    let judge = |entry: String| is_true(entry.clone()).map(move |verdict| unless_damaged(&entry, verdict, true));
+    let truths: Vec<_> = stream::iter(entries.clone()).map(judge).buffered(RECORDS_AT_ONCE).try_collect().await?;
     Ok(entries.into_iter().zip(truths).filter(|(_, is_true)| !is_true).map(|(entry, _)| entry).collect())
 }
 
@@ -84,14 +98,14 @@ async fn add_missing(store: &Store) -> Result<(), StoreError> {
     let add_account = |id: AccountId| async move {
         match store.run(&accounts::read(id)).await? {
             Some(it) if !it.deleted => index::add_account(store, id, &it.name, it.email.as_deref()).await,
-            _ => store.run(&index::update(keys::account_index(), &[id], &[])).await,
+            _ => store.run(&index::add(keys::account_index(), &[id])).await,
         }
     };
     for_each(store, keys::ACCOUNT_PREFIX, add_account).await?;
     for_each(store, keys::ROOM_PREFIX, |id| async move { index::relist_room(store, &id).await }).await
 }
 
-async fn for_each<Id: std::str::FromStr, F>(
+async fn for_each<Id: FromStr + Display, F>(
     store: &Store,
     prefix: &str,
     visit: impl Fn(Id) -> F,
@@ -99,11 +113,26 @@ async fn for_each<Id: std::str::FromStr, F>(
 where
     F: Future<Output = Result<(), StoreError>>,
 {
+    let visit = |id: Id| {
+        let key = format!("{prefix}{id}}}");
+        visit(id).map(move |outcome| unless_damaged(&key, outcome, ()))
+    };
     let mut cursor = None;
     loop {
         let (ids, next) = store.scan(prefix, cursor.as_deref()).await?;
         stream::iter(ids).map(Ok).try_for_each_concurrent(RECORDS_AT_ONCE, &visit).await?;
         let Some(next) = next else { return Ok(()) };
         cursor = Some(next);
+    }
+}
+
+/// One record that cannot be read must not end the sweep.
+fn unless_damaged<T>(record: &str, outcome: Result<T, StoreError>, otherwise: T) -> Result<T, StoreError> {
+    match outcome {
+        Err(StoreError::Script { .. }) => {
+            tracing::warn!(record, "the sweep skips a record that it cannot read");
+            Ok(otherwise)
+        }
+        outcome => outcome,
     }
 }

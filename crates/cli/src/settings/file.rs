@@ -1,7 +1,7 @@
 //! Reads the TOML configuration file, and files that hold a secret. No error quotes their text, which may hold a password.
 
-use super::sources::{all, value_name};
 use super::values::is_invisible;
+use super::{all, value_name};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Deserialize;
 use std::collections::BTreeMap;

@@ -13,9 +13,11 @@ pub use sources::{Flags, SYSTEM_FILE, flags};
 pub use values::parse_admin_token;
 
 use anyhow::{Context, Result};
+use clap::{Arg, Command, CommandFactory};
 use sources::Sources;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::LazyLock;
 use std::time::Duration;
 use tofu_relay_relay::telemetry::LogFormat;
 use tofu_relay_relay::{AuthMode, PublicUrl, Tiers};
@@ -170,4 +172,19 @@ impl Settings {
         }
         file.as_deref().map(read_secret).transpose().with_context(|| self.sources.name(&file_setting))
     }
+}
+
+static DEFINITION: LazyLock<Command> = LazyLock::new(Settings::command);
+
+/// Each setting's name and definition.
+fn all() -> impl Iterator<Item = (&'static str, &'static Arg)> {
+    DEFINITION.get_arguments().filter_map(|arg| Some((arg.get_long()?, arg)))
+}
+
+fn variable(name: &str) -> String {
+    format!("TOFU_RELAY_{}", name.to_uppercase().replace('-', "_"))
+}
+
+fn value_name(arg: &Arg) -> &str {
+    arg.get_value_names().and_then(<[_]>::first).map_or("", |name| name)
 }

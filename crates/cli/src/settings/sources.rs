@@ -1,34 +1,18 @@
 //! Takes each setting from a flag, else from the environment, else from the configuration file.
 
-use super::{Settings, file, values};
+use super::{Settings, all, file, value_name, values, variable};
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::error::ContextKind;
 use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, ArgMatches, Command, CommandFactory, Parser};
+use clap::{Arg, ArgAction, ArgMatches, Command, Parser};
 use std::collections::HashMap;
 use std::error::Error;
 use std::ffi::OsString;
 use std::fs::File;
 use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
 
 /// What `tofu-relay setup` writes, and the service reads.
 pub const SYSTEM_FILE: &str = "/etc/tofu-relay/config.toml";
-
-static DEFINITION: LazyLock<Command> = LazyLock::new(Settings::command);
-
-/// Each setting's name and definition.
-pub(super) fn all() -> impl Iterator<Item = (&'static str, &'static Arg)> {
-    DEFINITION.get_arguments().filter_map(|arg| Some((arg.get_long()?, arg)))
-}
-
-pub(super) fn variable(name: &str) -> String {
-    format!("TOFU_RELAY_{}", name.to_uppercase().replace('-', "_"))
-}
-
-pub(super) fn value_name(arg: &Arg) -> &str {
-    arg.get_value_names().and_then(<[_]>::first).map_or("", |name| name)
-}
 
 /// The flags of the settings that a command takes.
 pub fn flags(takes: impl Fn(&str) -> bool) -> impl Iterator<Item = Arg> {

@@ -1,6 +1,6 @@
 //! Finds `TOFU_RELAY_` variables that nothing reads.
 
-use super::sources::{all, variable};
+use super::{all, variable};
 use crate::output::printable;
 
 const PREFIX: &str = "TOFU_RELAY_";

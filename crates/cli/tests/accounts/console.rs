@@ -142,6 +142,13 @@ async fn a_mistake_is_named_on_the_same_page_and_what_was_typed_stays() {
     assert_refused(&session.post(node, &page_of(&user), "action=other").await, 400, "no such action");
     assert_refused(&session.get(node, "/admin/console/accounts/00000000").await, 404, "no such account");
     assert_refused(&session.get(node, "/admin/console/rooms/NONE").await, 404, "No Mac has pinned");
+    for (path, cause) in
+        [("/admin/console/accounts/zz", "The user_id in"), ("/admin/console/rooms/a%20b", "The room_id in")]
+    {
+        assert_refused(&session.get(node, path).await, 400, cause);
+        assert_refused(&session.post(node, path, "action=kick").await, 400, cause);
+        assert_eq!(send(node, path, &[], None).await.status, 401);
+    }
 }
 
 #[tokio::test]

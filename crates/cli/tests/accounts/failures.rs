@@ -1,9 +1,9 @@
 //! Bad credentials in a loop: the limit that they meet, what they cost, and who still gets through.
 
-use crate::support::{Relay, SIGN_IN, User, call, exchange, submit, talk};
+use crate::support::{Relay, SIGN_IN, User, call, exchange, guest, submit, talk};
 use serde_json::{Value, json};
 use std::time::Instant;
-use tofu_relay_client::Socket;
+use tofu_relay_client::{Mac, Socket};
 use tofu_relay_protocol::Role;
 use tofu_relay_testkit::http::{self, Method, Response};
 use tofu_relay_testkit::{RedisServer, eventually};
@@ -138,4 +138,17 @@ async fn dead_and_made_up_credentials_read_no_others_and_rewrite_no_lease() {
     // One node writes at most twice a second, and the other once.
     assert!(calls(redis, "set") <= 3 * (began.elapsed().as_secs() + 2));
     assert_eq!(relay.log().lines().filter(|line| line.contains("by=") && line.contains("key_revoked")).count(), 1);
+}
+
+#[tokio::test]
+async fn keyless_registers_leave_an_address_its_allowance_of_bad_keys() {
+    let relay = Relay::embedded_with(&["--auth=mac-only"]);
+    let stranger = made_up(&relay.account("user", "default").await);
+    for _ in 0..BURST + 10 {
+        let mac = Mac::new();
+        let mut socket = Socket::connect(&guest(relay.a()), mac.room_id(), None).await.unwrap();
+        socket.send(&mac.register_message()).await.unwrap();
+        while socket.next().await.is_ok() {}
+    }
+    assert!(until_limited(async || stranger.get(relay.a(), "/profile").await).await >= BURST);
 }

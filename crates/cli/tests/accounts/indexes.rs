@@ -1,6 +1,6 @@
 //! Listing rooms and finding accounts: what that costs, and how the indexes mend themselves.
 
-use crate::support::{Relay, text};
+use crate::support::{Relay, guest, text};
 use serde_json::{Value, json};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -213,6 +213,29 @@ async fn a_sweep_follows_a_loss_of_data() {
     scene.wait_for_sweep(1).await;
     assert_eq!(rooms(&scene.relay), ["first"]);
     find(&scene.relay, "owner");
+}
+
+#[tokio::test]
+async fn a_damaged_record_stops_neither_a_start_nor_a_sweep() {
+    let mut scene = Scene::new().await;
+    scene.relay.nodes.iter_mut().for_each(|node| node.kill());
+    scene.pin_without_indexing(["unlisted".into()]);
+    scene.redis().command(&["SET", "tr:room:{bad}", "garbage"]);
+    scene.redis().command(&["ZADD", ROOMS, "0", "bad"]);
+    scene.change_leases("leases.swept_at = nil");
+    scene.relay.nodes[0].restart();
+    assert!(scene.redis().query::<Option<u32>>(&["ZSCORE", ROOMS, "unlisted"]).is_some());
+    scene.wait_for_sweep(1).await;
+    assert!(scene.relay.log().contains("tr:room:{bad}"));
+}
+
+#[tokio::test]
+async fn guests_add_no_entry_to_a_full_redis() {
+    let relay = Relay::redis_with(&["--auth=open"]);
+    let redis = relay.redis.as_ref().unwrap();
+    redis.command(&["CONFIG", "SET", "maxmemory", "1"]);
+    assert_eq!(Mac::new().register(&guest(relay.a())).await.unwrap_err().close_code(), Some(1013));
+    assert_eq!(redis.query::<u32>(&["EXISTS", ROOMS]), 0);
 }
 
 #[tokio::test]

@@ -1,6 +1,6 @@
 //! A registration that meets a deletion, another registration or a fault of the store halfway.
 
-use crate::support::{Relay, User};
+use crate::support::{Relay, User, talk};
 use tofu_relay_client::{Mac, Socket};
 use tofu_relay_protocol::{ErrorCode, Role, RoomId, ServerMessage};
 use tofu_relay_store::engine::Engine;
@@ -127,8 +127,25 @@ async fn a_mac_that_a_race_let_past_the_quota_is_closed() {
 
     // A socket that ends has its node report on the account at once.
     drop(scene.connect(&second).await);
+    let error = socket.next().await;
+    assert!(matches!(error, Ok(ServerMessage::Error { code: ErrorCode::RoomLimit, .. })), "{error:?}");
     assert_eq!(socket.next().await.unwrap_err().close_code(), Some(4101));
     assert_eq!(first.register(&endpoint).await.unwrap_err().status(), Some(403));
+}
+
+#[tokio::test]
+async fn a_loss_of_data_closes_no_room_that_a_lowered_quota_left_open() {
+    let scene = Scene::new().await;
+    let (relay, id) = (&scene.relay, scene.user.id.as_str());
+    relay.run(&["account", "set-tier", id, "default"]).says(&[]);
+    let mut pairs = [relay.pair(&scene.user).await, relay.pair(&scene.user).await, relay.pair(&scene.user).await];
+    relay.run(&["account", "set-tier", id, "one-room"]).says(&[]);
+    relay.redis.as_ref().unwrap().command(&["FLUSHALL"]);
+    eventually("all rooms count again", || async { scene.store.run(&quota::count(scene.id)).await.unwrap() == (3, 3) })
+        .await;
+    for pair in &mut pairs {
+        talk(pair).await;
+    }
 }
 
 #[tokio::test]
@@ -154,6 +171,9 @@ async fn a_refused_register_uses_no_quota() {
     let path = format!("/api/rooms/{}", own.room_id());
     eventually("the room is given up", || async { scene.user.call(Method::DELETE, node, &path).await.status == 200 })
         .await;
+    let last_used = async || scene.store.run(&quota::last_used(scene.id, own.room_id())).await.unwrap();
+    let before = last_used().await;
     is_refused(own.room_id()).await;
+    assert_eq!(last_used().await, before);
     assert_eq!(scene.store.run(&quota::count(scene.id)).await.unwrap(), (0, 1));
 }

@@ -4,7 +4,7 @@ use std::slice;
 use std::time::Duration;
 use tofu_relay_protocol::RoomId;
 use tofu_relay_store::accounts::KeyStatus::{self, Expired, Revoked, Unknown, Valid};
-use tofu_relay_store::accounts::{self, Account, Batch, Grant, KeyPair, OpenKey, Report};
+use tofu_relay_store::accounts::{self, Account, Grant, KeyPair, OpenKey, Report, UsageBatch};
 use tofu_relay_store::engine::Sandbox;
 use tofu_relay_store::families::{self, Receipt};
 use tofu_relay_store::quota;
@@ -59,7 +59,7 @@ impl World {
     }
 
     fn spend(&mut self, number: u64, messages: u64, seconds: u64) -> Account {
-        let report = Report { batch: Some(Batch { number, messages, seconds }), ..Report::default() };
+        let report = Report { batch: Some(UsageBatch { number, messages, seconds }), ..Report::default() };
         self.resend(&accounts::settle(self.id, NodeId(1), &report)).account.unwrap()
     }
 

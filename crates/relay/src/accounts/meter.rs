@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Digest, Quota, RoomId};
-use tofu_relay_store::accounts::{Account, Batch, KeyStatus, OpenKey, Report, Settlement};
+use tofu_relay_store::accounts::{Account, KeyStatus, OpenKey, Report, Settlement, UsageBatch};
 use tofu_relay_store::{AccountId, Timestamp};
 
 /// How often an account that is sending has its counts stored.
@@ -40,10 +40,12 @@ struct State {
     paired_time_counted_at: Instant,
     stored_messages: u64,
     /// Sent, but not confirmed. It is sent again unchanged, so that the store can tell that it has seen it.
-    batch: Option<Batch>,
+    batch: Option<UsageBatch>,
     is_due: bool,
     synced_at: Instant,
     rooms_due_at: Instant,
+    /// The store may have lost the rooms, or let them lapse. That is no race, so none is closed for it.
+    must_relist: bool,
 }
 
 struct KeyWatch {
@@ -83,6 +85,7 @@ impl UsageMeter {
             is_due: false,
             synced_at: now,
             rooms_due_at: now + ROOM_RENEWAL_INTERVAL,
+            must_relist: false,
         };
         Self { id, messages: AtomicU64::new(0), ceiling: AtomicU64::new(u64::MAX), state: Mutex::new(state) }
     }
@@ -152,7 +155,7 @@ impl UsageMeter {
     }
 
     pub(super) fn mark_rooms_due(&self) {
-        self.state.lock().rooms_due_at = Instant::now();
+        self.state.lock().must_relist = true;
     }
 
     pub(super) fn invalidate_keys(&self) {
@@ -179,12 +182,13 @@ impl UsageMeter {
         let (messages, seconds) = (self.messages.load(Relaxed) - state.stored_messages, state.paired_time.as_secs());
         if state.batch.is_none() && messages + seconds > 0 {
             state.paired_time -= Duration::from_secs(seconds);
-            state.batch = Some(Batch { number: batch_number, messages, seconds });
+            state.batch = Some(UsageBatch { number: batch_number, messages, seconds });
         }
         let now = Instant::now();
         let (mut connected, mut arrived) = (Vec::new(), mem::take(&mut state.arrived));
         arrived.retain(|room| state.macs.contains_key(room));
-        if now >= state.rooms_due_at {
+        let must_relist = mem::take(&mut state.must_relist);
+        if must_relist || now >= state.rooms_due_at {
             state.rooms_due_at = now + ROOM_RENEWAL_INTERVAL;
             connected.extend(state.macs.keys().cloned());
         }
@@ -194,7 +198,7 @@ impl UsageMeter {
             keys: state.keys.values().map(|watch| watch.key).collect(),
             connected,
             arrived,
-            room_limit: state.tier.rooms,
+            room_limit: if must_relist { u32::MAX } else { state.tier.rooms },
             left: mem::take(&mut state.left),
             batch: state.batch,
         }
@@ -234,9 +238,7 @@ impl UsageMeter {
         state.arrived.extend(report.arrived);
         state.left.extend(report.left);
         state.is_due = true;
-        if !report.connected.is_empty() {
-            state.rooms_due_at = Instant::now();
-        }
+        state.must_relist |= !report.connected.is_empty();
     }
 
     fn update_ceiling(&self, state: &State, now: Timestamp) {
@@ -317,7 +319,7 @@ mod tests {
         assert!(!meter.is_synced());
 
         let last = meter.report(3);
-        assert!(matches!(last.batch, Some(Batch { number: 3, messages: 0, seconds: 30.. })));
+        assert!(matches!(last.batch, Some(UsageBatch { number: 3, messages: 0, seconds: 30.. })));
         assert!(!meter.is_synced(), "a stopping node must wait for a batch that is under way");
         confirm(&meter, &last);
         assert!(meter.is_synced());

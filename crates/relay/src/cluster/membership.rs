@@ -80,7 +80,10 @@ impl Cluster {
         })?;
         let is_new = |node: &&NodeReport| !lease.roster.live.contains(&node.id) && lease.confirmed.is_some();
         for node in reply.nodes.iter().filter(|node| node.protocol != PROTOCOL).filter(is_new) {
-            tracing::error!("{} cannot talk to this node, so rooms that span the two fail: stop it", describe(node));
+            tracing::error!(
+                "{} cannot talk to this node, so rooms that span the two may fail: stop it",
+                describe(node)
+            );
         }
         let duties = lease.handle_reply(reply, self.store.engine().breaks(), Instant::now());
         Ok((lease.roster.clone(), duties))

@@ -133,6 +133,10 @@ impl Shard {
                 self.driver.tell(socket, error.to_json().as_bytes());
                 reason = LeaveReason::Timeout;
             }
+            (Close::RoomLimit, _) => {
+                let error = ServerMessage::error(ErrorCode::RoomLimit, "This account is at its room limit");
+                self.driver.tell(socket, error.to_json().as_bytes());
+            }
             (Close::SlowReader, _) => reason = LeaveReason::Timeout,
             (Close::QuotaExceeded, Some(payer)) => {
                 let (room, account, quota) =

@@ -29,8 +29,9 @@ pub(super) async fn register(
             store.run(&index::add_room(room)).await?;
             return decide(node, call).await.map(Answer::Decided);
         }
-        // A stranger may write to the store only as often as an address may fail. Beyond that, it waits the longest.
-        let may_write = matches!(party, Some(Party::Address(it)) if node.authenticator.failures.count_for_address(it, Instant::now()));
+        // A stranger may write to the store only as often as a key may fail. Beyond that, it waits the longest.
+        let may_write =
+            matches!(party, Some(Party::Address(it)) if node.guest_refusals.count_for_address(it, Instant::now()));
         return Ok(Answer::Guest(if may_write { count_refusal().await } else { u32::MAX }));
     };
 
@@ -39,7 +40,7 @@ pub(super) async fn register(
         let _ = store.run(&accounts::note_refusal(account, room, "room_limit")).await;
         return Ok(Answer::RoomLimit(count_refusal().await));
     };
-    if !claim.was_listed {
+    if claim.last_used.is_none() {
         store.run(&index::add_room(room)).await?;
     }
     let decision = decide(node, call).await?;
@@ -47,11 +48,11 @@ pub(super) async fn register(
     // From here on, a fault of the store changes no answer. A claim lapses in 15 minutes, and the sweep lists a pin.
     if decision.state.owner() != Some(account) {
         let _ = store.run(&quota::unlist(account, room)).await;
-    } else if !claim.was_active && decision.state.holder(Role::Mac).is_none() {
-        let _ = store.run(&quota::release(account, room)).await;
+    } else if decision.state.holder(Role::Mac).is_none() {
+        let _ = store.run(&quota::unclaim(account, room, claim.last_used)).await;
     } else if decision.verdict.pinned {
         // The room may have been erased since its claim, or the account deleted.
-        if claim.was_listed {
+        if claim.last_used.is_some() {
             let _ = store.run(&index::add_room(room)).await;
         }
         if !store.run(&quota::list(account, room, None)).await.unwrap_or(true) {

@@ -79,7 +79,7 @@ pub struct AccountRecord {
 pub struct RoomRecord {
     /// The id that the pin is for.
     pub id: RoomId,
-    /// `None` for a guest's room.
+    /// Null for a guest's room.
     pub owner: Option<AccountId>,
     /// The Mac's pinned key.
     pub public_key: KeyText,

@@ -19,7 +19,7 @@ use tokio::sync::{Semaphore, oneshot};
 
 pub use self::file::DataFile;
 pub use self::sandbox::{Sandbox, Snapshot};
-use self::worker::{Call, Job, Listeners, Page, Reply, Worker};
+use self::worker::{Invocation, Job, Listeners, Page, Reply, Worker};
 use super::{CALL_TIMEOUT, Listener, MAX_PUBLISH_BACKLOG, Script, bad_cursor, timed_out};
 use crate::{StoreError, Timestamp};
 
@@ -61,7 +61,7 @@ impl Embedded {
 
     pub async fn run(&self, script: &'static Script, keys: &[String], args: &[&[u8]]) -> Result<Vec<u8>, StoreError> {
         let (keys, args) = (keys.to_vec(), args.iter().map(|arg| arg.to_vec()).collect());
-        self.ask(|reply| Job::Run(Call { script, keys, args, reply })).await
+        self.ask(|reply| Job::Run(Invocation { script, keys, args, reply })).await
     }
 
     pub async fn scan(&self, prefix: &str, cursor: Option<&str>) -> Result<Page, StoreError> {

@@ -21,7 +21,7 @@ const MAX_PURGE: usize = 256;
 pub type Page = (Vec<String>, Option<String>);
 
 pub enum Job {
-    Run(Call),
+    Run(Invocation),
     Scan {
         prefix: String,
         after: Option<String>,
@@ -37,7 +37,7 @@ pub enum Job {
     Stop,
 }
 
-pub struct Call {
+pub struct Invocation {
     pub script: &'static Script,
     pub keys: Vec<String>,
     pub args: Vec<Vec<u8>>,
@@ -97,7 +97,7 @@ impl Worker {
         }
     }
 
-    fn run_batch(&mut self, calls: Vec<Call>) {
+    fn run_batch(&mut self, calls: Vec<Invocation>) {
         let outcomes = self.file.transact(|rows| {
             let mut outcomes = Vec::with_capacity(calls.len());
             for call in &calls {

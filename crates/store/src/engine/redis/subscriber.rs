@@ -23,15 +23,15 @@ pub async fn supervise(directory: Arc<Directory>, channel: String, listener: Lis
     for number in 0_u64.. {
         let (started, server) = (Instant::now(), directory.primary_for(&channel));
         let (is_up, echoed, slot_moved) = Default::default();
-        let attempt = Arc::new(Attempt { listener: listener.clone(), is_up, echoed, slot_moved });
+        let subscriber = Arc::new(Subscriber { listener: listener.clone(), is_up, echoed, slot_moved });
         let error = tokio::select! {
-            ended = attempt.run(&directory.shared, &server, &channel) => ended.unwrap_or_else(|error| describe(&error)),
-            () = attempt.slot_moved.notified() => "the channel's slot moved".into(),
+            ended = subscriber.run(&directory.shared, &server, &channel) => ended.unwrap_or_else(|error| describe(&error)),
+            () = subscriber.slot_moved.notified() => "the channel's slot moved".into(),
             () = directory.moved(&channel, &server) => "the channel has a new primary".into(),
             () = server.demoted.notified() => "the server has become a replica".into(),
         };
         // Once for each outage.
-        if number == 0 || attempt.is_up.load(Ordering::Relaxed) {
+        if number == 0 || subscriber.is_up.load(Ordering::Relaxed) {
             tracing::warn!(address = %server.address, %error, "the subscription to Redis broke; reconnecting");
             listener(SubscriptionEvent::Down);
         }
@@ -41,7 +41,7 @@ pub async fn supervise(directory: Arc<Directory>, channel: String, listener: Lis
 }
 
 /// One connection's life.
-struct Attempt {
+struct Subscriber {
     listener: Listener,
     /// Whether a probe has come back.
     is_up: AtomicBool,
@@ -49,7 +49,7 @@ struct Attempt {
     slot_moved: Notify,
 }
 
-impl Attempt {
+impl Subscriber {
     /// Says why the connection ended. Its I/O runs in this future, so that no message can follow the news of its end.
     async fn run(self: &Arc<Self>, shared: &Shared, server: &Server, channel: &str) -> RedisResult<String> {
         let this = self.clone();
