@@ -120,10 +120,11 @@ impl Subscriber {
         assert_eq!(self.next_change().await, Some(SubscriptionEvent::Up));
     }
 
-    /// Checks that what is published to [`CHANNEL`] arrives.
+    /// Checks that what is published to [`CHANNEL`] arrives, and that scripts run on its server.
     pub async fn expect_delivery(&mut self, engine: &Engine) {
         engine.publish(CHANNEL, b"from an engine".to_vec());
         self.expect("from an engine").await;
+        get(engine, CHANNEL).await;
     }
 
     /// Publishes to [`CHANNEL`] until a message arrives, since `engine` may not yet know where the channel is.
