@@ -44,23 +44,28 @@ pub fn remove_names(id: AccountId, name: &str, email: Option<&str>) -> Call<()> 
 
 /// Takes an erased room out of the index, and off its owner's list.
 pub async fn remove_room(store: &Store, id: &RoomId, owner: Option<AccountId>) -> Result<(), StoreError> {
+    let mut places = 0;
     if let Some(owner) = owner {
+        (places, _) = store.run(&quota::count(owner)).await?;
         store.run(&quota::unlist(owner, id)).await?;
     }
     store.run(&remove(keys::room_index(), &[id])).await?;
-    // Its Mac may have pinned it again in the meantime.
-    relist_room(store, id).await
+    // Its Mac may have pinned it again in the meantime. It gets its place back, unless another room has taken it.
+    if let Some(owner) = relist_room(store, id).await?.filter(|now| Some(*now) == owner) {
+        store.run(&quota::claim(owner, id, places as u32)).await?;
+    }
+    Ok(())
 }
 
-/// Puts a pinned room in the index and on its owner's list, or erases it if that account is deleted.
-pub async fn relist_room(store: &Store, id: &RoomId) -> Result<(), StoreError> {
-    let Some(room) = store.run(&inspect::room(id)).await?.and_then(|state| state.room) else { return Ok(()) };
+/// Puts a pinned room in the index and on its owner's list, and names that owner. It erases a deleted account's room.
+pub(crate) async fn relist_room(store: &Store, id: &RoomId) -> Result<Option<AccountId>, StoreError> {
+    let Some(room) = store.run(&inspect::room(id)).await?.and_then(|state| state.room) else { return Ok(None) };
     if let Some(owner) = room.owner
         && !store.run(&quota::list(owner, id, None)).await?
     {
-        return store.run(&rooms::forget(id, Some(owner), false)).await.map(drop);
+        return store.run(&rooms::forget(id, Some(owner), false)).await.map(|_| None);
     }
-    store.run(&add_room(id)).await
+    store.run(&add_room(id)).await.map(|()| room.owner)
 }
 
 /// `DIGEST:ID` for each. A digest has one length, and no character that could end it early.

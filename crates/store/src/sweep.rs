@@ -102,7 +102,7 @@ async fn add_missing(store: &Store) -> Result<(), StoreError> {
         }
     };
     for_each(store, keys::ACCOUNT_PREFIX, add_account).await?;
-    for_each(store, keys::ROOM_PREFIX, |id| async move { index::relist_room(store, &id).await }).await
+    for_each(store, keys::ROOM_PREFIX, |id| async move { index::relist_room(store, &id).await.map(drop) }).await
 }
 
 async fn for_each<Id: FromStr + Display, F>(

@@ -4,7 +4,7 @@ use crate::support::{Relay, User, talk};
 use tofu_relay_client::{Mac, Socket};
 use tofu_relay_protocol::{ErrorCode, Role, RoomId, ServerMessage};
 use tofu_relay_store::engine::Engine;
-use tofu_relay_store::{AccountId, Store, accounts, quota};
+use tofu_relay_store::{AccountId, Store, accounts, index, quota};
 use tofu_relay_testkit::http::Method;
 use tofu_relay_testkit::{FaultProxy, RedisServer, eventually, without_reply};
 
@@ -131,6 +131,14 @@ async fn a_mac_that_a_race_let_past_the_quota_is_closed() {
     assert!(matches!(error, Ok(ServerMessage::Error { code: ErrorCode::RoomLimit, .. })), "{error:?}");
     assert_eq!(socket.next().await.unwrap_err().close_code(), Some(4101));
     assert_eq!(first.register(&endpoint).await.unwrap_err().status(), Some(403));
+}
+
+#[tokio::test]
+async fn a_mac_that_is_back_before_an_erasure_is_over_keeps_its_place() {
+    let (scene, mac) = (Scene::new().await, Mac::new());
+    let _seated = mac.register(&scene.user.at(scene.relay.a())).await.unwrap();
+    index::remove_room(&scene.store, mac.room_id(), Some(scene.id)).await.unwrap();
+    assert_eq!(scene.store.run(&quota::count(scene.id)).await.unwrap(), (1, 1));
 }
 
 #[tokio::test]
