@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -13,18 +13,6 @@ use super::url::Address;
 use crate::engine::hash_tag;
 
 const SLOTS: u16 = 16384;
-
-/// For each hash slot, the least number whose digits hash to it.
-static TAGS: LazyLock<Vec<u32>> = LazyLock::new(|| {
-    let mut tags = BTreeMap::new();
-    for number in 0_u32.. {
-        tags.entry(slot_of(&number.to_string())).or_insert(number);
-        if tags.len() == usize::from(SLOTS) {
-            break;
-        }
-    }
-    tags.into_values().collect()
-});
 
 /// Ranges of hash slots and their primaries. Never empty.
 pub type Layout = Vec<(RangeInclusive<u16>, Address)>;
@@ -71,7 +59,7 @@ impl Directory {
         let mut seen = BTreeSet::new();
         let routes = self.routes.borrow();
         let lowest = routes.iter().filter(|(_, server)| seen.insert(&server.address));
-        lowest.filter_map(|(slots, _)| TAGS.get(usize::from(*slots.start()))).map(u32::to_string).collect()
+        lowest.filter(|(slots, _)| *slots.start() < SLOTS).map(|(slots, _)| tag_in(*slots.start())).collect()
     }
 
     pub fn server_at(&self, address: Address) -> Arc<Server> {
@@ -109,6 +97,17 @@ impl Directory {
             true
         });
     }
+}
+
+/// The least number whose digits hash to `slot`. It searches no further, because that holds up the thread's other tasks.
+fn tag_in(slot: u16) -> String {
+    static SEARCH: Mutex<(u32, BTreeMap<u16, u32>)> = Mutex::new((0, BTreeMap::new()));
+    let (next, found) = &mut *SEARCH.lock();
+    while !found.contains_key(&slot) {
+        found.entry(slot_of(&next.to_string())).or_insert(*next);
+        *next += 1;
+    }
+    found[&slot].to_string()
 }
 
 fn slot_of(key: &str) -> u16 {
