@@ -7,9 +7,15 @@ use serde::de::DeserializeOwned;
 
 /// The script `scripts/NAME.lua`, as `build.rs` has joined it with the libraries that it requires.
 macro_rules! script {
-    ($name:literal) => {{
-        static SCRIPT: $crate::engine::Script =
-            $crate::engine::Script { name: $name, source: include_str!(concat!(env!("OUT_DIR"), "/", $name, ".lua")) };
+    ($name:literal) => {
+        script!($name, may_sync_later: false)
+    };
+    ($name:literal, may_sync_later: $later:literal) => {{
+        static SCRIPT: $crate::engine::Script = $crate::engine::Script {
+            name: $name,
+            source: include_str!(concat!(env!("OUT_DIR"), "/", $name, ".lua")),
+            may_sync_later: $later,
+        };
         &SCRIPT
     }};
 }
@@ -80,6 +86,11 @@ impl<Reply> Call<Reply> {
     /// The script's file name without `.lua`, which is also its label in metrics.
     pub fn script_name(&self) -> &'static str {
         self.script.name
+    }
+
+    /// All of its keys are on the same server as this one.
+    pub(crate) fn first_key(&self) -> &str {
+        self.keys.first().map_or("", String::as_str)
     }
 
     pub(crate) async fn run_on(&self, engine: &Engine) -> Result<Reply, StoreError> {

@@ -12,8 +12,10 @@ pub use self::embedded::{Sandbox, Snapshot};
 use self::redis::Redis;
 use crate::{StoreError, Timestamp};
 
-/// The longest that a script call waits, connecting included.
+/// The longest that a script call waits for a silent store, connecting included.
 pub const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+/// The longest that it waits for a Redis that is answering the calls before it.
+pub const SLOW_CALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// The most published bytes that may wait for one server. Messages beyond it are dropped.
 pub const MAX_PUBLISH_BACKLOG: usize = 16 << 20;
 /// How often a subscription proves that it is alive.
@@ -28,6 +30,15 @@ pub struct Script {
     pub name: &'static str,
     /// Its `#!lua` line, its libraries and its body.
     pub source: &'static str,
+    /// What it writes is cheap to lose, so the embedded engine may reply up to a minute before that is on disk.
+    pub may_sync_later: bool,
+}
+
+impl Script {
+    /// One whose changes are on disk before the embedded engine replies.
+    pub const fn new(name: &'static str, source: &'static str) -> Self {
+        Self { name, source, may_sync_later: false }
+    }
 }
 
 /// A message, or a change in the subscription's health.
@@ -105,7 +116,7 @@ impl Engine {
         }
     }
 
-    /// Runs a script at most once, and returns the one string that it returns. Waits at most [`CALL_TIMEOUT`].
+    /// Runs a script at most once, and returns the one string that it returns.
     pub async fn run(&self, script: &'static Script, keys: &[String], args: &[&[u8]]) -> Result<Vec<u8>, StoreError> {
         match &self.0 {
             Kind::Embedded(engine) => engine.run(script, keys, args).await,
@@ -213,8 +224,8 @@ fn hash_tag(key: &str) -> &str {
     tag.map(|(tag, _)| tag).filter(|tag| !tag.is_empty()).unwrap_or(key)
 }
 
-fn timed_out() -> StoreError {
-    StoreError::Unavailable(format!("no answer within {} s", CALL_TIMEOUT.as_secs()))
+fn timed_out(after: Duration) -> StoreError {
+    StoreError::Unavailable(format!("no answer within {} s", after.as_secs()))
 }
 
 fn bad_cursor() -> StoreError {

@@ -12,9 +12,9 @@ const SEEDS: u64 = 60;
 const COMMANDS_PER_SEED: usize = 400;
 
 /// Runs one command from each argument, and returns a line for each reply. A word that starts with # is a Lua number.
-static COMMANDS: Script = Script {
-    name: "commands",
-    source: r#"#!lua
+static COMMANDS: Script = Script::new(
+    "commands",
+    r#"#!lua
     local function show(value)
       if type(value) == 'number' then return string.format('%.17g', value) end
       if type(value) == 'string' then return '"' .. value .. '"' end
@@ -37,7 +37,7 @@ static COMMANDS: Script = Script {
       lines[#lines + 1] = ok and show(reply) or 'an error'
     end
     return table.concat(lines, '\n')"#,
-};
+);
 
 /// Capitals in angle brackets are drawn by [`fill`]. The set `lex` has equal scores, as BYLEX requires.
 const TEMPLATES: &[&str] = &[

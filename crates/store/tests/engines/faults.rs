@@ -111,6 +111,22 @@ async fn a_stalled_server_times_out_and_gets_a_bounded_backlog() {
 }
 
 #[tokio::test]
+async fn a_server_that_is_slow_but_answers_is_waited_for_and_keeps_its_connection() {
+    let redis = RedisServer::start();
+    let engine = connect(&redis.url()).await;
+    let half_a_second = script(
+        "#!lua\nlocal function now() local time = redis.call('TIME') return time[1] + time[2] / 1e6 end \
+         local began = now() while now() < began + tonumber(ARGV[1]) do end return ''",
+    );
+    run(&engine, half_a_second, &["k"], &["0"]).await.unwrap();
+    // Redis reads 16 KiB at a time, and answers what it has read before it reads on.
+    let (padding, started) = ("x".repeat(20_000), Instant::now());
+    let call = async |_| run(&engine, half_a_second, &["k"], &["0.5", &padding]).await;
+    assert!(futures_util::future::join_all((0..6).map(call)).await.iter().all(Result::is_ok));
+    assert!(started.elapsed() > CALL_TIMEOUT && engine.breaks() == 0);
+}
+
+#[tokio::test]
 async fn half_open_connections_are_found_and_replaced() {
     let redis = RedisServer::start();
     let proxy = FaultProxy::start(redis.addr());

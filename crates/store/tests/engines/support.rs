@@ -9,18 +9,17 @@ use tokio::sync::mpsc;
 
 pub const CHANNEL: &str = "tr:inbox:test";
 
-pub static SET: Script = Script { name: "set", source: "#!lua\nreturn redis.call('SET', KEYS[1], ARGV[1]).ok" };
-pub static GET: Script =
-    Script { name: "get", source: "#!lua flags=no-writes\nreturn redis.call('GET', KEYS[1]) or ''" };
+pub static SET: Script = Script::new("set", "#!lua\nreturn redis.call('SET', KEYS[1], ARGV[1]).ok");
+pub static GET: Script = Script::new("get", "#!lua flags=no-writes\nreturn redis.call('GET', KEYS[1]) or ''");
 
 /// Adds one to every key, and returns the last one's count.
-pub static COUNT: Script = Script {
-    name: "count",
-    source: "#!lua\nlocal n\nfor _, key in ipairs(KEYS) do\nn = (redis.call('GET', key) or 0) + 1 redis.call('SET', key, n) end\nreturn tostring(n)",
-};
+pub static COUNT: Script = Script::new(
+    "count",
+    "#!lua\nlocal n\nfor _, key in ipairs(KEYS) do\nn = (redis.call('GET', key) or 0) + 1 redis.call('SET', key, n) end\nreturn tostring(n)",
+);
 
 pub fn script(source: &str) -> &'static Script {
-    Box::leak(Box::new(Script { name: "test", source: source.to_owned().leak() }))
+    Box::leak(Box::new(Script::new("test", source.to_owned().leak())))
 }
 
 pub async fn run(engine: &Engine, script: &'static Script, keys: &[&str], args: &[&str]) -> Result<String, StoreError> {

@@ -5,11 +5,12 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use redb::backends::{FileBackend, InMemoryBackend};
 use redb::{
     Database, DatabaseError, ReadOnlyDatabase, ReadableTable, StorageBackend, StorageError, Table, TableDefinition,
+    WriteTransaction,
 };
 use tempfile::NamedTempFile;
 
@@ -24,6 +25,8 @@ const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
 const CACHE_BYTES: usize = 4 << 20;
 /// Linux dates a file by its last timer tick, and some file systems round down to the second.
 const FILE_TIME_LAG: Duration = Duration::from_secs(2);
+/// Each commit writes tens of kilobytes, which would wear out an SD card if every count of usage had one.
+const LONGEST_UNSYNCED: Duration = Duration::from_secs(60);
 
 type Opener = fn(&Path) -> Result<Database, Fault>;
 
@@ -81,6 +84,8 @@ impl Engine {
 pub struct DataFile {
     dir: PathBuf,
     opener: Opener,
+    /// A transaction that is kept open, and since when. It comes before the database, so that it is dropped first.
+    unsynced: Option<(WriteTransaction, Instant)>,
     database: Option<Database>,
     /// After an I/O error, such as a full disk, redb refuses everything until it is opened again.
     failed: bool,
@@ -116,32 +121,49 @@ impl DataFile {
     }
 
     fn with(dir: &Path, opener: Opener) -> Result<Self, Fault> {
-        Ok(Self { dir: dir.into(), opener, database: Some(opener(dir)?), failed: false })
+        Ok(Self { dir: dir.into(), opener, unsynced: None, database: Some(opener(dir)?), failed: false })
     }
 
-    /// Runs `work` in one transaction, which is on disk when this returns. One that changed nothing costs no sync.
-    pub fn transact<T>(&mut self, work: impl FnOnce(&mut dyn Rows) -> Result<T, StoreError>) -> Result<T, StoreError> {
+    /// Runs `work` in a transaction. What it changed under [`FileRows::must_sync`] is on disk when this returns, and any
+    /// other change within [`LONGEST_UNSYNCED`], if calls go on.
+    pub fn transact<T>(&mut self, work: impl FnOnce(&mut FileRows) -> Result<T, StoreError>) -> Result<T, StoreError> {
         let database = match self.database.take().filter(|_| !self.failed) {
             Some(database) => database,
             None => (self.opener)(&self.dir)
                 .map_err(|fault| StoreError::Unavailable(fault.explain(&self.dir).to_string()))?,
         };
-        let result = transact(self.database.insert(database), work);
+        let result = transact(self.database.insert(database), &mut self.unsynced, work);
         self.failed = result.is_err();
         result
     }
 }
 
-fn transact<T>(db: &Database, work: impl FnOnce(&mut dyn Rows) -> Result<T, StoreError>) -> Result<T, StoreError> {
-    let transaction = db.begin_write().map_err(storage)?;
-    let mut rows = FileRows { table: transaction.open_table(ROWS).map_err(storage)?, changed: false };
+impl Drop for DataFile {
+    fn drop(&mut self) {
+        if let Some(Err(error)) = self.unsynced.take().map(|(transaction, _)| transaction.commit()) {
+            tracing::warn!(%error, "cannot store the last minute's usage");
+        }
+    }
+}
+
+fn transact<T>(
+    db: &Database,
+    unsynced: &mut Option<(WriteTransaction, Instant)>,
+    work: impl FnOnce(&mut FileRows) -> Result<T, StoreError>,
+) -> Result<T, StoreError> {
+    let (transaction, since) = match unsynced.take() {
+        Some((transaction, since)) => (transaction, Some(since)),
+        None => (db.begin_write().map_err(storage)?, None),
+    };
+    let table = transaction.open_table(ROWS).map_err(storage)?;
+    let mut rows = FileRows { table, must_sync: true, changed: false, is_sync_due: false };
     let value = work(&mut rows)?;
-    let changed = rows.changed;
+    let (since, is_sync_due) = (since.or(rows.changed.then(Instant::now)), rows.is_sync_due);
     drop(rows);
-    if changed {
-        transaction.commit().map_err(storage)?;
-    } else {
-        transaction.abort().map_err(storage)?;
+    match since {
+        None => transaction.abort().map_err(storage)?,
+        Some(since) if is_sync_due || since.elapsed() >= LONGEST_UNSYNCED => transaction.commit().map_err(storage)?,
+        Some(since) => *unsynced = Some((transaction, since)),
     }
     Ok(value)
 }
@@ -250,9 +272,12 @@ fn storage(error: impl std::fmt::Display) -> Failure {
     Failure::Storage(format!("{FILE_NAME}: {error}"))
 }
 
-struct FileRows<'a> {
+pub struct FileRows<'a> {
     table: Table<'a, &'static [u8], &'static [u8]>,
+    /// Whether the changes that come next must be on disk at once.
+    pub must_sync: bool,
     changed: bool,
+    is_sync_due: bool,
 }
 
 impl Rows for FileRows<'_> {
@@ -266,7 +291,9 @@ impl Rows for FileRows<'_> {
             None => self.table.remove(name),
         };
         let old = old.map_err(storage)?.map(|old| old.value().to_vec());
-        self.changed |= old.as_deref() != value;
+        if old.as_deref() != value {
+            (self.changed, self.is_sync_due) = (true, self.is_sync_due || self.must_sync);
+        }
         Ok(old)
     }
 

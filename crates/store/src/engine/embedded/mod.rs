@@ -78,7 +78,7 @@ impl Embedded {
             self.jobs.send(job(Reply { sender, _permit: permit })).ok()?;
             answer.await.ok()
         };
-        let answer = tokio::time::timeout(CALL_TIMEOUT, answer).await.map_err(|_| timed_out())?;
+        let answer = tokio::time::timeout(CALL_TIMEOUT, answer).await.map_err(|_| timed_out(CALL_TIMEOUT))?;
         answer.unwrap_or_else(|| Err(StoreError::Unavailable("its thread has stopped".into())))
     }
 

@@ -101,6 +101,7 @@ impl Worker {
         let outcomes = self.file.transact(|rows| {
             let mut outcomes = Vec::with_capacity(calls.len());
             for call in &calls {
+                rows.must_sync = !call.script.may_sync_later;
                 let keyspace = Keyspace::new(rows, unix_micros());
                 match self.interpreter.run(keyspace, call.script, &call.keys, &call.args) {
                     Err(fault @ StoreError::Unavailable(_)) => return Err(fault),

@@ -13,7 +13,7 @@ use crate::engine::{CALL_TIMEOUT, SCAN_PAGE, Script, bad_cursor};
 /// The life of the key that shows whether databases are separate.
 const SELECT_CHECK_MILLIS: u32 = 5000;
 /// Its flags say that it may write, so Redis refuses it whenever it would refuse a new pin.
-static WRITE_TRIAL: Script = Script { name: "write_trial", source: "#!lua\nreturn ''" };
+static WRITE_TRIAL: Script = Script::new("write_trial", "#!lua\nreturn ''");
 
 impl Redis {
     /// Goes through the primaries in order of address. A cursor reads `position@address`.

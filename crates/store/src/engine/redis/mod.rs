@@ -36,8 +36,7 @@ use crate::{StoreError, keys};
 /// The first with script flags and sharded pub/sub.
 const OLDEST_MAJOR_VERSION: u32 = 7;
 /// Uses what every script does. It takes no binary argument, which an error could quote and the redis crate not read.
-static TRIAL: Script =
-    Script { name: "trial", source: "#!lua flags=no-writes\nreturn cmsgpack.pack(redis.call('TIME'))" };
+static TRIAL: Script = Script::new("trial", "#!lua flags=no-writes\nreturn cmsgpack.pack(redis.call('TIME'))");
 
 pub struct Redis {
     directory: Arc<Directory>,

@@ -1,5 +1,6 @@
 //! One Redis server, with this node's connections to it for scripts and for publishing. Both open when first needed.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -15,7 +16,7 @@ use super::publisher::Publisher;
 use super::shared::Shared;
 use super::url::Address;
 use crate::StoreError;
-use crate::engine::timed_out;
+use crate::engine::{CALL_TIMEOUT, SLOW_CALL_TIMEOUT, timed_out};
 
 /// The least time between two fresh starts with a server that stays read-only.
 const DEMOTION_PAUSE: Duration = Duration::from_secs(5);
@@ -39,6 +40,7 @@ struct ScriptConnection {
 
 struct Health {
     broken: AtomicBool,
+    answered_at: Mutex<Instant>,
     shared: Arc<Shared>,
 }
 
@@ -71,25 +73,40 @@ impl Server {
             Some(connection) => connection,
             None => {
                 // Boxed, to keep the future of every other call small.
-                let connected = self.within(deadline, Box::pin(self.connect())).await;
+                let connected = timeout_at(deadline, Box::pin(self.connect())).await;
+                let connected = connected.map_or_else(|_| Err(timed_out(CALL_TIMEOUT)), |it| self.unless_failed(it));
                 connected.inspect_err(|_| self.shared.request_refresh())?
             }
         };
         let mut redis = scripts.connection.redis.clone();
-        let reply = async {
+        let mut reply = pin!(async {
             if !asking {
                 return redis.req_packed_command(command).await;
             }
             let mut pipeline = redis::pipe();
             pipeline.cmd("ASKING").add_command(command.clone());
             Ok(redis.req_packed_commands(&pipeline, 0, 2).await?.pop().unwrap_or(Value::Nil))
-        };
-        // After a timeout the connection may be half-open, so it is given up too.
-        self.within(deadline, reply).await.inspect_err(|_| scripts.health.mark_broken())
+        });
+        let (health, last_moment) = (&scripts.health, deadline + (SLOW_CALL_TIMEOUT - CALL_TIMEOUT));
+        let mut until = deadline;
+        loop {
+            if let Ok(reply) = timeout_at(until, &mut reply).await {
+                *health.answered_at.lock() = Instant::now();
+                return self.unless_failed(reply).inspect_err(|_| health.mark_broken());
+            }
+            let silent_at = *health.answered_at.lock() + CALL_TIMEOUT;
+            if silent_at <= until {
+                // The connection may be half-open. One that answers other calls is only slow, and is kept.
+                health.mark_broken();
+                return Err(timed_out(CALL_TIMEOUT));
+            } else if until == last_moment {
+                return Err(timed_out(SLOW_CALL_TIMEOUT));
+            }
+            until = silent_at.min(last_moment);
+        }
     }
 
-    async fn within<T>(&self, deadline: Instant, work: impl Future<Output = RedisResult<T>>) -> Result<T, StoreError> {
-        let result = timeout_at(deadline, work).await.map_err(|_| timed_out())?;
+    fn unless_failed<T>(&self, result: RedisResult<T>) -> Result<T, StoreError> {
         result.map_err(|error| StoreError::Unavailable(format!("{}: {}", self.address, describe(&error))))
     }
 
@@ -108,7 +125,8 @@ impl Server {
         if let Some(connection) = self.live_connection() {
             return Ok(connection);
         }
-        let health = Arc::new(Health { broken: false.into(), shared: self.shared.clone() });
+        let health =
+            Arc::new(Health { broken: false.into(), answered_at: Instant::now().into(), shared: self.shared.clone() });
         let watcher = health.clone();
         let on_push = move |push: PushInfo| {
             if push.kind == PushKind::Disconnection {
