@@ -15,7 +15,7 @@ use tofu_relay_store::endings::{self, Entry, Event};
 use tofu_relay_store::families::{self, Receipt};
 use tofu_relay_store::identities::{self, Identity};
 use tofu_relay_store::rooms::Outcome;
-use tofu_relay_store::{AccountId, FamilyId, StoreError, index, quota};
+use tofu_relay_store::{AccountId, FamilyId, StoreError, Timestamp, index, quota};
 use tokio::time::sleep;
 use tracing::field::display;
 
@@ -27,21 +27,32 @@ const SNAPSHOT_PAUSE_FACTOR: u32 = 9;
 pub struct Access {
     endings: Arc<Endings>,
     store: Store,
+    /// For mending. Until that is done, the journal overrules the store.
+    background: Store,
     cluster: Arc<Cluster>,
     notifier: Arc<Notifier>,
     snapshots: Rounds,
 }
 
 impl Access {
-    pub(crate) fn new(store: Store, cluster: Arc<Cluster>, notifier: Arc<Notifier>, endings: Arc<Endings>) -> Self {
-        Self { endings, store, cluster, notifier, snapshots: Rounds::new() }
+    pub(crate) fn new(
+        store: Store,
+        background: Store,
+        cluster: Arc<Cluster>,
+        notifier: Arc<Notifier>,
+        endings: Arc<Endings>,
+    ) -> Self {
+        Self { endings, store, background, cluster, notifier, snapshots: Rounds::new() }
     }
 
     /// Follows a call that ends access, and has every node close the sockets. It comes before a call that gives access
     /// back, or a node would take that for a loss of data.
     pub async fn record(&self, id: AccountId, events: &[Event]) -> Result<(), StoreError> {
         let entries = self.endings.date(id, events, self.cluster.now());
-        let stored = self.notifier.run(&endings::record(&entries, &self.endings.add(&entries))).await;
+        let stored = self.notifier.run(id, &endings::record(&entries, &self.endings.add(&entries))).await;
+        if stored.is_err() {
+            self.endings.suspect([id]);
+        }
         self.notifier.announce_account(id, entries).await.and(stored)
     }
 
@@ -69,7 +80,7 @@ impl Access {
 
     /// Signs out the Macs that signed in with the identity.
     pub async fn unlink(&self, id: AccountId, identity: &Identity) -> Result<Receipt, StoreError> {
-        let revocation = self.notifier.run(&identities::unlink(id, identity)).await?;
+        let revocation = self.notifier.run(id, &identities::unlink(id, identity)).await?;
         identities::release(&self.store, id, &[identity.digest()]).await;
         let events = revocation.revoked.iter().copied().map(Event::Revoked).chain([Event::Unlinked(identity.id())]);
         self.record(id, &Vec::from_iter(events)).await?;
@@ -79,7 +90,7 @@ impl Access {
     /// Gives the number of pins that it erased. Asking again finishes a deletion that broke off.
     pub async fn delete(&self, id: AccountId, account: &Account, by: Option<IpAddr>) -> Result<usize, StoreError> {
         let (digests, address) = (identities::digests(account), by.map(display));
-        let tombstone = self.notifier.run(&accounts::delete(id, &digests)).await?;
+        let tombstone = self.notifier.run(id, &accounts::delete(id, &digests)).await?;
         audit!("account_deleted", account = %id, address);
         let barred = tombstone.map(|tombstone| tombstone.barred).unwrap_or_default();
         identities::point_barred(&self.store, id, &barred).await?;
@@ -96,7 +107,7 @@ impl Access {
     async fn forget_rooms(&self, id: AccountId, by: Option<IpAddr>) -> Result<usize, StoreError> {
         let mut forgotten = 0;
         for room in self.store.run(&quota::all_rooms(id)).await? {
-            if self.notifier.forget(&room, Some(id), false).await? == Outcome::Done {
+            if self.notifier.forget(&self.store, &room, Some(id), false).await? == Outcome::Done {
                 audit!("room_forgotten", %room, account = %id, address = by.map(display), by = "admin");
                 forgotten += 1;
             }
@@ -114,10 +125,14 @@ impl Access {
         identities::barring(&self.store, digests).await
     }
 
+    /// Adds to this node's journal what the store's has from that time on, and gives those entries.
+    pub(crate) async fn read_journal(&self, from: Timestamp) -> Result<Vec<Entry>, StoreError> {
+        endings::read(&self.store, from).await.inspect(|stored| _ = self.endings.add(stored))
+    }
+
     /// Gives this node's journal and the store's what only the other has.
     pub(crate) async fn sync_journal(&self) -> Result<(), StoreError> {
-        let stored = endings::read(&self.store).await?;
-        self.endings.add(&stored);
+        let stored = self.read_journal(Timestamp::default()).await?;
         let (stored, mut lacking) = (HashSet::<Entry>::from_iter(stored), self.endings.recent(self.cluster.now()));
         lacking.retain(|entry| !stored.contains(entry));
         for entries in lacking.chunks(ENTRIES_PER_CALL) {
@@ -142,7 +157,7 @@ impl Access {
 
     /// Ends again what the journal has and the account lacks.
     async fn mend(&self, id: AccountId) -> Result<(), StoreError> {
-        let Some(account) = self.store.run(&accounts::read(id)).await? else { return Ok(()) };
+        let Some(account) = self.background.run(&accounts::read(id)).await? else { return Ok(()) };
         if account.deleted {
             return self.forget_rooms(id, None).await.map(drop);
         }
@@ -153,13 +168,13 @@ impl Access {
             // Whoever has just given access back wrote to the journal first.
             self.sync_journal().await?;
         }
-        let revocation = self.notifier.run(&families::revoke(id, &self.endings.revoked(id), false)).await?;
+        let revocation = self.store.run(&families::revoke(id, &self.endings.revoked(id), false)).await?;
         if revocation.ended.is_empty() && !lacks_suspension() && unlinked().is_empty() && !has(Event::Deleted) {
             return Ok(());
         }
         tracing::warn!(account = %id, "the store had lost a revocation, a suspension or a deletion; ending that access again");
         if lacks_suspension() {
-            self.notifier.run(&accounts::set_suspended(id, true)).await?;
+            self.notifier.run(id, &accounts::set_suspended(id, true)).await?;
         }
         for identity in unlinked() {
             self.unlink(id, identity).await?;

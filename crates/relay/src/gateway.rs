@@ -1,5 +1,6 @@
 //! Starts and stops one gateway.
 
+use crate::capacity::{Lane, Party};
 use crate::cluster::{Canaries, incompatible_nodes};
 use crate::config::Config;
 use crate::handle::Handle;
@@ -15,7 +16,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use tofu_relay_protocol::{Close, RoomId};
 use tofu_relay_store::engine::Subscription;
-use tofu_relay_store::{NodeId, Store, StoreError, sweep};
+use tofu_relay_store::{NodeId, Store, StoreError, Timestamp, changes, sweep};
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
@@ -29,8 +30,8 @@ const READINESS_POLL: Duration = Duration::from_millis(2);
 const SPREAD_SHARE: f64 = 0.8;
 /// Even the shortest drain leaves this long for closing handshakes and last payloads.
 const SHORTEST_FINISH: Duration = Duration::from_secs(1);
-/// How long storing the last usage and ending the lease may take.
-const LAST_CALLS_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long storing the last usage may take, and then ending the lease.
+const LAST_CALLS_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Why a gateway did not start.
 #[derive(Debug, thiserror::Error)]
@@ -124,13 +125,14 @@ impl Gateway {
             }
         };
         timeout(SUBSCRIBE_TIMEOUT, ready).await.map_err(|_| StartError::SubscriptionDown)?;
+        let changes_begin = node.store.run(&changes::read(node.cluster.id, None)).await?.last;
         node.access.sync_journal().await?;
         let (indexing, indexed) = oneshot::channel::<()>();
-        tasks.spawn(sweep::keep_sweeping(node.store.clone(), indexing));
+        tasks.spawn(keep_sweeping(node.clone(), indexing));
         let _ = timeout(INDEXING_WAIT, indexed).await;
         node.cluster.publish_health();
 
-        tasks.spawn(keep_house(node.clone()));
+        tasks.spawn(keep_house(node.clone(), changes_begin));
         let routes = routes(Handle(node.clone()));
         tasks.spawn(http::serve(Site::new(node.clone(), Side::Public, &routes), public));
         tasks.spawn(http::serve(Site::new(node.clone(), Side::Admin, &routes), admin));
@@ -159,8 +161,9 @@ impl Gateway {
         if emptied.await.is_err() {
             tracing::warn!(sockets = node.capacity.sockets.count(), "the drain's time ran out");
         }
-        let last_calls = async { tokio::join!(node.meters.flush(), node.cluster.retire()) };
-        let _ = timeout(LAST_CALLS_TIMEOUT, last_calls).await;
+        let _ = timeout(LAST_CALLS_TIMEOUT, node.meters.flush()).await;
+        // Last, because on the embedded store it takes the usage to disk with it.
+        let _ = timeout(LAST_CALLS_TIMEOUT, node.cluster.retire()).await;
     }
 
     /// The rooms whose Mac has changed its secret, while the store still has the old one. A stop now loses that change.
@@ -169,11 +172,16 @@ impl Gateway {
     }
 }
 
+async fn keep_sweeping(node: Arc<Node>, indexing: oneshot::Sender<()>) {
+    sweep::keep_sweeping(node.windows.store(Lane::Background, Party::Node), indexing, &node.sweep_is_due).await;
+}
+
 /// The background work that spends its time waiting.
-async fn keep_house(node: Arc<Node>) {
+async fn keep_house(node: Arc<Node>, changes_begin: Timestamp) {
     tokio::join!(
         node.meters.keep_syncing(|account| node.review_sockets(account)),
-        node.notifier.keep_requesting_rereads(),
+        node.notifier.keep_logging(),
+        node.follow_changes(changes_begin),
         node.repeats.keep_logging(),
         node.access.keep_mending(),
         node.access.keep_saving_snapshots(),

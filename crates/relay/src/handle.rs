@@ -2,7 +2,7 @@
 
 use crate::access::Access;
 use crate::accounts::KeyFault;
-use crate::capacity::{Party, Permit};
+use crate::capacity::{Lane, Party};
 use crate::config::Config;
 use crate::http::{ApiError, Attempt};
 use crate::node::Node;
@@ -48,7 +48,7 @@ impl Handle {
         &self.0.config
     }
 
-    /// For calls that no other node needs to hear of.
+    /// For the operator's calls that no other node needs to hear of. They wait behind nothing.
     pub fn store(&self) -> &Store {
         &self.0.store
     }
@@ -74,9 +74,9 @@ impl Handle {
         self.0.repeats.log(Repeatable::refusal(None, account, Some(address), reason))
     }
 
-    /// A party holds one for each store call, or for each row of calls that follow one another.
-    pub async fn permit(&self, party: Party) -> Result<Permit, ApiError> {
-        Ok(self.0.capacity.request_calls.acquire(party).await.ok_or(KeyFault::StoreUnavailable)?)
+    /// For a client's calls, each of which waits for a turn of its party.
+    pub fn store_for(&self, party: Party) -> Store {
+        self.0.windows.store(Lane::Request, party)
     }
 
     /// Runs a call that reads all of the account's credentials. An account makes one at a time, and pauses after each.

@@ -14,7 +14,8 @@ impl Node {
             SubscriptionEvent::Alive => self.cluster.set_subscribed(true),
             SubscriptionEvent::Up => {
                 self.cluster.set_subscribed(true);
-                self.reread_everything();
+                // Notices are sent again by themselves.
+                self.shards.broadcast(|| Command::ProbeLinks);
                 self.cluster.publish_health();
             }
             SubscriptionEvent::Down => {
@@ -23,12 +24,6 @@ impl Node {
                 self.cluster.publish_health();
             }
         }
-    }
-
-    pub fn reread_everything(&self) {
-        self.endings.reread();
-        self.meters.recheck_all();
-        self.shards.broadcast(|| Command::CatchUp);
     }
 
     fn sort(&self, bytes: Bytes) {

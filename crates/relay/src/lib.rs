@@ -20,6 +20,7 @@ mod node;
 mod notifier;
 mod public_url;
 mod repeats;
+mod rereads;
 mod shard;
 pub mod socket;
 mod store_health;

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 use tofu_relay_protocol::{Close, Role, RoomId};
-use tofu_relay_store::{NodeId, SocketId};
+use tofu_relay_store::{NodeId, SocketId, Timestamp};
 use tofu_relay_switchboard::envelope::Segment;
 use tofu_relay_switchboard::message::{Body, Change, Message};
 use tofu_relay_switchboard::{Answer, Roster};
@@ -53,7 +53,14 @@ pub enum Command {
     Evict(SocketId),
     /// The node is over its budget of bytes, and by this shard's last count a socket here must go.
     CheckMemory,
-    CatchUp,
+    /// The change log has named this room.
+    Reread(RoomId),
+    /// As `Switchboard::catch_up` takes them.
+    CatchUp {
+        since: Timestamp,
+        with_unrotated: bool,
+    },
+    ProbeLinks,
     BreakLinks,
     Drain(Close, Duration, oneshot::Sender<()>),
     ListUnstoredRotations(oneshot::Sender<Vec<RoomId>>),

@@ -2,7 +2,7 @@
 
 use crate::access::Access;
 use crate::accounts::{Admission, Authenticator, Endings, Failures, Meters};
-use crate::capacity::{Capacity, Party};
+use crate::capacity::{Capacity, Lane, Party, StoreWindows};
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::keyless::KeylessPhones;
@@ -12,10 +12,13 @@ use crate::repeats::Repeats;
 use crate::store_health::StoreHealth;
 use std::sync::Arc;
 use tofu_relay_store::{AccountId, Store};
+use tokio::sync::Notify;
 
 pub struct Node {
     pub config: Config,
+    /// Its calls wait behind nothing. What clients can ask for in numbers goes through `windows`.
     pub store: Store,
+    pub windows: Arc<StoreWindows>,
     pub store_health: Arc<StoreHealth>,
     pub capacity: Arc<Capacity>,
     pub cluster: Arc<Cluster>,
@@ -29,6 +32,7 @@ pub struct Node {
     pub access: Access,
     pub repeats: Repeats,
     pub keyless_phones: KeylessPhones,
+    pub sweep_is_due: Notify,
 }
 
 impl Node {
@@ -37,20 +41,30 @@ impl Node {
         let (store_health, endings) = (Arc::<StoreHealth>::default(), Arc::<Endings>::default());
         let health = store_health.clone();
         let store = store.observed_by(Arc::new(move |script, took, error| health.observe(script, took, error)));
+        let windows = StoreWindows::new(store.clone());
+        let background = windows.store(Lane::Background, Party::Node);
         let capacity = Capacity::new(config.limits.max_sockets, config.limits.max_buffered_bytes);
         let cluster = Arc::new(Cluster::new(store.clone(), capacity.clone(), config.listen, config.tls.clone()));
         let shards = Arc::new(Shards::new(config.shards));
-        let notifier = Arc::new(Notifier::new(store.clone(), shards.clone()));
+        let notifier = Arc::new(Notifier::new(store.clone(), cluster.clone(), shards.clone()));
         let admission = Admission::new(endings.clone(), config.tiers.clone(), config.shuts_out.clone());
         Self {
-            meters: Meters::new(store.clone(), cluster.clone(), endings.clone(), config.tiers.clone()),
-            authenticator: Authenticator::new(store.clone(), cluster.clone(), capacity.clone(), admission),
-            access: Access::new(store.clone(), cluster.clone(), notifier.clone(), endings.clone()),
+            meters: Meters::new(
+                store.clone(),
+                background.clone(),
+                cluster.clone(),
+                endings.clone(),
+                config.tiers.clone(),
+            ),
+            authenticator: Authenticator::new(windows.clone(), cluster.clone(), admission),
+            access: Access::new(store.clone(), background, cluster.clone(), notifier.clone(), endings.clone()),
             guest_refusals: Failures::default(),
             repeats: Repeats::default(),
             keyless_phones: KeylessPhones::default(),
+            sweep_is_due: Notify::new(),
             config,
             store,
+            windows,
             store_health,
             capacity,
             cluster,

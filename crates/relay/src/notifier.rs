@@ -1,54 +1,86 @@
-//! Makes the changes that come from no socket (kicks, erasures, revocations), and sees that every node hears of them.
+//! Makes the changes that other nodes must hear of: at once by a notice and, in case that never comes, by the change log.
 
+use crate::cluster::Cluster;
 use crate::mailbox::{Command, Shards};
 use crate::telemetry::trace_parent;
+use parking_lot::Mutex;
+use std::collections::HashSet;
+use std::mem;
 use std::sync::Arc;
-use std::time::Duration;
-use tofu_relay_protocol::{LeaveReason, Role, RoomId};
-use tofu_relay_store::Store;
+use std::time::{Duration, Instant};
+use tofu_relay_protocol::{Role, RoomId};
 use tofu_relay_store::endings::{Entry, Event};
-use tofu_relay_store::rooms::{self, Caller, Outcome, Reply, Request, Verdict};
-use tofu_relay_store::{AccountId, Call, NodeId, RoomState, SocketId, StoreError, index, membership};
+use tofu_relay_store::rooms::{self, Caller, Leave, Logged, Outcome, Reply, Request, Verdict};
+use tofu_relay_store::{AccountId, Call, NodeId, RoomState, SocketId, Store, StoreError, changes, index, membership};
 use tofu_relay_switchboard::message::Change;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
 
 /// How long a request waits for the other nodes. Its notice is still resent after that.
 const ACK_TIMEOUT: Duration = Duration::from_secs(1);
-/// Every node rereads all that it holds, so calls that keep failing must not set the pace.
-const SHORTEST_REREAD_INTERVAL: Duration = Duration::from_secs(5);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+/// Less than [`changes::DELAY`], by as much as two clocks may be misjudged.
+const LOGGED_FOR: Duration = changes::DELAY.saturating_sub(Duration::from_secs(2));
+/// A room's audience can change between two tries.
+const MOST_TRIES: usize = 4;
 
 pub struct Notifier {
     store: Store,
+    cluster: Arc<Cluster>,
     shards: Arc<Shards>,
-    call_has_failed: Notify,
+    /// Accounts that the change log must still be told of.
+    unlogged: Mutex<HashSet<AccountId>>,
+    has_unlogged: Notify,
 }
 
 impl Notifier {
-    pub(crate) fn new(store: Store, shards: Arc<Shards>) -> Self {
-        Self { store, shards, call_has_failed: Notify::new() }
+    pub(crate) fn new(store: Store, cluster: Arc<Cluster>, shards: Arc<Shards>) -> Self {
+        Self { store, cluster, shards, unlogged: Mutex::default(), has_unlogged: Notify::new() }
     }
 
-    /// Runs a call whose effect other nodes must hear of. If it fails it may have run, so they will reread everything.
-    pub async fn run<T>(&self, call: &Call<T>) -> Result<T, StoreError> {
-        self.store.run(call).await.inspect_err(|_| self.call_has_failed.notify_one())
+    /// [`change_account`](Self::change_account) by one call.
+    pub async fn run<T>(&self, id: AccountId, call: &Call<T>) -> Result<T, StoreError> {
+        self.change_account(id, self.store.run(call)).await
     }
 
-    pub(crate) async fn keep_requesting_rereads(&self) {
+    /// Makes a change after which every node looks at the account again, even if this one dies or gets no answer.
+    pub async fn change_account<T, E>(
+        &self,
+        id: AccountId,
+        change: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        // On Cluster the log may be on a primary that is away, which must not hold up a revocation.
+        let (began, logged) = (Instant::now(), self.store.run(&changes::log_account(id)).await);
+        let outcome = change.await;
+        // A call that failed may yet run.
+        if logged.is_err() || outcome.is_err() || began.elapsed() > LOGGED_FOR {
+            self.log_later(id);
+        }
+        outcome
+    }
+
+    fn log_later(&self, id: AccountId) {
+        self.unlogged.lock().insert(id);
+        self.has_unlogged.notify_one();
+    }
+
+    pub(crate) async fn keep_logging(&self) {
         loop {
-            self.call_has_failed.notified().await;
-            // Twice, because a call that timed out may yet run after the first.
-            for _ in 0..2 {
-                let _ = self.run(&membership::request_reread()).await;
-                sleep(SHORTEST_REREAD_INTERVAL).await;
+            self.has_unlogged.notified().await;
+            let unlogged = mem::take(&mut *self.unlogged.lock());
+            for id in unlogged {
+                if self.store.run(&changes::log_account(id)).await.is_err() {
+                    self.log_later(id);
+                }
             }
+            sleep(RETRY_INTERVAL).await;
         }
     }
 
     /// Has every node look at the account again, and close the sockets that may not stay.
     pub async fn announce_account(&self, id: AccountId, endings: Vec<Entry>) -> Result<(), StoreError> {
         let deleted = endings.iter().any(|entry| entry.event == Event::Deleted);
-        let nodes = self.run(&membership::live_nodes()).await?.nodes.into_iter().map(|node| node.id).collect();
+        let nodes = self.store.run(&membership::live_nodes()).await?.nodes.into_iter().map(|node| node.id).collect();
         let (done, acknowledged) = oneshot::channel();
         self.shards.first().post(Command::Broadcast(nodes, Change::Account { id, deleted, endings }, done));
         let _ = timeout(ACK_TIMEOUT, acknowledged).await;
@@ -57,39 +89,49 @@ impl Notifier {
 
     /// Empties a seat, if that socket still holds it.
     pub async fn unseat(&self, room: &RoomId, role: Role, node: NodeId, socket: SocketId) -> Result<(), StoreError> {
-        let leave = Request::Leave {
-            role,
-            node,
-            socket,
-            reason: LeaveReason::ClientLeft,
-            hang_up: None,
-            is_read_to_end: false,
-        };
-        self.change_room(room, &leave.call(room, &Caller::OUTSIDER)).await.map(drop)
+        let leave = Request::Leave(vec![Leave::of(role, node, socket)]);
+        self.change_room(&self.store, room, Caller::OUTSIDER, |caller| leave.call(room, caller)).await.map(drop)
     }
 
     /// Erases the room if it is `owner`'s (`None`: whoever's), and takes it off that account's list.
     pub async fn forget(
         &self,
+        store: &Store,
         room: &RoomId,
         owner: Option<AccountId>,
         only_if_idle: bool,
     ) -> Result<Outcome, StoreError> {
-        let outcome = self.change_room(room, &rooms::forget(room, owner, only_if_idle)).await?;
+        let forget = |caller: &Caller<'_>| rooms::forget(room, owner, only_if_idle, caller);
+        let (Verdict { outcome, .. }, _) = self.change_room(store, room, Caller::OUTSIDER, forget).await?;
         if outcome != Outcome::InUse {
-            index::remove_room(&self.store, room, owner).await?;
+            index::remove_room(store, room, owner).await?;
         }
         Ok(outcome)
     }
 
-    async fn change_room(&self, room: &RoomId, call: &Call<Reply>) -> Result<Outcome, StoreError> {
-        let (verdict, state) = self.run(call).await?;
-        self.announce_room(room, &verdict, &state);
-        Ok(verdict.outcome)
+    /// Runs one of the room's scripts, and sends its new state to the nodes that the script names.
+    pub(crate) async fn change_room(
+        &self,
+        store: &Store,
+        room: &RoomId,
+        caller: Caller<'_>,
+        call: impl Fn(&Caller<'_>) -> Call<Reply>,
+    ) -> Result<Reply, StoreError> {
+        let mut logged = Logged::default();
+        for _ in 0..MOST_TRIES {
+            let (verdict, state) = store.run(&call(&Caller { logged: Some(&logged), ..caller })).await?;
+            if verdict.outcome != Outcome::Unlogged {
+                self.announce_room(room, &verdict, &state);
+                return Ok((verdict, state));
+            }
+            let deadline = self.cluster.room_time(room, Instant::now() + LOGGED_FOR);
+            logged = Logged { nodes: verdict.audience, deadline };
+            Box::pin(store.run(&changes::log_room(room, &logged.nodes))).await?;
+        }
+        Err(StoreError::Busy)
     }
 
-    /// Sends the room's state to the nodes that its script named.
-    pub(crate) fn announce_room(&self, room: &RoomId, verdict: &Verdict, state: &RoomState) {
+    fn announce_room(&self, room: &RoomId, verdict: &Verdict, state: &RoomState) {
         if !verdict.audience.is_empty() {
             let (state, trace) = (Box::new(state.clone()), trace_parent(&tracing::Span::current()));
             let change = Change::Room { id: room.clone(), state, trace };

@@ -1,4 +1,4 @@
-//! The task that renews this node's lease, and passes what each renewal shows on to the shards and the usage meters.
+//! The task that renews this node's lease, and acts on what each renewal shows.
 
 use crate::cluster::{LEASE, ROUND_INTERVAL};
 use crate::mailbox::Command;
@@ -11,7 +11,7 @@ use tofu_relay_switchboard::PATH_PATIENCE;
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
 
-/// Nobody watches the lease of a node on the embedded store, and each renewal is a write to disk.
+/// Nobody watches the lease of a node on the embedded store.
 const LONE_RENEWAL_INTERVAL: Duration = Duration::from_secs(30);
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -58,23 +58,18 @@ impl Upkeep {
     }
 
     async fn renew(&mut self) -> Result<(), StoreError> {
-        let (Node { cluster, shards, meters, endings, .. }, giving_up_seats) = (&*self.node, &mut self.giving_up_seats);
+        let (Node { cluster, shards, .. }, giving_up_seats) = (&*self.node, &mut self.giving_up_seats);
         let (began, revive) = (Instant::now(), giving_up_seats.as_ref().is_some_and(JoinHandle::is_finished));
         let (roster, duties) = cluster.renew(revive).await?;
         // In this order, whoever waits for the renewal finds the shards with its roster.
         shards.broadcast(|| Command::Roster(roster.clone()));
         cluster.renewals.finish(began);
 
-        if duties.mend_lists {
-            meters.relist_rooms();
+        if let Some(what) = duties.reread {
+            self.node.reread(what);
         }
-        if duties.recheck_accounts {
-            endings.reread();
-            meters.recheck_all();
-        }
-        if duties.reread_rooms {
-            endings.suspect_all();
-            shards.broadcast(|| Command::CatchUp);
+        if duties.sweep {
+            self.node.sweep_is_due.notify_one();
         }
         if !duties.give_up_seats {
             *giving_up_seats = None;

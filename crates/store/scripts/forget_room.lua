@@ -14,5 +14,6 @@ elseif args.only_if_idle and current.occupied(room.mac) then
 end
 
 state.room, state.erased, current.changed = nil, current.version, true
-redis.call('DEL', KEYS[2], KEYS[3], KEYS[4])
-return current.finish('done')
+local reply = current.finish('done')
+if current.reply.outcome == 'done' then redis.call('DEL', KEYS[2], KEYS[3], KEYS[4]) end
+return reply

@@ -246,6 +246,8 @@ pub struct Authentication {
     pub root: Option<FamilyId>,
     /// How many rooms count toward the room quota, if a room was named and is not among them.
     pub other_rooms: Option<u32>,
+    /// If it is among them: how long ago it was last counted as in use.
+    pub room_idle_seconds: Option<u64>,
 }
 
 /// Checks a key, which counts as using it.
@@ -320,6 +322,6 @@ pub fn settle(id: AccountId, node: NodeId, report: &Report) -> Call<Settlement> 
     let mut names = account_keys(id);
     names.extend([keys::account_rooms(id), keys::usage_history(id), keys::last_batch(id, node)]);
     let Report { known, keys, connected, arrived, room_limit, left, batch } = report;
-    let script = script!("settle_account");
+    let script = script!("settle_account", may_sync_later: true);
     Call::new(script, names, args!(known, keys, connected, arrived, room_limit, left, batch))
 }

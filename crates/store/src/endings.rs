@@ -46,11 +46,11 @@ pub fn record(added: &[Entry], dropped: &[Entry]) -> Call<()> {
     Call::new(script!("record_endings"), vec![keys::endings()], args)
 }
 
-/// The whole journal. An entry may come twice, and some may have outlived [`LIFE`].
-pub async fn read(store: &Store) -> Result<Vec<Entry>, StoreError> {
+/// The journal from that time on. An entry may come twice, and some may have outlived [`LIFE`].
+pub async fn read(store: &Store, from: Timestamp) -> Result<Vec<Entry>, StoreError> {
     let mut entries = Vec::<Entry>::new();
     loop {
-        let args = args!(from: entries.last().map(|last| last.at).unwrap_or_default(), limit: PAGE);
+        let args = args!(from: entries.last().map_or(from, |last| last.at), limit: PAGE);
         let call = Call::new(script!("read_endings"), vec![keys::endings()], args);
         let page: Vec<Entry> = store.run(&call).await?;
         entries.extend(&page);

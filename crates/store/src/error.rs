@@ -12,6 +12,9 @@ pub enum StoreError {
     /// Unreachable, slow, loading, read-only or full. The call may have run all the same.
     #[error("the store is unavailable: {0}")]
     Unavailable(String),
+    /// The call's turn did not come in time. It has not run.
+    #[error("the store is too busy")]
+    Busy,
     /// A script failed, or its reply could not be read.
     #[error("the script {name} failed: {cause}")]
     Script {

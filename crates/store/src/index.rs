@@ -63,7 +63,7 @@ pub(crate) async fn relist_room(store: &Store, id: &RoomId) -> Result<Option<Acc
     if let Some(owner) = room.owner
         && !store.run(&quota::list(owner, id, None)).await?
     {
-        return store.run(&rooms::forget(id, Some(owner), false)).await.map(|_| None);
+        return store.run(&rooms::forget(id, Some(owner), false, &rooms::Caller::OUTSIDER)).await.map(|_| None);
     }
     store.run(&add_room(id)).await.map(|()| room.owner)
 }

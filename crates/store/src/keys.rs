@@ -20,6 +20,14 @@ pub(crate) fn endings() -> String {
     "tr:{fleet}:endings".to_owned()
 }
 
+pub(crate) fn account_changes() -> String {
+    "tr:{fleet}:changes".to_owned()
+}
+
+pub(crate) fn room_changes(node: NodeId) -> String {
+    format!("tr:{{fleet}}:changes:{node}")
+}
+
 pub(crate) fn account_index() -> String {
     "tr:{fleet}:accounts".to_owned()
 }

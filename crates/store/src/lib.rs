@@ -9,6 +9,7 @@
 mod call;
 pub mod accounts;
 pub mod backup;
+pub mod changes;
 mod credentials;
 pub mod endings;
 pub mod engine;
@@ -34,4 +35,4 @@ pub use error::StoreError;
 pub use identity::is_unprintable;
 pub use ids::{AccountId, FamilyId, NodeId, SocketId, Timestamp};
 pub use room_state::{EarlierHolder, Parked, Parking, Room, RoomState, Seat, Secret, Token};
-pub use store::{FORMAT, Store};
+pub use store::{FORMAT, Gate, Store};

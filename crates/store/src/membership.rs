@@ -25,6 +25,9 @@ pub struct NodeReport {
     pub sockets: u64,
     /// It is shutting down, and takes no new sockets.
     pub draining: bool,
+    /// It has rooms left to reread, which the store may have lost.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub rereading: bool,
     /// When it last renewed its lease. Set by the store.
     #[serde(default)]
     pub renewed: Timestamp,
@@ -67,13 +70,15 @@ pub struct Lease {
     pub renewed: Timestamp,
     /// The time of the latest [`request_reread`].
     pub reread_requested: Option<Timestamp>,
+    /// The indexes are to be swept, by the first node that claims that.
+    pub is_sweep_due: bool,
 }
 
 /// Keeps the node alive for 8 s, expires the leases that ran out, and detects data loss.
-/// Unless the node is alone or retiring, it writes nothing if the last renewal is under half a second old.
+/// It writes nothing if the last renewal is under half a second old, or if the node is alone and listed.
 pub fn renew_lease(report: &NodeReport, renewal: Renewal) -> Call<Lease> {
     let Renewal { confirmed, steady, alone, revive, retire, may_lack_rotation } = renewal;
-    let (longest_gap, may_only_look) = (LONGEST_GAP.as_micros() as u64, !alone && !retire && !may_lack_rotation);
+    let (longest_gap, may_only_look) = (LONGEST_GAP.as_micros() as u64, !retire && !may_lack_rotation);
     let args = args!(report, confirmed, steady, alone, revive, retire, may_only_look, longest_gap, format: FORMAT);
     let args = args.with("may_lack_rotation", &may_lack_rotation);
     Call::new(script!("renew_lease"), vec![keys::leases(), keys::format()], args)

@@ -44,21 +44,8 @@ pub enum Request {
         /// Whether the socket holds the seat already.
         joiner: Joiner,
     },
-    /// Empties a seat, if this very socket still holds it.
-    Leave {
-        /// The seat to empty.
-        role: Role,
-        /// The holder's node, which need not be the caller.
-        node: NodeId,
-        /// The holder's socket on that node.
-        socket: SocketId,
-        /// Kept in the seat, for the peer's `peer_disconnected`.
-        reason: LeaveReason,
-        /// Only for a Mac.
-        hang_up: Option<HangUp>,
-        /// The socket's close frame has been read, and so has any rotation that it sent.
-        is_read_to_end: bool,
-    },
+    /// Empties one seat, or both.
+    Leave(Vec<Leave>),
     /// Takes an entry off the list of [`Parked`](crate::Parked) sockets.
     Unpark {
         /// The entry's node, which need not be the caller.
@@ -70,6 +57,39 @@ pub enum Request {
     },
     /// Rereads the room, and keeps its pin from expiring while the caller has its Mac.
     Sync,
+}
+
+/// A seat to empty, if this very socket still holds it.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct Leave {
+    /// The seat to empty.
+    pub role: Role,
+    /// The holder's node, which need not be the caller.
+    pub node: NodeId,
+    /// The holder's socket on that node.
+    pub socket: SocketId,
+    /// Kept in the seat, for the peer's `peer_disconnected`.
+    pub reason: LeaveReason,
+    /// Only for a Mac.
+    pub hang_up: Option<HangUp>,
+    /// The socket's close frame has been read, and so has any rotation that it sent.
+    pub is_read_to_end: bool,
+}
+
+impl Leave {
+    /// Of a socket that simply went.
+    pub fn of(role: Role, node: NodeId, socket: SocketId) -> Self {
+        Self { role, node, socket, reason: LeaveReason::ClientLeft, hang_up: None, is_read_to_end: false }
+    }
+}
+
+/// The nodes in whose [change logs](crate::changes) the caller has named the room.
+#[derive(Debug, Clone, Default, Serialize)]
+pub struct Logged {
+    /// From [`Verdict::audience`].
+    pub nodes: Vec<NodeId>,
+    /// By the room's clock. They read the entry after this time, and would miss a later change.
+    pub deadline: Timestamp,
 }
 
 /// The socket behind a request.
@@ -134,6 +154,8 @@ pub struct Caller<'a> {
     pub lost_at: Timestamp,
     /// The socket of the Mac that this node has seated.
     pub seated_mac: Option<SocketId>,
+    /// `None` for a caller that has every node reread afterwards.
+    pub logged: Option<&'a Logged>,
 }
 
 impl Caller<'_> {
@@ -146,6 +168,7 @@ impl Caller<'_> {
         mac_is_silent: false,
         lost_at: Timestamp(0),
         seated_mac: None,
+        logged: None,
     };
 }
 
@@ -165,6 +188,8 @@ pub enum Outcome {
     Late,
     /// The credential differs, but a rotation may still be on its way to the store.
     Unsure,
+    /// Nothing was changed, because a socket of another node would lose its seat. The room must first be [`Logged`].
+    Unlogged,
     /// A Mac's secret is not the stored one.
     SecretMismatch,
     /// A Mac's key is not the pinned one, or a phone's is banned because the Mac keeps hanging up on it.
@@ -225,7 +250,7 @@ impl Request {
     pub fn applicant(&self) -> Option<Applicant> {
         match self {
             Self::Register { by, .. } | Self::Rotate { by, .. } | Self::Join { by, .. } => Some(*by),
-            Self::Leave { .. } | Self::Unpark { .. } | Self::Sync => None,
+            Self::Leave(_) | Self::Unpark { .. } | Self::Sync => None,
         }
     }
 
@@ -258,11 +283,7 @@ impl Request {
                     with_applicant(args!(keys, secret, token, rejoin, proven), by),
                 )
             }
-            Self::Leave { role, node, socket, reason, hang_up, is_read_to_end } => (
-                script!("leave_room"),
-                vec![keys::room(id), keys::room_refusal(id)],
-                args!(role, holder_node: node, holder_socket: socket, reason, hang_up, is_read_to_end),
-            ),
+            Self::Leave(leaves) => (script!("leave_room"), vec![keys::room(id), keys::room_refusal(id)], args!(leaves)),
             Self::Unpark { node, since, holder_is_silent } => {
                 (script!("unpark"), long_lived_keys(id), args!(parked_node: node, since, holder_is_silent))
             }
@@ -278,9 +299,9 @@ pub fn attempt_id(secret: &Digest, key: &KeyText) -> String {
 }
 
 /// Erases a room, if it is `owner`'s (`None`: whoever's). Its seats are closed.
-pub fn forget(id: &RoomId, owner: Option<AccountId>, only_if_idle: bool) -> Call<Reply> {
+pub fn forget(id: &RoomId, owner: Option<AccountId>, only_if_idle: bool, caller: &Caller<'_>) -> Call<Reply> {
     let script = script!("forget_room");
-    room_call(script, long_lived_keys(id), args!(owner, only_if_idle), &Caller::OUTSIDER)
+    room_call(script, long_lived_keys(id), args!(owner, only_if_idle), caller)
 }
 
 /// Counts a register that was refused before it reached its room. Replies as [`Verdict::times_refused`] does.
@@ -306,5 +327,6 @@ fn mac_keys(id: &RoomId, by: &Applicant) -> Vec<String> {
 fn room_call(script: &'static Script, keys: Vec<String>, args: Args, caller: &Caller<'_>) -> Call<Reply> {
     let known_version = caller.known.map(RoomState::version).unwrap_or_default();
     let args = args.with("node", &caller.node).with("lost_at", &caller.lost_at).with("seated_mac", &caller.seated_mac);
-    Call::read_by(script, keys, args.with("known_version", &known_version), unpack_pair).with_extra(&caller.known)
+    let args = args.with("known_version", &known_version).with("logged", &caller.logged);
+    Call::read_by(script, keys, args, unpack_pair).with_extra(&caller.known)
 }

@@ -5,10 +5,10 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use std::fmt::Display;
 use std::str::FromStr;
 use std::time::Duration;
+use tokio::sync::Notify;
 use tokio::time::sleep;
 
-const CLAIM_INTERVAL: Duration = Duration::from_secs(5);
-const RETRY_INTERVAL: Duration = Duration::from_secs(60);
+const RETRY_INTERVAL: Duration = Duration::from_secs(10);
 /// By then, a record has followed the entry that was written before it.
 const LONGEST_CHANGE: Duration = Duration::from_secs(10);
 const ENTRIES_PER_PAGE: usize = 250;
@@ -16,40 +16,42 @@ const ENTRIES_PER_PAGE: usize = 250;
 const MOST_REMOVED: usize = 100_000;
 const RECORDS_AT_ONCE: usize = 32;
 
-/// Indexes a store that has never been swept, and drops `indexing` once that is done or has failed. It then sweeps
-/// whenever this node is the first to find a sweep due, and never returns.
-pub async fn keep_sweeping(store: Store, indexing: impl Sized) {
-    let mut indexing = Some(indexing);
-    // No sweep is claimed before this is over, so if it breaks off, the next start repeats it.
-    while let Err(error) = index_unless_swept(&store).await {
-        indexing.take();
-        pause_after(error).await;
+/// Indexes a store that has never been swept, and then drops `indexing`. From then on it sweeps whenever a sweep is `due`
+/// and this node is the first to claim it. It never returns.
+pub async fn keep_sweeping(store: Store, indexing: impl Sized, due: &Notify) {
+    let is_swept = Call::<bool>::new(script!("read_sweep"), vec![keys::leases()], args!());
+    let mut is_indexed = !persist(|| store.run(&is_swept)).await;
+    // No sweep is claimed before this is over, so if the node stops, the next start repeats it.
+    if is_indexed {
+        add_missing(&store).await;
     }
     drop(indexing);
-    let script = script!("claim_sweep");
-    let claim = Call::new(script, vec![keys::leases(), keys::name_digests()], args!());
+    let claim = Call::new(script!("claim_sweep"), vec![keys::leases(), keys::name_digests()], args!());
     loop {
         if store.run(&claim).await.unwrap_or(false) {
-            while let Err(error) = sweep(&store).await {
-                pause_after(error).await;
+            if !is_indexed {
+                add_missing(&store).await;
             }
+            remove_stale(&store).await;
             tracing::debug!("swept the indexes");
         }
-        sleep(CLAIM_INTERVAL).await;
+        is_indexed = false;
+        due.notified().await;
     }
 }
 
-async fn pause_after(error: StoreError) {
-    tracing::warn!(%error, "a sweep of the indexes broke off, and is repeated in a minute");
-    sleep(RETRY_INTERVAL).await;
+/// Repeats one step until it succeeds, so that a fault of the store does not send the sweep back to its start.
+async fn persist<T, F: Future<Output = Result<T, StoreError>>>(step: impl Fn() -> F) -> T {
+    loop {
+        match step().await {
+            Ok(value) => return value,
+            Err(error) => tracing::warn!(%error, "a sweep of the indexes broke off, and goes on in ten seconds"),
+        }
+        sleep(RETRY_INTERVAL).await;
+    }
 }
 
-async fn index_unless_swept(store: &Store) -> Result<(), StoreError> {
-    let is_swept = Call::new(script!("read_sweep"), vec![keys::leases()], args!());
-    if store.run(&is_swept).await? { Ok(()) } else { add_missing(store).await }
-}
-
-async fn sweep(store: &Store) -> Result<(), StoreError> {
+async fn remove_stale(store: &Store) {
     let is_pinned = |entry: String| async move {
         let Ok(id) = entry.parse() else { return Ok(false) };
         Ok(store.run(&inspect::room(&id)).await?.is_some_and(|state| state.room.is_some()))
@@ -59,30 +61,33 @@ async fn sweep(store: &Store) -> Result<(), StoreError> {
         let account = store.run(&accounts::read(id)).await?.filter(|account| !account.deleted);
         Ok(account.is_some_and(|it| index::name_entries(id, &it.name, it.email.as_deref()).contains(&entry)))
     };
-    add_missing(store).await?;
-    prune(store, keys::room_index(), is_pinned).await?;
-    prune(store, keys::name_index(), is_name).await
+    prune(store, keys::room_index(), is_pinned).await;
+    prune(store, keys::name_index(), is_name).await;
 }
 
 /// Removes the entries that no record bears out. It looks twice, since an entry comes before its record.
-async fn prune<F>(store: &Store, key: String, is_true: impl Fn(String) -> F) -> Result<(), StoreError>
+async fn prune<F>(store: &Store, key: String, is_true: impl Fn(String) -> F)
 where
     F: Future<Output = Result<bool, StoreError>>,
 {
     let (mut last, mut suspects) = (None, Vec::new());
     while suspects.len() < MOST_REMOVED {
-        let entries: Vec<String> = store.run(&index::page(key.clone(), "", last.as_ref(), ENTRIES_PER_PAGE)).await?;
+        let page = index::page(key.clone(), "", last.as_ref(), ENTRIES_PER_PAGE);
+        let entries: Vec<String> = persist(|| store.run(&page)).await;
         let Some(end) = entries.last() else { break };
         last = Some(end.clone());
-        suspects.extend(untrue(entries, &is_true).await?);
+        suspects.extend(persist(|| untrue(entries.clone(), &is_true)).await);
     }
     if !suspects.is_empty() {
         sleep(LONGEST_CHANGE).await;
     }
     for entries in suspects.chunks(ENTRIES_PER_PAGE) {
-        store.run(&index::remove(key.clone(), &untrue(entries.to_vec(), &is_true).await?)).await?;
+        let (key, is_true) = (&key, &is_true);
+        persist(
+            || async move { store.run(&index::remove(key.clone(), &untrue(entries.to_vec(), is_true).await?)).await },
+        )
+        .await;
     }
-    Ok(())
 }
 
 async fn untrue<F>(entries: Vec<String>, is_true: impl Fn(String) -> F) -> Result<Vec<String>, StoreError>
@@ -94,22 +99,18 @@ where
     Ok(entries.into_iter().zip(truths).filter(|(_, is_true)| !is_true).map(|(entry, _)| entry).collect())
 }
 
-async fn add_missing(store: &Store) -> Result<(), StoreError> {
+async fn add_missing(store: &Store) {
     let add_account = |id: AccountId| async move {
         match store.run(&accounts::read(id)).await? {
             Some(it) if !it.deleted => index::add_account(store, id, &it.name, it.email.as_deref()).await,
             _ => store.run(&index::add(keys::account_index(), &[id])).await,
         }
     };
-    for_each(store, keys::ACCOUNT_PREFIX, add_account).await?;
-    for_each(store, keys::ROOM_PREFIX, |id| async move { index::relist_room(store, &id).await.map(drop) }).await
+    for_each(store, keys::ACCOUNT_PREFIX, add_account).await;
+    for_each(store, keys::ROOM_PREFIX, |id| async move { index::relist_room(store, &id).await.map(drop) }).await;
 }
 
-async fn for_each<Id: FromStr + Display, F>(
-    store: &Store,
-    prefix: &str,
-    visit: impl Fn(Id) -> F,
-) -> Result<(), StoreError>
+async fn for_each<Id: FromStr + Display, F>(store: &Store, prefix: &str, visit: impl Fn(Id) -> F)
 where
     F: Future<Output = Result<(), StoreError>>,
 {
@@ -117,11 +118,19 @@ where
         let key = format!("{prefix}{id}}}");
         visit(id).map(move |outcome| unless_damaged(&key, outcome, ()))
     };
+    let visit_page = |cursor: Option<String>| {
+        let visit = &visit;
+        async move {
+            let (ids, next) = match store.scan(prefix, cursor.as_deref()).await {
+                // The cursor is that of a primary which has been replaced.
+                Err(StoreError::Setup(_)) => store.scan(prefix, None).await?,
+                page => page?,
+            };
+            stream::iter(ids).map(Ok).try_for_each_concurrent(RECORDS_AT_ONCE, visit).await.map(|()| next)
+        }
+    };
     let mut cursor = None;
-    loop {
-        let (ids, next) = store.scan(prefix, cursor.as_deref()).await?;
-        stream::iter(ids).map(Ok).try_for_each_concurrent(RECORDS_AT_ONCE, &visit).await?;
-        let Some(next) = next else { return Ok(()) };
+    while let Some(next) = persist(|| visit_page(cursor.clone())).await {
         cursor = Some(next);
     }
 }

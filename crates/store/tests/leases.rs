@@ -1,6 +1,6 @@
 //! What a renewal tells a node of the others.
 
-use tofu_relay_store::engine::Sandbox;
+use tofu_relay_store::engine::{Sandbox, Script};
 use tofu_relay_store::membership::{self, Lease, NodeReport, Renewal};
 use tofu_relay_store::{NodeId, Timestamp, backup};
 
@@ -17,7 +17,17 @@ fn renew(store: &mut Sandbox, id: NodeId, second: u64, renewal: Renewal) -> Leas
 
 fn call(store: &mut Sandbox, id: NodeId, time: Timestamp, renewal: Renewal) -> Lease {
     let (address, release, started, renewed) = Default::default();
-    let report = NodeReport { id, address, release, protocol: 1, started, sockets: 0, draining: false, renewed };
+    let report = NodeReport {
+        id,
+        address,
+        release,
+        protocol: 1,
+        started,
+        sockets: 0,
+        draining: false,
+        rereading: false,
+        renewed,
+    };
     store.set_time(time.0);
     membership::renew_lease(&report, renewal).run_in(store).unwrap()
 }
@@ -36,20 +46,41 @@ fn a_silent_node_is_dead_until_it_has_given_up_its_seats() {
     assert_eq!(seen_by_a(store, 8), [B, A]);
     assert_eq!(seen_by_a(store, 9), [A]);
 
-    assert!(renew(store, B, 600, Renewal::default()).dead);
+    let since_the_start = Renewal { confirmed: Some(at(0)), ..Renewal::default() };
+    let reply = renew(store, B, 600, since_the_start);
+    assert!(reply.dead && !reply.lost && reply.renewed == at(0));
     assert_eq!(seen_by_a(store, 601), [A]);
-    renew(store, B, 602, Renewal { revive: true, ..Renewal::default() });
+    renew(store, B, 602, Renewal { revive: true, ..since_the_start });
     assert_eq!(seen_by_a(store, 603), [B, A]);
 }
 
 #[test]
 fn a_node_that_has_stopped_stays_dead() {
     let store = &mut Sandbox::new();
+    renew(store, B, 0, Renewal::default());
     renew(store, B, 0, Renewal { retire: true, ..Renewal::default() });
     assert_eq!(seen_by_a(store, 1), [A]);
 
-    renew(store, B, 2, Renewal::default());
+    renew(store, B, 2, Renewal { confirmed: Some(at(0)), ..Renewal::default() });
     assert_eq!(seen_by_a(store, 3), [A], "after a renewal that ran late");
+}
+
+#[test]
+fn dead_nodes_leave_nothing_that_a_renewal_must_read() {
+    let store = &mut Sandbox::new();
+    (10..110).for_each(|id| _ = renew(store, NodeId(id), 0, Renewal::default()));
+    assert_eq!(seen_by_a(store, 9), [A]);
+    static LENGTH: Script = Script::new("length", "#!lua\nreturn tostring(#redis.call('GET', KEYS[1]))");
+    let length = store.run(&LENGTH, &["tr:{fleet}:nodes".into()], &[b""]).unwrap();
+    assert!(str::from_utf8(&length).unwrap().parse::<usize>().unwrap() < 300);
+}
+
+#[test]
+fn a_node_that_is_alone_writes_its_lease_once() {
+    let (store, alone) = (&mut Sandbox::new(), Renewal { alone: true, ..Renewal::default() });
+    renew(store, B, 0, alone);
+    let renewals = [1, 31, 200_000].map(|second| renew(store, A, second, alone));
+    assert!(renewals.iter().all(|lease| lease.renewed == at(1) && lease.nodes.len() == 1));
 }
 
 #[test]

@@ -1,9 +1,9 @@
 //! How long a room remembers refusals, takeovers, parked sockets, bans, warnings and spent tokens, and how many. The clock is the test's.
 
 use std::time::Duration;
-use tofu_relay_protocol::{Digest, LeaveReason, PeerKeys, Role, RoomId};
+use tofu_relay_protocol::{Digest, PeerKeys, Role, RoomId};
 use tofu_relay_store::engine::Sandbox;
-use tofu_relay_store::rooms::{self, Applicant, Caller, HangUp, Joiner, Outcome, Request, TokenOffer, Verdict};
+use tofu_relay_store::rooms::{self, Applicant, Caller, HangUp, Joiner, Leave, Outcome, Request, TokenOffer, Verdict};
 use tofu_relay_store::{AccountId, NodeId, Parked, RoomState, SocketId, Timestamp, inspect};
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -84,14 +84,7 @@ impl Fixture {
         self.sit(None);
         let socket = SocketId(self.sockets);
         let hang_up = Some(HangUp::new(phone.parse().unwrap(), follows_payload));
-        let leave = Request::Leave {
-            role: Role::Mac,
-            node: NODE,
-            socket,
-            reason: LeaveReason::ClientLeft,
-            hang_up,
-            is_read_to_end: true,
-        };
+        let leave = Request::Leave(vec![Leave { hang_up, is_read_to_end: true, ..Leave::of(Role::Mac, NODE, socket) }]);
         for _ in 0..2 {
             self.run(&leave);
         }
@@ -122,8 +115,8 @@ impl Fixture {
     }
 
     fn leave_unread(&mut self) {
-        let (socket, reason) = (self.state().holder(Role::Mac).unwrap().socket, LeaveReason::ClientLeft);
-        self.run(&Request::Leave { role: Role::Mac, node: NODE, socket, reason, hang_up: None, is_read_to_end: false });
+        let socket = self.state().holder(Role::Mac).unwrap().socket;
+        self.run(&Request::Leave(vec![Leave::of(Role::Mac, NODE, socket)]));
     }
 
     fn ban(&mut self, phone: &str) {
@@ -150,7 +143,7 @@ fn the_owners_wrong_secret_is_remembered_until_it_stays_away_for_a_week() {
 fn the_owners_wrong_secrets_are_erased_with_the_room() {
     let mut fixture = Fixture::pinned();
     assert!(fixture.gets_auth_failed(fixture.owner, "old"));
-    rooms::forget(&fixture.room, None, false).run_in(&mut fixture.store).unwrap();
+    rooms::forget(&fixture.room, None, false, &Caller::OUTSIDER).run_in(&mut fixture.store).unwrap();
     fixture.sit(None);
     assert!(fixture.gets_auth_failed(fixture.owner, "old"));
 }
@@ -337,7 +330,7 @@ fn a_warning_is_written_once_in_ten_seconds_and_only_for_a_pinned_room() {
     assert_eq!([(); 3].map(|()| writes(&mut fixture, &room)), [true, false, true]);
     assert!(!writes(&mut fixture, &"UNPINNED".parse().unwrap()));
 
-    rooms::forget(&room, None, false).run_in(&mut fixture.store).unwrap();
+    rooms::forget(&room, None, false, &Caller::OUTSIDER).run_in(&mut fixture.store).unwrap();
     assert!(!writes(&mut fixture, &room));
     assert_eq!(inspect::room_warnings(&room).run_in(&mut fixture.store).unwrap(), None);
 }

@@ -2,7 +2,7 @@
 
 use tofu_relay_protocol::{Digest, LeaveReason, PeerKeys, Role, RoomId};
 use tofu_relay_store::engine::Sandbox;
-use tofu_relay_store::rooms::{self, Applicant, Caller, Joiner, Outcome, Reply, Request};
+use tofu_relay_store::rooms::{self, Applicant, Caller, Joiner, Leave, Logged, Outcome, Reply, Request};
 use tofu_relay_store::{NodeId, SocketId, Timestamp};
 
 const A: NodeId = NodeId(1);
@@ -57,14 +57,7 @@ fn a_change_names_no_node_twice_and_never_its_caller() {
 #[test]
 fn a_call_that_changes_nothing_names_nobody() {
     let mut store = paired(A, B);
-    let stale_leave = Request::Leave {
-        role: Role::Mac,
-        node: A,
-        socket: SocketId(9),
-        reason: LeaveReason::ClientLeft,
-        hang_up: None,
-        is_read_to_end: true,
-    };
+    let stale_leave = Request::Leave(vec![Leave { is_read_to_end: true, ..Leave::of(Role::Mac, A, SocketId(9)) }]);
     let (resend, refused) = (seat_request(Role::Mac, 1, "secret"), seat_request(Role::Mac, 3, "wrong"));
     for request in [Request::Sync, stale_leave, resend, refused] {
         assert_eq!(run(&mut store, A, &request).0.audience, [], "{request:?}");
@@ -74,6 +67,36 @@ fn a_call_that_changes_nothing_names_nobody() {
 #[test]
 fn an_erasure_names_both_seats_nodes() {
     let mut store = paired(A, B);
-    let (verdict, _) = rooms::forget(&room(), None, false).run_in(&mut store).unwrap();
+    let (verdict, _) = rooms::forget(&room(), None, false, &Caller::OUTSIDER).run_in(&mut store).unwrap();
     assert_eq!(verdict.audience, [A, B]);
+}
+
+#[test]
+fn another_nodes_socket_is_unseated_only_while_the_room_is_logged_for_the_whole_audience() {
+    let successor = seat_request(Role::Mac, 3, "secret");
+    let kick = Request::Leave(vec![Leave::of(Role::Mac, A, SocketId(1))]);
+    for request in [successor, kick] {
+        let mut store = paired(A, B);
+        let before = run(&mut store, A, &Request::Sync).1;
+        let mut ask = |nodes: &[NodeId], deadline| {
+            let logged = Logged { nodes: nodes.into(), deadline };
+            let caller = Caller { node: C, logged: Some(&logged), ..Caller::OUTSIDER };
+            request.call(&room(), &caller).run_in(&mut store).unwrap()
+        };
+        for (nodes, deadline) in [(&[][..], Timestamp::MAX), (&[A], Timestamp::MAX), (&[A, B], Timestamp(0))] {
+            let (verdict, state) = ask(nodes, deadline);
+            assert_eq!((verdict.outcome, verdict.audience, &state), (Outcome::Unlogged, vec![A, B], &before));
+        }
+        assert_ne!(ask(&[A, B], Timestamp::MAX).1.holder(Role::Mac), before.holder(Role::Mac));
+    }
+}
+
+#[test]
+fn a_node_needs_no_log_to_replace_its_own_socket_or_to_empty_a_dead_nodes_seat() {
+    let of_dead = Request::Leave(vec![Leave { reason: LeaveReason::NodeLost, ..Leave::of(Role::Ios, B, SocketId(2)) }]);
+    for (request, outcome) in [(seat_request(Role::Mac, 3, "secret"), Outcome::Seated), (of_dead, Outcome::Done)] {
+        let caller = Caller { node: A, logged: Some(&Logged::default()), ..Caller::OUTSIDER };
+        let (verdict, _) = request.call(&room(), &caller).run_in(&mut paired(A, B)).unwrap();
+        assert_eq!((verdict.outcome, verdict.audience), (outcome, vec![B]));
+    }
 }

@@ -36,7 +36,7 @@ async fn only_an_owned_room_stays_listed() {
         let owned = listed_room(store, "OWNED", account, Some(account)).await;
         let erased = listed_room(store, "ERASED", account, Some(account)).await;
         let of_a_guest = listed_room(store, "GUEST", account, None).await;
-        store.run(&rooms::forget(&erased, Some(account), false)).await.unwrap();
+        store.run(&rooms::forget(&erased, Some(account), false, &rooms::Caller::OUTSIDER)).await.unwrap();
         assert_eq!(list(store, account).await.len(), 3);
 
         for id in [&owned, &erased, &of_a_guest, &"UNLISTED".parse().unwrap()] {

@@ -4,9 +4,9 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use std::collections::HashSet;
-use tofu_relay_protocol::{Digest, KeyText, LeaveReason, PeerKeys, Role, RoomId};
+use tofu_relay_protocol::{Digest, KeyText, PeerKeys, Role, RoomId};
 use tofu_relay_store::engine::Engine;
-use tofu_relay_store::rooms::{Applicant, Caller, Joiner, Outcome, Request, TokenOffer};
+use tofu_relay_store::rooms::{Applicant, Caller, Joiner, Leave, Outcome, Request, TokenOffer};
 use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId, Store, Timestamp};
 use tofu_relay_testkit::RedisServer;
 
@@ -76,14 +76,7 @@ impl Generator {
             8 if step > 1 => return self.history[self.history.len() - 1].clone(),
             _ => {
                 let role = *Role::BOTH.choose(&mut self.rng).unwrap();
-                Request::Leave {
-                    role,
-                    node: NODE,
-                    socket: earlier,
-                    reason: LeaveReason::ClientLeft,
-                    hang_up: None,
-                    is_read_to_end: self.rng.random(),
-                }
+                Request::Leave(vec![Leave { is_read_to_end: self.rng.random(), ..Leave::of(role, NODE, earlier) }])
             }
         };
         self.history.push(request.clone());
@@ -147,7 +140,7 @@ async fn both_engines_keep_the_rules_alike() {
                     let is_first_use = room.token.as_ref().is_some_and(|it| it.digest == token) && spent.insert(token);
                     assert!(secret == Some(room.secret.digest) || is_first_use, "a token was spent twice at {at}");
                 }
-                Request::Leave { role, socket, .. } if holder(&before, role) != Some(socket) => {
+                Request::Leave(ref leaves) if holder(&before, leaves[0].role) != Some(leaves[0].socket) => {
                     assert_eq!(timeless(&after), timeless(&before), "{at}")
                 }
                 _ => {}

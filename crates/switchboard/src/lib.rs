@@ -8,34 +8,33 @@ mod link;
 pub mod message;
 mod notices;
 mod outside;
+mod pacer;
 mod peers;
 mod room;
 mod roster;
 mod send_budget;
 
 pub use link::{PATH_PATIENCE, WINDOW_BYTES};
-pub use outside::{Answer, DEADLINE_MARGIN, Decision, Handled, Note, Outside, Path, StoreCall, Visitor};
+pub use outside::{Answer, DEADLINE_MARGIN, Decision, Handled, Note, Outside, Path, StoreCall, Urgency, Visitor};
 pub use roster::Roster;
 
 use envelope::Segment;
 use foldhash::HashMap;
 use message::Change;
 use notices::Notices;
-use room::{Env, Room, Urgency};
+use pacer::Pacers;
+use room::{Env, Room};
 use send_budget::SendBudgets;
 use slab::Slab;
-use std::collections::VecDeque;
 use std::mem;
 use std::time::Duration;
 use tofu_relay_protocol::{Close, Inbound, Invalid, LeaveReason, Register, RoomId};
-use tofu_relay_store::{NodeId, RoomState, SocketId};
+use tofu_relay_store::{NodeId, RoomState, SocketId, Timestamp};
 
-/// The version of [`message`] and [`envelope`] together. Nodes of different versions cannot share a store.
-pub const PROTOCOL: u8 = 1;
+/// The version of [`message`], [`envelope`] and the change logs together. Nodes of different versions cannot share a store.
+pub const PROTOCOL: u8 = 2;
 /// How often [`Switchboard::tick`] is due.
 pub const TICK: Duration = Duration::from_millis(100);
-/// So many leaves and rereads are in flight at most. Other calls do not count, or one account's could hold these up.
-const PACED_CALLS: usize = 64;
 
 /// A room's place in the slab. Queues may hold the key of a room that has gone, which costs one needless visit.
 type RoomKey = usize;
@@ -61,10 +60,7 @@ pub struct Switchboard {
     notices: Notices,
     to_tick: Vec<RoomKey>,
     to_transmit: Vec<RoomKey>,
-    to_call: VecDeque<RoomKey>,
-    paced_calls: usize,
-    /// A call failed in this tick. Paced calls wait for the next, so that an outage is not met with a storm.
-    store_is_failing: bool,
+    pacers: Pacers,
 }
 
 impl Switchboard {
@@ -81,9 +77,7 @@ impl Switchboard {
             notices: Notices::new(node, shard),
             to_tick: Vec::new(),
             to_transmit: Vec::new(),
-            to_call: VecDeque::new(),
-            paced_calls: 0,
-            store_is_failing: false,
+            pacers: Pacers::default(),
         }
     }
 
@@ -172,8 +166,7 @@ impl Switchboard {
     /// Takes the answer to the room's [`Outside::call`].
     pub fn answer(&mut self, room: &RoomId, answer: Answer, out: &mut impl Outside) {
         let Some(&key) = self.by_id.get(room) else { return };
-        self.paced_calls -= usize::from(mem::take(&mut self.rooms[key].queued.has_paced_call));
-        self.store_is_failing |= matches!(answer, Answer::Failed);
+        self.pacers.finish(&mut self.rooms[key].queued.pace, matches!(answer, Answer::Failed | Answer::Shed));
         if let Some(state) =
             self.rooms[key].finish_call(answer, &mut Env { node: self.node, roster: &self.roster, out })
         {
@@ -223,7 +216,7 @@ impl Switchboard {
 
     /// Whether a tick could do anything. If not, the switchboard is at rest.
     pub fn needs_tick(&self) -> bool {
-        !self.to_tick.is_empty() || !self.to_call.is_empty() || self.store_is_failing || !self.notices.is_empty()
+        !self.to_tick.is_empty() || self.pacers.needs_tick() || !self.notices.is_empty()
     }
 
     /// Runs the timers: timeouts, retries, resends and delayed acknowledgements.
@@ -237,28 +230,52 @@ impl Switchboard {
                 self.update(key, out);
             }
         }
-        self.store_is_failing = false;
+        self.pacers.tick();
         self.start_paced_calls(out);
     }
 
-    /// Takes the live nodes, after each renewal of the lease. A node that has gone may have had notices left to send,
-    /// so every room is then reread.
+    /// Takes the live nodes, after each renewal of the lease. A node that has gone may have had notices left to send
+    /// for the rooms that it was in, so those are reread.
     pub fn set_roster(&mut self, roster: Roster, out: &mut impl Outside) {
-        let has_lost_a_node = self.roster.live.iter().any(|node| !roster.live.contains(node));
+        let gone = Vec::from_iter(self.roster.live.iter().copied().filter(|node| !roster.live.contains(node)));
         self.budgets.share_among(roster.live.len().saturating_sub(1) * self.shards);
         self.notices.forget_dead_nodes(&roster.live);
         self.roster = roster;
-        if has_lost_a_node {
-            self.for_each_room(out, |room, _| room.reread());
+        if !gone.is_empty() {
+            self.for_each_room(out, |room, _| {
+                if room.has_socket_on(&gone) {
+                    room.reread(Urgency::Paced);
+                }
+            });
         }
     }
 
-    /// Notices, segments or stored data may have been lost: every room is reread, and every link checked.
-    pub fn catch_up(&mut self, out: &mut impl Outside) {
-        self.for_each_room(out, |room, _| {
-            room.reread();
-            room.probe_link();
+    /// Takes a room from this node's change log.
+    pub fn reread(&mut self, room: &RoomId, out: &mut impl Outside) {
+        if let Some(&key) = self.by_id.get(room) {
+            self.rooms[key].reread(Urgency::Paced);
+            self.update(key, out);
+        }
+    }
+
+    /// The store may have lost what was written from `since` on, by the roster's clock. The rooms that have changed since
+    /// are reread in the background. `with_unrotated` adds those for whose secret this node must vouch after a loss.
+    pub fn catch_up(&mut self, since: Timestamp, with_unrotated: bool, out: &mut impl Outside) {
+        self.for_each_room(out, |room, out| {
+            if (with_unrotated && room.is_unrotated()) || out.to_roster_time(&room.id, room.version()) >= since {
+                room.reread(Urgency::Background);
+            }
         });
+    }
+
+    /// Whether [`catch_up`](Self::catch_up) has rooms left to reread.
+    pub fn is_catching_up(&self) -> bool {
+        self.pacers.has_background_work()
+    }
+
+    /// Segments may have been lost, so every link that has some under way asks for an acknowledgement.
+    pub fn probe_links(&mut self, out: &mut impl Outside) {
+        self.for_each_room(out, |room, _| room.probe_link());
     }
 
     /// Closes every socket whose peer is on another node.
@@ -342,14 +359,10 @@ impl Switchboard {
         self.budgets.recharge(mem::replace(&mut room.queued.charge, charge), charge);
 
         match room.next_call(&env) {
-            Some((_, Urgency::Paced)) if self.store_is_failing || self.paced_calls >= PACED_CALLS => {
-                self.to_call.extend((!mem::replace(&mut room.queued.for_call, true)).then_some(key));
+            Some(call) if self.pacers.admit(key, &mut room.queued.pace, call.urgency) => {
+                room.start_call(call, &mut env)
             }
-            Some((call, urgency)) => {
-                room.queued.has_paced_call = urgency == Urgency::Paced;
-                self.paced_calls += usize::from(room.queued.has_paced_call);
-                room.start_call(call, &mut env);
-            }
+            Some(_) => {}
             None if room.is_deserted() => {
                 self.by_id.remove(&self.rooms.remove(key).id);
                 return;
@@ -364,12 +377,9 @@ impl Switchboard {
     }
 
     fn start_paced_calls(&mut self, out: &mut impl Outside) {
-        while !self.store_is_failing
-            && self.paced_calls < PACED_CALLS
-            && let Some(key) = self.to_call.pop_front()
-        {
+        while let Some((key, urgency)) = self.pacers.next_waiting() {
             if let Some(room) = self.rooms.get_mut(key) {
-                room.queued.for_call = false;
+                room.queued.pace.leave_queue(urgency);
                 self.update(key, out);
             }
         }

@@ -76,7 +76,7 @@ pub enum Change {
         /// What the change adds to the journal of ended access.
         endings: Vec<Entry>,
     },
-    /// Stands for notices that were dropped: any room or account may have changed.
+    /// Stands for notices that were dropped: any room may have changed.
     Anything,
 }
 

@@ -83,6 +83,19 @@ pub struct StoreCall {
     pub mac_is_silent: bool,
     /// The socket of the Mac that is seated here.
     pub seated_mac: Option<SocketId>,
+    /// Who waits for it.
+    pub urgency: Urgency,
+}
+
+/// How soon a call is needed. The greater value is the more urgent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Urgency {
+    /// A reread of a room in which most likely nothing has changed.
+    Background,
+    /// A leave, or a reread of a room that has changed.
+    Paced,
+    /// A client waits for it.
+    Now,
 }
 
 impl StoreCall {
@@ -95,7 +108,16 @@ impl StoreCall {
     ) -> Caller<'_> {
         let Self { may_be_unsure, mac_is_silent, seated_mac, .. } = *self;
         let deadline = self.deadline.map_or(Timestamp::MAX, store_time);
-        Caller { node, known: self.known.as_deref(), deadline, may_be_unsure, mac_is_silent, lost_at, seated_mac }
+        Caller {
+            node,
+            known: self.known.as_deref(),
+            deadline,
+            may_be_unsure,
+            mac_is_silent,
+            lost_at,
+            seated_mac,
+            logged: None,
+        }
     }
 }
 
@@ -110,6 +132,8 @@ pub enum Answer {
     RoomLimit(u32),
     /// The call may or may not have run.
     Failed,
+    /// The store was too busy, and the room's script has not run.
+    Shed,
 }
 
 /// The reply of a room's script.

@@ -9,7 +9,7 @@ use tofu_relay_testkit::http::{self, Method};
 use tofu_relay_testkit::{ADMIN_TOKEN, RelayNode};
 use tokio::time::timeout;
 
-/// Longer than a lease. Shorter than the 55 s after which a node checks a key anyway, which would hide a lost notice.
+/// Longer than a lease, and than the change log takes. Shorter than any time after which a node checks a key anyway.
 pub const NOTICE_LIMIT: Duration = Duration::from_secs(30);
 
 #[derive(Debug, Clone, Copy)]

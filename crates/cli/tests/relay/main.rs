@@ -9,6 +9,7 @@ mod clocks;
 mod closing_handshake;
 mod deployment;
 mod ends;
+mod fleet;
 mod formats;
 mod front_page;
 mod full_store;

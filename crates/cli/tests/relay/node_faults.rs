@@ -67,7 +67,17 @@ async fn a_node_that_was_stopped_is_not_waited_for() {
 async fn renew_as_stranger(store: &Store) {
     let (id, address, release) = (NodeId(1), "127.0.0.1:7".to_owned(), "0.1.0".to_owned());
     let (started, renewed) = Default::default();
-    let report = NodeReport { id, address, release, protocol: 0, started, sockets: 0, draining: false, renewed };
+    let report = NodeReport {
+        id,
+        address,
+        release,
+        protocol: 0,
+        started,
+        sockets: 0,
+        draining: false,
+        rereading: false,
+        renewed,
+    };
     store.run(&membership::renew_lease(&report, Renewal::default())).await.unwrap();
 }
 

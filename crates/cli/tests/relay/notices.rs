@@ -1,6 +1,6 @@
 //! A change on one node reaches the sockets on another, whatever becomes of the first message about it.
 
-use crate::changes::Ending::{Replacement, Revocation};
+use crate::changes::Ending::{Deletion, Forget, Kick, Replacement, Revocation};
 use crate::changes::{Cases, EVERY_CHANGE, NOTICE_LIMIT, account_path, changes_take_effect, run};
 use crate::deployment::{PROGRAM, Relay};
 use crate::ends::Room;
@@ -86,11 +86,32 @@ async fn a_lost_message_between_nodes_is_sent_again() {
 #[tokio::test]
 async fn changes_take_effect_when_their_node_dies_before_it_is_heard() {
     let Lossy { relay, to_lose, .. } = &mut Lossy::start();
-    let mut cases = Cases::seat_macs(relay, &[Replacement, Revocation]).await;
+    let mut cases = Cases::seat_macs(relay, &[Replacement, Kick, Forget, Revocation, Deletion]).await;
     to_lose.store(usize::MAX, SeqCst);
     cases.make_changes(relay).await;
     relay.nodes[1].kill();
     cases.all_take_effect().await;
+}
+
+#[tokio::test]
+async fn a_revocation_takes_effect_when_its_node_dies_before_the_journal_has_it() {
+    let (redis, (report, reached)) = (RedisServer::start(), mpsc::channel());
+    let proxy = FaultProxy::rewriting(redis.addr(), move |command| {
+        if runs(command, include_str!("../../../store/scripts/record_endings.lua")) {
+            command[1] = b"return redis.error_reply('ERR too late')".into();
+            let (resume, killed) = mpsc::channel::<()>();
+            let _ = report.send(resume).map(|()| killed.recv());
+        }
+    });
+    let mut relay = Relay::on(&[&redis.url(), &proxy.redis_url()], &[]);
+    let room = relay.room().await;
+    let mut mac = room.mac(relay.a()).await;
+
+    let (address, key) = (relay.b().addr(), room.key.clone());
+    tokio::spawn(async move { http::try_request(Method::POST, address, "/auth/revoke", key.as_deref(), None).await });
+    let _resume = tokio::task::spawn_blocking(move || reached.recv().unwrap()).await.unwrap();
+    relay.nodes[1].kill();
+    timeout(NOTICE_LIMIT, mac.closed(4103)).await.expect("the revocation reaches the Mac");
 }
 
 /// Knows a script by its first comment.
@@ -101,14 +122,13 @@ fn runs(command: &RedisCommand, script: &str) -> bool {
 
 #[tokio::test]
 async fn an_erasure_that_runs_after_its_caller_gave_up_takes_effect() {
-    let (redis, (hold, held), rereads) = (RedisServer::start(), mpsc::channel(), Arc::<AtomicUsize>::default());
-    let counted = rereads.clone();
+    let (redis, (hold, held), is_logged) = (RedisServer::start(), mpsc::channel(), AtomicBool::new(false));
     let proxy = FaultProxy::rewriting(redis.addr(), move |command| {
-        if runs(command, include_str!("../../../store/scripts/forget_room.lua")) {
+        let has_key = |part: &str| command.iter().any(|word| word.escape_ascii().to_string().contains(part));
+        let is_log = runs(command, include_str!("../../../store/scripts/log_change.lua"));
+        if is_logged.fetch_or(is_log, SeqCst) && has_key(":attempts:owner") {
             hold.send(command.clone()).unwrap();
-            command[1] = b"return redis.error_reply('ERR held up')".into();
-        } else if runs(command, include_str!("../../../store/scripts/sync_room.lua")) {
-            counted.fetch_add(1, SeqCst);
+            command.splice(..2, [b"EVAL".into(), b"return redis.error_reply('ERR held up')".into()]);
         }
     });
     let relay = Relay::on(&[&proxy.redis_url(), &proxy.redis_url()], &[]);
@@ -117,7 +137,6 @@ async fn an_erasure_that_runs_after_its_caller_gave_up_takes_effect() {
 
     let path = format!("/admin/rooms/{}", room.id);
     assert_eq!(http::delete(relay.b().admin_addr(), &path, Some(ADMIN_TOKEN)).await.status, 503);
-    eventually("the Mac's node has reread its room", || async { rereads.load(SeqCst) > 0 }).await;
     mac.is_quiet().await;
     redis.replay(&held.recv().unwrap());
     timeout(NOTICE_LIMIT, mac.closed(4102)).await.expect("the erasure reaches the Mac");

@@ -82,7 +82,8 @@ pub async fn sign_out(Client { app, address }: Client, headers: HeaderMap) -> Re
             attempt.count_fault(KeyFault::Revoked(id))?;
         }
         CredentialCheck { status, family: Some(family), .. } if status != KeyStatus::Deleted => {
-            let outcome = app.relay.change_credentials(id, &families::revoke_by_key(&key)).await;
+            let revoke = families::revoke_by_key(&key);
+            let outcome = app.relay.notifier().change_account(id, app.relay.change_credentials(id, &revoke)).await;
             for key_id in outcome.iter().flat_map(|receipt| &receipt.ended) {
                 audit!("key_revoked", account = %id, %key_id, %address, by = "owner");
             }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::{Role, RoomId};
 use tofu_relay_relay::http::ApiError;
 use tofu_relay_relay::{KeyHolder, Party, audit};
-use tofu_relay_store::{Room, Seat, StoreError, Timestamp, index, inspect, quota};
+use tofu_relay_store::{Room, Seat, Store, StoreError, Timestamp, index, inspect, quota};
 use utoipa::{IntoParams, ToSchema};
 
 #[derive(Serialize, ToSchema)]
@@ -39,14 +39,9 @@ pub struct Deletion {
 /// The rooms that count against this account's room quota
 #[utoipa::path(get, path = "/api/rooms", responses((status = 200, body = OwnRooms)))]
 pub async fn list_own_rooms(User(Client { ref app, .. }, KeyHolder { id, account, .. }): User) -> Reply<OwnRooms> {
-    let ids = {
-        let _permit = app.relay.permit(Party::Account(id)).await?;
-        app.relay.store().run(&quota::active_rooms(id)).await?
-    };
-    let read_one = |room_id| async move {
-        let _permit = app.relay.permit(Party::Account(id)).await?;
-        Ok::<_, ApiError>(read(app, &room_id).await?.map(|room| (room_id, room)))
-    };
+    let store = &app.relay.store_for(Party::Account(id));
+    let ids = store.run(&quota::active_rooms(id)).await?;
+    let read_one = |room_id| async move { read(store, &room_id).await.map(|it| it.map(|room| (room_id, room))) };
     let found: Vec<_> = stream::iter(ids).map(read_one).buffered(CALLS_AT_ONCE).try_collect().await?;
     let rooms =
         found.into_iter().flatten().rev().filter(|(_, room)| room.owner == Some(id)).map(|(room_id, room)| OwnRoom {
@@ -64,12 +59,12 @@ pub async fn list_own_rooms(User(Client { ref app, .. }, KeyHolder { id, account
     responses((status = 200, body = Done), (status = 409, description = "`IN_USE` by its Mac", body = Error)))]
 pub async fn delete_own_room(user: User, Path(id): Path<RoomId>, Query(deletion): Query<Deletion>) -> Reply<Done> {
     let User(Client { ref app, address }, KeyHolder { id: account, .. }) = user;
-    let _permit = app.relay.permit(Party::Account(account)).await?;
-    let state = app.relay.store().run(&inspect::room(&id)).await?;
+    let store = &app.relay.store_for(Party::Account(account));
+    let state = store.run(&inspect::room(&id)).await?;
     let Some(room) = state.as_ref().and_then(|it| it.room.as_ref()).filter(|room| room.owner == Some(account)) else {
         // A register that failed may have left it on the list.
-        if app.relay.store().run(&quota::last_used(account, &id)).await?.is_some() {
-            index::remove_room(app.relay.store(), &id, Some(account)).await?;
+        if store.run(&quota::last_used(account, &id)).await?.is_some() {
+            index::remove_room(store, &id, Some(account)).await?;
         }
         // If it has just been erased, this may be a retry of a request that broke off halfway.
         let is_erased = state.is_some_and(|state| state.room.is_none());
@@ -80,19 +75,20 @@ pub async fn delete_own_room(user: User, Path(id): Path<RoomId>, Query(deletion)
         };
     };
     if deletion.forget == Some(true) {
-        app.relay.notifier().forget(&id, Some(account), false).await?;
+        app.relay.notifier().forget(store, &id, Some(account), false).await?;
         audit!("room_forgotten", room = %id, %account, %address, by = "owner");
     } else if holder(app, room, Role::Mac).is_some() {
         return Err(ApiError::new(StatusCode::CONFLICT, "IN_USE", "This room's Mac is connected"));
     } else {
-        app.relay.store().run(&quota::release(account, &id)).await?;
+        // Its Mac may be registering just now, trusting to this place. The change log has its node count it again.
+        app.relay.notifier().change_account(account, store.run(&quota::release(account, &id))).await?;
         audit!("room_released", room = %id, %account, %address);
     }
     Ok(Json(Done { ok: true }))
 }
 
-pub async fn read(app: &App, id: &RoomId) -> Result<Option<Room>, StoreError> {
-    Ok(app.relay.store().run(&inspect::room(id)).await?.and_then(|state| state.room))
+pub async fn read(store: &Store, id: &RoomId) -> Result<Option<Room>, StoreError> {
+    Ok(store.run(&inspect::room(id)).await?.and_then(|state| state.room))
 }
 
 /// The seat, if someone holds it on a node that is alive.

@@ -9,7 +9,7 @@ use std::cmp::Reverse;
 use std::time::Duration;
 use tofu_relay_relay::{KeyHolder, Party, rfc3339};
 use tofu_relay_store::accounts::{self, Account, Usage};
-use tofu_relay_store::{AccountId, StoreError, Timestamp};
+use tofu_relay_store::{AccountId, Store, StoreError, Timestamp};
 use utoipa::ToSchema;
 
 const HISTORY_LENGTH: Duration = Duration::from_secs(30 * 24 * 3600);
@@ -28,8 +28,8 @@ pub async fn show_usage(User(Client { app, .. }, holder): User) -> Reply<admin_a
 /// Usage over 30 days, the current window first
 #[utoipa::path(get, path = "/usage/history", responses((status = 200, body = History)))]
 pub async fn show_history(User(Client { app, .. }, KeyHolder { id, account, .. }): User) -> Reply<History> {
-    let _permit = app.relay.permit(Party::Account(id)).await?;
-    Ok(Json(History { history: windows(&app, id, &account).await?.into_iter().map(window).collect() }))
+    let store = app.relay.store_for(Party::Account(id));
+    Ok(Json(History { history: windows(&app, &store, id, &account).await?.into_iter().map(window).collect() }))
 }
 
 pub fn current(app: &App, account: &Account) -> admin_api::Usage {
@@ -50,9 +50,9 @@ pub fn current(app: &App, account: &Account) -> admin_api::Usage {
 }
 
 /// Those of the last 30 days, the current one first.
-pub async fn windows(app: &App, id: AccountId, account: &Account) -> Result<Vec<Usage>, StoreError> {
+pub async fn windows(app: &App, store: &Store, id: AccountId, account: &Account) -> Result<Vec<Usage>, StoreError> {
     let now = app.relay.now();
-    let mut windows = app.relay.store().run(&accounts::history(id)).await?;
+    let mut windows = store.run(&accounts::history(id)).await?;
     windows.extend(account.usage.into_iter().chain([account.usage_at(now)]));
     windows.retain(|usage| now.since(usage.ends()) < HISTORY_LENGTH);
     windows.sort_by_key(|usage| Reverse(usage.window));

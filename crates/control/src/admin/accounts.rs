@@ -144,7 +144,7 @@ pub async fn rename_account(
     check_name("name", name)?;
     let email = unless_deleted(Some(read(app, id).await?))?.email;
     index::add_account(app.relay.store(), id, name, email.as_deref()).await?;
-    let account = change(app, &accounts::rename(id, name)).await?;
+    let account = change(app, id, &accounts::rename(id, name)).await?;
     audit!("account_renamed", account = %id, %address);
     announce(app, id, &account).await
 }
@@ -158,7 +158,7 @@ pub async fn set_tier(
     Body(NewTier { ref tier }): Body<NewTier>,
 ) -> Changed {
     check_tier(app, tier)?;
-    let account = change(app, &accounts::set_tier(id, tier)).await?;
+    let account = change(app, id, &accounts::set_tier(id, tier)).await?;
     audit!("tier_set", account = %id, tier, %address);
     announce(app, id, &account).await
 }
@@ -178,7 +178,7 @@ pub async fn set_grant(
         return Err(ApiError::bad_request("A grant lasts from one second to ten years"));
     }
     let expires = app.relay.now() + life;
-    let account = change(app, &accounts::grant(id, credits, expires)).await?;
+    let account = change(app, id, &accounts::grant(id, credits, expires)).await?;
     audit!("grant_set", account = %id, credits, expires = rfc3339(expires), %address);
     announce(app, id, &account).await
 }
@@ -189,7 +189,7 @@ pub async fn set_grant(
 #[utoipa::path(put, path = "/admin/accounts/{user_id}/suspension",
     responses((status = 200, body = admin_api::Account)))]
 pub async fn suspend_account(Admin(Client { ref app, address }): Admin, Path(id): Path<AccountId>) -> Changed {
-    let account = change(app, &accounts::set_suspended(id, true)).await?;
+    let account = change(app, id, &accounts::set_suspended(id, true)).await?;
     audit!("account_suspended", account = %id, %address);
     let bars = identities::digests(&account).into_iter().map(identities::shorten).map(Event::Barred);
     app.relay.access().record(id, &Vec::from_iter(bars.chain([Event::Suspended]))).await?;
@@ -208,15 +208,16 @@ pub async fn restore_account(Admin(Client { ref app, address }): Admin, Path(id)
         return Err(KeyFault::AccountDeleted.into());
     }
     app.relay.access().record(id, &[Event::Restored]).await?;
-    let account = app.relay.notifier().run(&accounts::set_suspended(id, false)).await?.ok_or_else(no_such_account)?;
+    let account =
+        app.relay.notifier().run(id, &accounts::set_suspended(id, false)).await?.ok_or_else(no_such_account)?;
     identities::release(app.relay.store(), id, &before.barred).await;
     audit!("account_restored", account = %id, %address);
     app.relay.access().save().await?;
     announce(app, id, &account).await
 }
 
-pub async fn change(app: &App, call: &Call<Option<Account>>) -> Result<Account, ApiError> {
-    unless_deleted(app.relay.notifier().run(call).await?)
+pub async fn change(app: &App, id: AccountId, call: &Call<Option<Account>>) -> Result<Account, ApiError> {
+    unless_deleted(app.relay.notifier().run(id, call).await?)
 }
 
 /// Other nodes hold a copy, by which they judge its sockets and which they put back if the store loses it.

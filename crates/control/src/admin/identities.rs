@@ -44,7 +44,7 @@ pub async fn link_identity(
         return Err(taken_by(holder));
     }
     app.relay.access().record(id, &[Event::Linked(identity.id())]).await?;
-    let account = change(app, &identities::link(id, &identity)).await?;
+    let account = change(app, id, &identities::link(id, &identity)).await?;
     if !account.identities.contains(&identity) {
         let message = format!("An account has at most {MAX_IDENTITIES} identities");
         return Err(ApiError::new(StatusCode::CONFLICT, "TOO_MANY_IDENTITIES", message));

@@ -92,7 +92,8 @@ pub async fn revoke_key(
     Query(Revocation { with_macs }): Query<Revocation>,
 ) -> Reply<KeyRevoked> {
     let Client { ref app, address } = admin.0;
-    let mut revocation = app.relay.notifier().run(&families::revoke(id, &[key_id], with_macs.unwrap_or(true))).await?;
+    let mut revocation =
+        app.relay.notifier().run(id, &families::revoke(id, &[key_id], with_macs.unwrap_or(true))).await?;
     check(revocation.status, no_such_key)?;
     revocation.ended.retain(|ended| *ended != key_id);
     audit_revocations(id, &[&[key_id], &revocation.ended[..]].concat(), address);
@@ -108,7 +109,7 @@ pub async fn revoke_all_keys(
     Admin(Client { ref app, address }): Admin,
     Path(id): Path<AccountId>,
 ) -> Reply<KeysRevoked> {
-    let revocation = app.relay.notifier().run(&families::revoke_all(id)).await?;
+    let revocation = app.relay.notifier().run(id, &families::revoke_all(id)).await?;
     check(revocation.status, no_such_account)?;
     audit_revocations(id, &revocation.ended, address);
     app.relay.access().record_revoked(id, &revocation.revoked).await?;

@@ -112,14 +112,14 @@ pub async fn kick(
 #[utoipa::path(delete, path = "/admin/rooms/{room_id}", responses((status = 200, body = RoomForgotten)))]
 pub async fn forget_room(Admin(Client { ref app, address }): Admin, Path(id): Path<RoomId>) -> Reply<RoomForgotten> {
     let owner = read(app, &id).await?.owner;
-    app.relay.notifier().forget(&id, owner, false).await?;
+    app.relay.notifier().forget(app.relay.store(), &id, owner, false).await?;
     audit!("room_forgotten", room = %id, account = owner.map(display), %address, by = "admin");
     Ok(Json(RoomForgotten { room_id: id }))
 }
 
 async fn read(app: &App, id: &RoomId) -> Result<Room, ApiError> {
     let missing = "No Mac has pinned this room. If one is being turned away before that, its account shows why";
-    rooms::read(app, id).await?.ok_or_else(|| ApiError::not_found(missing))
+    rooms::read(app.relay.store(), id).await?.ok_or_else(|| ApiError::not_found(missing))
 }
 
 fn summary(app: &App, id: &RoomId, room: &Room) -> admin_api::Room {

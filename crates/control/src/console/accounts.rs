@@ -106,7 +106,7 @@ async fn details(operator @ Operator { admin, view, .. }: &Operator, id: Account
     let mut keys = keys::list_keys(admin.clone(), Path(id)).await?.0.keys;
     keys.reverse();
     keys.sort_by_key(|key| key.revoked_at.is_some());
-    let chart = Chart::new(&usage::windows(app, id, &account).await?, app.relay.now());
+    let chart = Chart::new(&usage::windows(app, app.relay.store(), id, &account).await?, app.relay.now());
     let providers = app.providers();
     Ok(view.render(&Details {
         view,

@@ -19,7 +19,7 @@ use tofu_relay_relay::http::request::parameter;
 use tofu_relay_relay::network_of;
 use tofu_relay_relay::{Party, audit};
 use tofu_relay_store::families::Receipt;
-use tofu_relay_store::{AccountId, SignInCode, identities, spent};
+use tofu_relay_store::{AccountId, SignInCode, Store, identities, spent};
 
 /// An address that is over its limit waits this long with each permit, which paces what the provider gets.
 const DELAY_BEYOND_LIMIT: Duration = Duration::from_secs(1);
@@ -109,15 +109,13 @@ impl<'a> Visit<'a> {
             self.count("sign_in_not_allowed", None);
             return Err(ApiError::forbidden(self.not_allowed(&person)));
         }
-        let id = {
-            let _permit = self.app.relay.permit(Party::at(self.address)).await?;
-            // A provider should take a code only once. This does not rely on that.
-            if !self.app.relay.store().run(&spent::spend(flow.id(), Flow::MEMORY)).await? {
-                self.count("sign_in_replayed", None);
-                return Err(ApiError::bad_request("This sign-in is over"));
-            }
-            self.account_of(&person, callback).await?
-        };
+        let store = &self.app.relay.store_for(Party::at(self.address));
+        // A provider should take a code only once. This does not rely on that.
+        if !store.run(&spent::spend(flow.id(), Flow::MEMORY)).await? {
+            self.count("sign_in_replayed", None);
+            return Err(ApiError::bad_request("This sign-in is over"));
+        }
+        let id = self.account_of(store, &person, callback).await?;
         let code = SignInCode::generate(id);
         match self
             .app
@@ -150,14 +148,14 @@ impl<'a> Visit<'a> {
         person.map_err(|fault| self.explain(fault))
     }
 
-    async fn account_of(&self, person: &Person, callback: &mut Callback) -> Result<AccountId, ApiError> {
+    async fn account_of(&self, store: &Store, person: &Person, callback: &mut Callback) -> Result<AccountId, ApiError> {
         let (Self { app, sign_in, address, .. }, identity) = (self, &person.identity);
         let suspended = |id| {
             self.count("account_suspended", Some(id));
             let message = format!("Your account is suspended. Ask {}", self.contact());
             ApiError { message: message.into(), ..KeyFault::Suspended(id).into() }
         };
-        if let Some((id, account)) = identities::find(app.relay.store(), identity).await? {
+        if let Some((id, account)) = identities::find(store, identity).await? {
             return if account.suspended.is_some() { Err(suspended(id)) } else { Ok(id) };
         }
         // A new account would not own the person's rooms, and would get round a suspension.
@@ -172,14 +170,14 @@ impl<'a> Visit<'a> {
         }
         let mut namesakes = Vec::new();
         for email in emails {
-            namesakes.extend(identities::with_email(app.relay.store(), email).await?);
+            namesakes.extend(identities::with_email(store, email).await?);
         }
         // A sign-in that races this one may just have made the account.
         namesakes.retain(|(_, account)| !account.identities.contains(identity));
         if let Some((id, account)) = namesakes.iter().max_by_key(|(_, account)| account.suspended) {
             return Err(if account.suspended.is_some() { suspended(*id) } else { self.unlinked(*id, person) });
         }
-        if !callback.wants_new_account && identities::has_unknown_owner(app.relay.store()).await? {
+        if !callback.wants_new_account && identities::has_unknown_owner(store).await? {
             callback.wants_new_account = true;
             let (name, contact, subject) = (&self.provider.name, self.contact(), &identity.subject);
             return Err(ApiError::forbidden(format!(
@@ -189,7 +187,7 @@ impl<'a> Visit<'a> {
             )));
         }
         let email = emails.first().map(String::as_str);
-        let (id, is_new) = identities::enrol(app.relay.store(), identity, person.name(), email, &sign_in.tier).await?;
+        let (id, is_new) = identities::enrol(store, identity, person.name(), email, &sign_in.tier).await?;
         if is_new {
             audit!("account_created", account = %id, identity_id = %identity.id(), %address);
         }

@@ -3,16 +3,15 @@
 use super::admission::Admission;
 use super::failures::Failures;
 use super::fault::KeyFault;
-use crate::capacity::{Capacity, Party};
+use crate::capacity::{Lane, Party, StoreWindows};
 use crate::cluster::Cluster;
 use lru::LruCache;
 use parking_lot::Mutex;
 use std::net::IpAddr;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Digest, RoomId};
-use tofu_relay_store::Store;
 use tofu_relay_store::accounts::{self, Account, Authentication, KeyStatus, OpenKey};
 use tofu_relay_store::families::{self, CredentialCheck, Kind};
 use tofu_relay_store::{AccountId, ApiKey, Call};
@@ -25,22 +24,23 @@ pub struct KeyHolder {
     pub key: OpenKey,
     /// How many rooms count against the quota, if a room was named and is not among them.
     pub other_rooms: Option<u32>,
+    /// If it is among them: how long ago it was last counted as in use.
+    pub room_idle: Option<Duration>,
 }
 
 pub struct Authenticator {
     pub failures: Failures,
     pub admission: Admission,
-    store: Store,
+    windows: Arc<StoreWindows>,
     cluster: Arc<Cluster>,
-    capacity: Arc<Capacity>,
-    /// Keys that were good at their last check. Their next one takes a permit of their account, not of their address.
+    /// Keys that were good at their last check. Their next one takes a turn of their account, not of their address.
     proven: Mutex<LruCache<Digest, ()>>,
 }
 
 impl Authenticator {
-    pub fn new(store: Store, cluster: Arc<Cluster>, capacity: Arc<Capacity>, admission: Admission) -> Self {
+    pub fn new(windows: Arc<StoreWindows>, cluster: Arc<Cluster>, admission: Admission) -> Self {
         let proven = LruCache::sparse(MOST_PROVEN_KEYS).into();
-        Self { failures: Failures::default(), admission, store, cluster, capacity, proven }
+        Self { failures: Failures::default(), admission, windows, cluster, proven }
     }
 
     /// Counts as a use of the key.
@@ -49,14 +49,23 @@ impl Authenticator {
         bearer: Option<&str>,
         room: Option<&RoomId>,
         address: IpAddr,
+        lane: Lane,
     ) -> Result<KeyHolder, KeyFault> {
         let key: ApiKey = bearer.ok_or(KeyFault::Missing)?.parse().map_err(|_| KeyFault::Unknown)?;
         let (id, digest) = (key.account(), key.digest());
-        let fault = match self.ask(id, digest, address, &accounts::authenticate(&key, room)).await? {
-            Authentication { account: Some(account), family: Some(family), root, other_rooms, .. } => {
+        let fault = match self.ask(id, digest, address, lane, &accounts::authenticate(&key, room)).await? {
+            Authentication {
+                account: Some(account),
+                family: Some(family),
+                root,
+                other_rooms,
+                room_idle_seconds,
+                ..
+            } => {
                 let Err(fault) = self.admission.judge(id, &account, family, root) else {
                     self.proven.lock().put(digest, ());
-                    return Ok(KeyHolder { id, account, key: OpenKey { digest, family }, other_rooms });
+                    let (key, room_idle) = (OpenKey { digest, family }, room_idle_seconds.map(Duration::from_secs));
+                    return Ok(KeyHolder { id, account, key, other_rooms, room_idle });
                 };
                 fault
             }
@@ -74,7 +83,7 @@ impl Authenticator {
         digest: Digest,
         address: IpAddr,
     ) -> Result<(CredentialCheck, Option<KeyFault>), KeyFault> {
-        let check = self.ask(id, digest, address, &families::check(id, kind, digest)).await?;
+        let check = self.ask(id, digest, address, Lane::Request, &families::check(id, kind, digest)).await?;
         let judge = |(account, family)| self.admission.judge(id, account, family, check.root).err();
         let fault = check.account.as_ref().zip(check.family).and_then(judge);
         if check.status != KeyStatus::Valid || fault.is_some() {
@@ -90,17 +99,17 @@ impl Authenticator {
         account: AccountId,
         credential: Digest,
         address: IpAddr,
+        lane: Lane,
         call: &Call<Reply>,
     ) -> Result<Reply, KeyFault> {
-        let (queue, party) = if self.proven.lock().contains(&credential) {
-            (&self.capacity.request_calls, Party::Account(account))
+        let (lane, party) = if self.proven.lock().contains(&credential) {
+            (lane, Party::Account(account))
         } else if self.failures.is_suspect(address, Instant::now()) {
-            (&self.capacity.suspect_calls, Party::at(address))
+            (Lane::Suspect, Party::at(address))
         } else {
-            (&self.capacity.request_calls, Party::at(address))
+            (lane, Party::at(address))
         };
-        let _permit = queue.acquire(party).await.ok_or(KeyFault::StoreUnavailable)?;
-        self.store.run(call).await.map_err(|_| KeyFault::StoreUnavailable)
+        self.windows.store(lane, party).run(call).await.map_err(|_| KeyFault::StoreUnavailable)
     }
 
     /// Why the store did not accept a credential of this account.
@@ -118,6 +127,8 @@ impl Authenticator {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::capacity::Capacity;
+    use tofu_relay_store::Store;
     use tofu_relay_store::accounts::KeyPair;
     use tofu_relay_store::engine::Engine;
 
@@ -126,18 +137,17 @@ mod tests {
         let (folder, address) = (tempfile::tempdir().unwrap(), IpAddr::from([192, 0, 2, 1]));
         let store = Store::open(Engine::embedded(folder.path()).unwrap()).await.unwrap();
         let (capacity, id) = (Capacity::new(1, 1), AccountId::random());
-        let cluster = Cluster::new(store.clone(), capacity.clone(), (address, 0).into(), None);
+        let cluster = Cluster::new(store.clone(), capacity, (address, 0).into(), None);
         let (authenticator, pair) = (
             Authenticator::new(
-                store.clone(),
+                StoreWindows::new(store.clone()),
                 cluster.into(),
-                capacity,
                 Admission::new(Arc::default(), Default::default(), Arc::new(|_, _| false)),
             ),
             KeyPair::generate(id),
         );
         store.run(&accounts::create(&pair, "user", None, "default")).await.unwrap();
-        assert!(authenticator.identify(Some(pair.key.reveal()), None, address).await.is_ok());
+        assert!(authenticator.identify(Some(pair.key.reveal()), None, address, Lane::Request).await.is_ok());
         assert_eq!(authenticator.proven.lock().len(), 1);
 
         store.run(&families::revoke_all(id)).await.unwrap();

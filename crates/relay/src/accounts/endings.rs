@@ -109,16 +109,14 @@ impl Endings {
         Some(fault)
     }
 
-    /// A notice may have been lost.
-    pub fn reread(&self) {
-        self.suspect([]);
+    /// The store may have lost what happened from that time on, or been given a backup's data.
+    pub fn suspect_since(&self, since: Timestamp) {
+        let is_recent = |history: &History| history.0.values().any(|at| *at >= since);
+        let accounts = Vec::from_iter(self.journal.read().iter().filter(|(_, it)| is_recent(it)).map(|(id, _)| *id));
+        self.suspect(accounts);
     }
 
-    /// The store may have lost data, or been given a backup's.
-    pub fn suspect_all(&self) {
-        self.suspect(Vec::from_iter(self.journal.read().keys().copied()));
-    }
-
+    /// Has the store's journal compared with this one, and then these accounts.
     pub fn suspect(&self, accounts: impl IntoIterator<Item = AccountId>) {
         self.suspects.lock().extend(accounts);
         self.is_stale.notify_one();

@@ -1,9 +1,10 @@
 //! One account's usage meter on this node: the keys and rooms that it has open, and usage not yet in the store.
 
+use super::authenticator::KeyHolder;
 use super::rfc3339;
 use super::tiers::{Tier, Tiers};
 use parking_lot::Mutex;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -14,10 +15,18 @@ use tofu_relay_store::{AccountId, Timestamp};
 
 /// How often an account that is sending has its counts stored.
 const USAGE_INTERVAL: Duration = Duration::from_secs(3);
-/// How often any account with a socket has its keys checked and its connected time stored.
-const CHECK_INTERVAL: Duration = Duration::from_secs(55);
-/// A room counts against the quota for 15 minutes from its last renewal.
-const ROOM_RENEWAL_INTERVAL: Duration = Duration::from_secs(4 * 60);
+/// A room counts against the quota for this long from its last renewal (`lib/quota.lua`).
+const ROOM_LIFE: Duration = Duration::from_secs(15 * 60);
+/// The longest that an idle account goes without a report, which renews its rooms and keys and stores its connected time.
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(10 * 60);
+/// A renewal comes up to this much sooner, so that the accounts of one storm do not stay in step.
+const RENEWAL_SPREAD: Duration = Duration::from_secs(2 * 60);
+/// How long a report may wait that a Mac has left, which is not needed if it comes back, or that spends the last credits.
+const SHORT_WAIT: Duration = Duration::from_secs(55);
+/// A younger place in the quota may be the claim of a register that is about to be refused, and to give it back.
+const SETTLED_AFTER: Duration = Duration::from_secs(5);
+/// For how long a place that an upgrade found is trusted. If it is given up meanwhile, the change log says so later.
+const PLACE_TRUSTED_FOR: Duration = Duration::from_secs(2);
 
 pub struct UsageMeter {
     pub id: AccountId,
@@ -33,17 +42,24 @@ struct State {
     keys: HashMap<Digest, Arc<KeyWatch>>,
     /// Rooms whose Mac is here, and whether each was found to be over the quota.
     macs: HashMap<RoomId, Arc<AtomicBool>>,
-    arrived: Vec<RoomId>,
-    left: Vec<RoomId>,
+    /// Rooms whose place in the quota is to be checked, since a racing call may have taken it away.
+    unchecked: HashSet<RoomId>,
+    left: HashSet<RoomId>,
     paired_rooms: u32,
     paired_time: Duration,
     paired_time_counted_at: Instant,
     stored_messages: u64,
     /// Sent, but not confirmed. It is sent again unchanged, so that the store can tell that it has seen it.
     batch: Option<UsageBatch>,
-    is_due: bool,
+    /// When there is something to tell or to ask, other than messages and the renewal.
+    due_at: Option<Instant>,
     synced_at: Instant,
-    rooms_due_at: Instant,
+    /// The last report or new socket. What the store wrote for either could be lost in a failover soon after.
+    written_at: Instant,
+    renewal_due_at: Instant,
+    /// The number of the latest report whose answer has come. A recheck can overtake a report that waits for its turn.
+    confirmed: u64,
+    reports_under_way: u8,
     /// The store may have lost the rooms, or let them lapse. That is no race, so none is closed for it.
     must_relist: bool,
 }
@@ -57,6 +73,13 @@ struct KeyWatch {
 pub struct AuthenticatedKey {
     pub meter: Arc<UsageMeter>,
     key: Arc<KeyWatch>,
+    /// For a Mac whose room counted toward the quota at the upgrade.
+    place: Option<Box<Place>>,
+}
+
+struct Place {
+    trusted_until: Instant,
+    renewal_due_at: Instant,
 }
 
 /// A seated Mac's hold on its place in the room quota. While it is paired, its account pays for the time.
@@ -75,16 +98,19 @@ impl UsageMeter {
             tier: Tier::default(),
             keys: HashMap::new(),
             macs: HashMap::new(),
-            arrived: Vec::new(),
-            left: Vec::new(),
+            unchecked: HashSet::new(),
+            left: HashSet::new(),
             paired_rooms: 0,
             paired_time: Duration::ZERO,
             paired_time_counted_at: now,
             stored_messages: 0,
             batch: None,
-            is_due: false,
+            due_at: None,
             synced_at: now,
-            rooms_due_at: now + ROOM_RENEWAL_INTERVAL,
+            written_at: now,
+            renewal_due_at: now + renewal_interval(),
+            confirmed: 0,
+            reports_under_way: 0,
             must_relist: false,
         };
         Self { id, messages: AtomicU64::new(0), ceiling: AtomicU64::new(u64::MAX), state: Mutex::new(state) }
@@ -92,8 +118,7 @@ impl UsageMeter {
 
     pub(super) fn open(
         self: &Arc<Self>,
-        account: Account,
-        key: OpenKey,
+        KeyHolder { account, key, room_idle, .. }: KeyHolder,
         tiers: &Tiers,
         now: Timestamp,
     ) -> AuthenticatedKey {
@@ -104,8 +129,14 @@ impl UsageMeter {
             state.account = Some(account);
             self.update_ceiling(&state, now);
         }
+        let opened = Instant::now();
+        state.written_at = opened;
+        let place = room_idle.filter(|idle| (SETTLED_AFTER..RENEWAL_INTERVAL).contains(idle)).map(|idle| {
+            let renewal_due_at = opened + renewal_interval().saturating_sub(idle);
+            Box::new(Place { trusted_until: opened + PLACE_TRUSTED_FOR, renewal_due_at })
+        });
         let watch = state.keys.entry(key.digest).or_insert_with(|| Arc::new(KeyWatch { key, is_dead: false.into() }));
-        AuthenticatedKey { meter: self.clone(), key: watch.clone() }
+        AuthenticatedKey { meter: self.clone(), key: watch.clone(), place }
     }
 
     #[inline]
@@ -142,75 +173,139 @@ impl UsageMeter {
         }
     }
 
-    pub fn seat_mac(self: &Arc<Self>, room: RoomId) -> MacPresence {
+    /// `key` is the Mac's own.
+    pub fn seat_mac(self: &Arc<Self>, room: RoomId, key: Option<&mut AuthenticatedKey>) -> MacPresence {
         let (mut state, is_over_quota) = (self.state.lock(), Arc::<AtomicBool>::default());
         state.macs.insert(room.clone(), is_over_quota.clone());
-        state.arrived.push(room.clone());
+        if state.left.remove(&room) && state.left.is_empty() {
+            state.due_at.take_if(|at| *at > Instant::now());
+        }
+        match key.and_then(|key| key.place.take()) {
+            Some(place) => state.renewal_due_at = state.renewal_due_at.min(place.renewal_due_at),
+            None => {
+                state.unchecked.insert(room.clone());
+                state.make_due(Duration::ZERO);
+            }
+        }
         MacPresence { meter: self.clone(), room, is_over_quota, is_paired: false }
     }
 
-    /// Has the meter synced with the store within a second.
-    pub fn mark_due(&self) {
-        self.state.lock().is_due = true;
+    /// Has the meter synced at its next turn.
+    pub(super) fn mark_due(&self) {
+        self.state.lock().make_due(Duration::ZERO);
     }
 
-    pub(super) fn mark_rooms_due(&self) {
-        self.state.lock().must_relist = true;
+    /// For a guest's socket: a sync is how a new meter learns the owner's quota.
+    pub fn load_account(&self) {
+        let mut state = self.state.lock();
+        if state.account.is_none() {
+            state.make_due(Duration::ZERO);
+        }
+    }
+
+    /// For a socket that closes.
+    pub fn store_messages(&self) {
+        let mut state = self.state.lock();
+        if self.has_sent(&state) {
+            state.make_due(Duration::ZERO);
+        }
+    }
+
+    /// The next report checks every connected room's place in the quota.
+    pub(super) fn recount_rooms(&self) {
+        let State { unchecked, macs, .. } = &mut *self.state.lock();
+        unchecked.extend(macs.keys().cloned());
+    }
+
+    /// The store may have lost what was written in that last stretch of time, or anything.
+    pub(super) fn suspect(&self, within: Option<Duration>) {
+        let mut state = self.state.lock();
+        if within.is_none_or(|within| state.written_at.elapsed() <= within) {
+            state.must_relist = true;
+            state.make_due(Duration::ZERO);
+        }
+    }
+
+    fn has_sent(&self, state: &State) -> bool {
+        self.messages.load(Relaxed) > state.stored_messages
     }
 
     pub(super) fn invalidate_keys(&self) {
         self.state.lock().keys.drain().for_each(|(_, watch)| watch.is_dead.store(true, Relaxed));
     }
 
-    /// Whether there is reason to call the store now.
-    pub(super) fn is_due(&self, now: Timestamp) -> bool {
+    /// If there is reason to call the store now: its place in the queue, where accounts that are sending come first.
+    pub(super) fn due(&self, now: Timestamp) -> Option<(bool, Instant)> {
         let state = self.state.lock();
         // A new window or an expired grant changes the ceiling without any news from the store.
         self.update_ceiling(&state, now);
-        let has_sent = self.messages.load(Relaxed) > state.stored_messages;
-        state.is_due || state.synced_at.elapsed() >= if has_sent { USAGE_INTERVAL } else { CHECK_INTERVAL }
+        let (has_sent, time_credits) = (self.has_sent(&state), 2 * RENEWAL_INTERVAL.as_secs() / 60);
+        let may_run_out = self.credits_left() < time_credits * u64::from(state.paired_rooms);
+        let interval = has_sent.then_some(USAGE_INTERVAL).or(may_run_out.then_some(SHORT_WAIT));
+        let times = [state.due_at, interval.map(|interval| state.synced_at + interval), Some(state.renewal_due_at)];
+        times.into_iter().flatten().min().filter(|at| *at <= Instant::now()).map(|at| (!has_sent, at))
     }
 
     pub(super) fn is_synced(&self) -> bool {
         let state = self.state.lock();
-        !state.is_due && state.batch.is_none() && self.messages.load(Relaxed) == state.stored_messages
+        state.due_at.is_none() && state.reports_under_way == 0 && state.batch.is_none() && !self.has_sent(&state)
     }
 
-    pub(super) fn report(&self, batch_number: u64) -> Report {
+    /// For a node that is stopping, whose Macs will not come back.
+    pub(super) fn hurry(&self) {
+        let mut state = self.state.lock();
+        if state.due_at.is_some() || self.has_sent(&state) {
+            state.make_due(Duration::ZERO);
+        }
+    }
+
+    pub(super) fn report(&self, number: u64) -> Report {
         let mut state = self.state.lock();
         state.count_paired_time();
         let (messages, seconds) = (self.messages.load(Relaxed) - state.stored_messages, state.paired_time.as_secs());
         if state.batch.is_none() && messages + seconds > 0 {
             state.paired_time -= Duration::from_secs(seconds);
-            state.batch = Some(UsageBatch { number: batch_number, messages, seconds });
+            state.batch = Some(UsageBatch { number, messages, seconds });
         }
         let now = Instant::now();
-        let (mut connected, mut arrived) = (Vec::new(), mem::take(&mut state.arrived));
+        let mut arrived = Vec::from_iter(mem::take(&mut state.unchecked));
         arrived.retain(|room| state.macs.contains_key(room));
-        let must_relist = mem::take(&mut state.must_relist);
-        if must_relist || now >= state.rooms_due_at {
-            state.rooms_due_at = now + ROOM_RENEWAL_INTERVAL;
+        let may_have_lapsed = now >= state.renewal_due_at + (ROOM_LIFE - RENEWAL_INTERVAL);
+        let (must_relist, mut connected) = (mem::take(&mut state.must_relist) || may_have_lapsed, Vec::new());
+        // Also a little early, if a report is made anyway.
+        if must_relist || now + RENEWAL_SPREAD >= state.renewal_due_at {
+            state.renewal_due_at = now + renewal_interval();
             connected.extend(state.macs.keys().cloned());
         }
-        (state.is_due, state.synced_at) = (false, now);
+        (state.due_at, state.synced_at) = (None, now);
+        state.reports_under_way += 1;
         Report {
             known: state.account.clone(),
             keys: state.keys.values().map(|watch| watch.key).collect(),
             connected,
             arrived,
             room_limit: if must_relist { u32::MAX } else { state.tier.rooms },
-            left: mem::take(&mut state.left),
+            left: Vec::from_iter(mem::take(&mut state.left)),
             batch: state.batch,
         }
     }
 
-    /// Returns whether any socket must now be closed.
-    pub(super) fn confirm(&self, report: &Report, settlement: Settlement, tiers: &Tiers, now: Timestamp) -> bool {
+    /// Takes the answer to the report with that number. Returns whether any socket must now be closed.
+    pub(super) fn confirm(
+        &self,
+        (number, report): (u64, &Report),
+        settlement: Settlement,
+        tiers: &Tiers,
+        now: Timestamp,
+    ) -> bool {
         let mut state = self.state.lock();
-        state.stored_messages += state.batch.take().map_or(0, |batch| batch.messages);
-        // Time that passed while a batch was being resent must not go when the meter is closed.
-        state.is_due |= state.paired_rooms == 0 && state.paired_time.as_secs() > 0;
+        (state.reports_under_way, state.written_at) = (state.reports_under_way - 1, Instant::now());
         let (mut has_dead_key, had_credits) = (false, self.credits_left() > 0);
+        state.stored_messages += state.batch.take_if(|it| Some(*it) == report.batch).map_or(0, |batch| batch.messages);
+        // Time that passed while a batch was being resent must not go when the meter is closed.
+        if state.paired_rooms == 0 && state.paired_time.as_secs() > 0 {
+            state.make_due(Duration::ZERO);
+        }
         for (key, status) in report.keys.iter().zip(settlement.keys) {
             if status != KeyStatus::Valid
                 && let Some(watch) = state.keys.remove(&key.digest)
@@ -223,7 +318,8 @@ impl UsageMeter {
             is_over_quota.store(true, Relaxed);
         }
         state.keys.retain(|_, watch| Arc::strong_count(watch) > 1);
-        if let Some(account) = settlement.account {
+        if let Some(account) = settlement.account.filter(|_| number > state.confirmed) {
+            state.confirmed = number;
             // Open sockets keep their limits if the account moves to a tier that this node lacks.
             state.tier = tiers.find(&account.tier).unwrap_or(state.tier);
             state.account = Some(account);
@@ -235,9 +331,10 @@ impl UsageMeter {
 
     pub(super) fn report_failed(&self, report: Report) {
         let mut state = self.state.lock();
-        state.arrived.extend(report.arrived);
+        state.reports_under_way -= 1;
+        state.unchecked.extend(report.arrived);
         state.left.extend(report.left);
-        state.is_due = true;
+        state.make_due(Duration::ZERO);
         state.must_relist |= !report.connected.is_empty();
     }
 
@@ -247,7 +344,16 @@ impl UsageMeter {
     }
 }
 
+fn renewal_interval() -> Duration {
+    RENEWAL_INTERVAL - rand::random_range(Duration::ZERO..RENEWAL_SPREAD)
+}
+
 impl State {
+    fn make_due(&mut self, within: Duration) {
+        let at = Instant::now() + within;
+        self.due_at = Some(self.due_at.map_or(at, |sooner| sooner.min(at)));
+    }
+
     fn count_paired_time(&mut self) {
         let now = Instant::now();
         self.paired_time += (now - mem::replace(&mut self.paired_time_counted_at, now)) * self.paired_rooms;
@@ -255,6 +361,17 @@ impl State {
 }
 
 impl AuthenticatedKey {
+    /// Whether a register that is made now needs no claim, because its room has a place in the quota.
+    pub fn has_place(&mut self) -> bool {
+        self.place.take_if(|place| Instant::now() > place.trusted_until);
+        self.place.is_some()
+    }
+
+    /// The room was pinned anew, so the place that the upgrade found may have gone with the old pin.
+    pub fn forget_place(&mut self) {
+        self.place = None;
+    }
+
     /// Its key was revoked or has expired, or its account was suspended or deleted.
     pub fn is_dead(&self) -> bool {
         self.key.is_dead.load(Relaxed)
@@ -283,9 +400,9 @@ impl Drop for MacPresence {
         // Unless another socket has replaced this one.
         if state.macs.get(&self.room).is_some_and(|latest| Arc::ptr_eq(latest, &self.is_over_quota)) {
             state.macs.remove(&self.room);
+            state.left.insert(self.room.clone());
+            state.make_due(SHORT_WAIT);
         }
-        state.left.push(self.room.clone());
-        state.is_due = true;
     }
 }
 
@@ -298,13 +415,13 @@ mod tests {
     }
 
     fn confirm(meter: &UsageMeter, report: &Report) {
-        meter.confirm(report, Settlement::default(), &Tiers::default(), Timestamp::now());
+        meter.confirm((1, report), Settlement::default(), &Tiers::default(), Timestamp::now());
     }
 
     #[test]
     fn a_failed_batch_is_resent_unchanged_and_what_came_after_it_follows() {
         let meter = Arc::new(UsageMeter::new(AccountId::random()));
-        let mut mac = meter.seat_mac("ROOM".parse().unwrap());
+        let mut mac = meter.seat_mac("ROOM".parse().unwrap(), None);
         mac.set_paired(true);
         meter.charge(5);
         let failed = meter.report(1);
@@ -328,7 +445,7 @@ mod tests {
     #[test]
     fn only_paired_time_counts() {
         let meter = Arc::new(UsageMeter::new(AccountId::random()));
-        let _alone = meter.seat_mac("ROOM".parse().unwrap());
+        let _alone = meter.seat_mac("ROOM".parse().unwrap(), None);
         let_pass(&meter, 30);
         assert_eq!(meter.report(1).batch, None);
     }

@@ -16,54 +16,55 @@ use tofu_relay_store::Store;
 use tofu_relay_store::accounts::{Account, KeyStatus};
 use tofu_relay_store::{AccountId, StoreError, accounts, identities, index};
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 /// How often the meters are looked through for those that are due.
 const ROUND_INTERVAL: Duration = Duration::from_secs(1);
 const SYNCS_AT_ONCE: usize = 32;
+/// Longer than the check of a key can take.
+const NOTICE_MEMORY: Duration = Duration::from_secs(15);
 
 pub struct Meters {
+    /// For rechecks, which wait behind nothing.
     store: Store,
+    background: Store,
     cluster: Arc<Cluster>,
     endings: Arc<Endings>,
     tiers: Tiers,
     meters: Mutex<HashMap<AccountId, Arc<UsageMeter>>>,
     /// Shared by all meters, so that an account's numbers keep rising when its meter is dropped and made again.
-    batch_numbers: AtomicU64,
-    notices: AtomicU64,
-    /// The meters that a notice has named. They are synced at once, without a look at the others.
-    noticed: Mutex<HashMap<AccountId, Arc<UsageMeter>>>,
-    has_notice: Notify,
+    report_numbers: AtomicU64,
+    /// When each account last changed, if that was lately.
+    changed_at: Mutex<HashMap<AccountId, Instant>>,
+    to_recheck: Mutex<HashMap<AccountId, Arc<UsageMeter>>>,
+    has_recheck: Notify,
     round_now: Notify,
 }
 
 impl Meters {
-    pub fn new(store: Store, cluster: Arc<Cluster>, endings: Arc<Endings>, tiers: Tiers) -> Self {
-        let (meters, notices, noticed, has_notice, round_now) = Default::default();
+    pub fn new(store: Store, background: Store, cluster: Arc<Cluster>, endings: Arc<Endings>, tiers: Tiers) -> Self {
+        let (meters, changed_at, to_recheck, has_recheck, round_now) = Default::default();
+        let report_numbers = AtomicU64::new(1);
         Self {
             store,
+            background,
             cluster,
             endings,
             tiers,
             meters,
-            batch_numbers: AtomicU64::new(1),
-            notices,
-            noticed,
-            has_notice,
+            report_numbers,
+            changed_at,
+            to_recheck,
+            has_recheck,
             round_now,
         }
     }
 
-    /// Read it before checking a key, and pass it to [`open`](Self::open).
-    pub fn notices_heard(&self) -> u64 {
-        self.notices.load(Relaxed)
-    }
-
-    pub fn open(&self, holder: KeyHolder, notices_heard: u64) -> AuthenticatedKey {
-        let key = self.of(holder.id).open(holder.account, holder.key, &self.tiers, self.cluster.now());
+    pub fn open(&self, holder: KeyHolder) -> AuthenticatedKey {
+        let key = self.of(holder.id).open(holder, &self.tiers, self.cluster.now());
         // A revocation may have been announced after the key was checked, and before there was a meter to hear it.
-        if self.notices_heard() != notices_heard {
-            key.meter.mark_due();
+        if self.changed_at.lock().contains_key(&key.meter.id) {
+            self.sync_at_once(key.meter.clone());
         }
         key
     }
@@ -72,52 +73,76 @@ impl Meters {
         self.meters.lock().entry(id).or_insert_with(|| Arc::new(UsageMeter::new(id))).clone()
     }
 
+    /// The account has changed.
     pub fn recheck(&self, id: AccountId, is_deleted: bool) {
-        self.notices.fetch_add(1, Relaxed);
-        if let Some(meter) = self.meters.lock().get(&id) {
-            if is_deleted {
-                meter.invalidate_keys();
-            }
-            meter.mark_due();
-            self.noticed.lock().insert(id, meter.clone());
-            self.has_notice.notify_one();
+        self.changed_at.lock().insert(id, Instant::now());
+        let Some(meter) = self.meters.lock().get(&id).cloned() else { return };
+        if is_deleted {
+            meter.invalidate_keys();
         }
+        self.sync_at_once(meter);
     }
 
-    /// The store may have lost the accounts' lists of rooms. It takes effect with the next [`recheck_all`](Self::recheck_all).
-    pub fn relist_rooms(&self) {
-        self.meters.lock().values().for_each(|meter| meter.mark_rooms_due());
+    /// The change log has named the account, perhaps because one of its rooms was taken out of the quota.
+    pub fn recheck_with_rooms(&self, id: AccountId) {
+        let Some(meter) = self.meters.lock().get(&id).cloned() else { return };
+        meter.recount_rooms();
+        self.sync_at_once(meter);
     }
 
-    /// Notices or stored data may have been lost.
-    pub fn recheck_all(&self) {
-        self.notices.fetch_add(1, Relaxed);
+    pub fn mark_all_due(&self) {
         self.meters.lock().values().for_each(|meter| meter.mark_due());
         self.round_now.notify_one();
     }
 
+    /// The store may have lost what was written in that last stretch of time, or anything.
+    pub fn suspect(&self, within: Option<Duration>) {
+        self.meters.lock().values().for_each(|meter| meter.suspect(within));
+        self.round_now.notify_one();
+    }
+
+    fn sync_at_once(&self, meter: Arc<UsageMeter>) {
+        meter.mark_due();
+        self.to_recheck.lock().insert(meter.id, meter);
+        self.has_recheck.notify_one();
+    }
+
     /// `review_sockets` is called for an account whenever one of its keys has ended or its credits have run out.
     pub async fn keep_syncing(&self, review_sockets: impl Fn(AccountId)) {
-        let mut next_round = Instant::now();
-        loop {
-            let is_round = tokio::select! {
-                biased;
-                () = sleep_until(next_round) => true,
-                () = self.round_now.notified() => true,
-                () = self.has_notice.notified() => false,
-            };
-            let mut due = mem::take(&mut *self.noticed.lock());
-            if is_round {
-                next_round = Instant::now() + ROUND_INTERVAL;
-                let now = self.cluster.now();
-                self.meters.lock().retain(|id, meter| {
-                    due.extend(meter.is_due(now).then(|| (*id, meter.clone())));
-                    Arc::strong_count(meter) > 1 || !meter.is_synced()
-                });
+        let recheck = async {
+            loop {
+                self.has_recheck.notified().await;
+                let meters = stream::iter(mem::take(&mut *self.to_recheck.lock()).into_values());
+                meters.for_each_concurrent(SYNCS_AT_ONCE, |meter| self.sync(&self.store, meter, &review_sockets)).await;
             }
-            let sync = |meter| self.sync(meter, &review_sockets);
-            stream::iter(due.into_values()).for_each_concurrent(SYNCS_AT_ONCE, sync).await;
-        }
+        };
+        let report = async {
+            loop {
+                // What does not get its turn in this round is still due in the next, and has been for longer.
+                let next_round = Instant::now() + ROUND_INTERVAL;
+                let due = stream::iter(self.due_meters()).take_until(sleep_until(next_round));
+                due.for_each_concurrent(SYNCS_AT_ONCE, |meter| self.sync(&self.background, meter, &review_sockets))
+                    .await;
+                let _ = timeout_at(next_round, self.round_now.notified()).await;
+            }
+        };
+        tokio::join!(recheck, report);
+    }
+
+    /// In the order in which they are to be synced. It also forgets what is no longer needed.
+    fn due_meters(&self) -> Vec<Arc<UsageMeter>> {
+        self.changed_at.lock().retain(|_, at| at.elapsed() < NOTICE_MEMORY);
+        let (now, is_draining, mut due) = (self.cluster.now(), self.cluster.is_draining(), Vec::new());
+        self.meters.lock().retain(|_, meter| {
+            if is_draining {
+                meter.hurry();
+            }
+            let is_needed = Arc::strong_count(meter) > 1 || !meter.is_synced();
+            due.extend(meter.due(now).filter(|_| is_needed).map(|place| (place, meter.clone())));
+            is_needed
+        });
+        due.sort_unstable_by_key(|(place, _)| *place);
+        due.into_iter().map(|(_, meter)| meter).collect()
     }
 
     /// For a node that is stopping: returns once the store has everything.
@@ -129,18 +154,18 @@ impl Meters {
         }
     }
 
-    async fn sync(&self, meter: Arc<UsageMeter>, review_sockets: impl Fn(AccountId)) {
+    async fn sync(&self, store: &Store, meter: Arc<UsageMeter>, review_sockets: impl Fn(AccountId)) {
         if !self.cluster.is_reachable() {
             return;
         }
-        let report = meter.report(self.batch_numbers.fetch_add(1, Relaxed));
-        let call = accounts::settle(meter.id, self.cluster.id, &report);
-        let Ok(mut reply) = self.store.run(&call).await else {
+        let number = self.report_numbers.fetch_add(1, Relaxed);
+        let report = meter.report(number);
+        let Ok(mut reply) = store.run(&accounts::settle(meter.id, self.cluster.id, &report)).await else {
             return meter.report_failed(report);
         };
         if let Some(account) = reply.account.as_ref().filter(|_| reply.restored) {
             tracing::warn!(account = %meter.id, "put back an account that the store had lost");
-            if let Err(error) = self.index(meter.id, account).await {
+            if let Err(error) = index_account(store, meter.id, account).await {
                 tracing::error!(account = %meter.id, %error, "the account works, but is missing from lists, exports or sign-in");
             }
         }
@@ -149,13 +174,13 @@ impl Meters {
                 *status = KeyStatus::Revoked;
             }
         }
-        if meter.confirm(&report, reply, &self.tiers, self.cluster.now()) {
+        if meter.confirm((number, &report), reply, &self.tiers, self.cluster.now()) {
             review_sockets(meter.id);
         }
     }
+}
 
-    async fn index(&self, id: AccountId, account: &Account) -> Result<(), StoreError> {
-        index::add_account(&self.store, id, &account.name, account.email.as_deref()).await?;
-        identities::point_all(&self.store, id, &account.identities).await
-    }
+async fn index_account(store: &Store, id: AccountId, account: &Account) -> Result<(), StoreError> {
+    index::add_account(store, id, &account.name, account.email.as_deref()).await?;
+    identities::point_all(store, id, &account.identities).await
 }

@@ -3,10 +3,12 @@
 mod buffers;
 mod fair_queue;
 mod sockets;
+mod store_windows;
 
 pub use buffers::{Buffers, Holder};
-pub use fair_queue::{FairQueue, Permit};
+pub use fair_queue::FairQueue;
 pub use sockets::{MAX_UNSEATED, Refused, SHARD_IDS, SocketPermit, Sockets};
+pub use store_windows::{Lane, StoreWindows};
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
@@ -15,14 +17,8 @@ use tofu_relay_store::AccountId;
 pub struct Capacity {
     pub sockets: Arc<Sockets>,
     pub buffers: Buffers,
-    /// Store calls for HTTP requests. In the store's own queue, a storm of them would hold up the lease.
-    pub request_calls: FairQueue,
-    /// The same for unproven credentials from an address that is over its limit on failures.
-    pub suspect_calls: FairQueue,
     /// Store calls that read all of an account's credentials.
     pub credential_changes: FairQueue,
-    /// Registers, joins and rotations. A room waits for its call, so these must not queue behind HTTP requests.
-    pub room_calls: FairQueue,
     /// Time on the runtime's threads, which shards need too, for HTTP requests.
     pub requests: FairQueue,
     /// The same for the steps of TLS handshakes.
@@ -34,11 +30,7 @@ impl Capacity {
         Arc::new(Self {
             sockets: Sockets::new(max_sockets),
             buffers: Buffers::new(max_buffered_bytes),
-            request_calls: FairQueue::new(48, 64),
-            suspect_calls: FairQueue::new(8, 32),
             credential_changes: FairQueue::new(1, 8),
-            // Well above `request_calls`, or a storm's sockets would open faster than they are seated.
-            room_calls: FairQueue::new(256, 1024),
             requests: FairQueue::new(32, 128),
             handshakes: FairQueue::new(8, 32),
         })
@@ -52,6 +44,8 @@ pub enum Party {
     Address(IpAddr),
     /// Guests without a seat in an account's rooms, whose own address has no place left.
     GuestsOf(AccountId),
+    /// The node itself, in work that is no one client's.
+    Node,
 }
 
 impl Party {

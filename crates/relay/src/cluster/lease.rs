@@ -9,6 +9,10 @@ use tofu_relay_switchboard::Roster;
 pub const STEADY_AFTER: Duration = Duration::from_secs(5);
 /// For this long after a node regains the store, another may still be storing a rotation or putting a room back.
 const SECRET_GRACE_PERIOD: Duration = Duration::from_secs(10);
+/// It lasts this much longer whenever a node says that it is still doing that.
+const REREADING_GRACE: Duration = Duration::from_secs(3);
+/// A write this long before the last renewal is covered by a canary key too, and not misdated by another clock.
+const RECENT_MARGIN: Duration = Duration::from_secs(10);
 /// By then a lease and a canary key have been written after a rotation, or a silent connection has been given up.
 const ROTATION_COVERED_AFTER: Duration = Duration::from_secs(5);
 /// Rooms are reread this often in any case, which also keeps the pins of connected Macs from expiring.
@@ -46,12 +50,25 @@ pub struct Lease {
 /// What the node must do after a renewal.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Duties {
-    pub reread_rooms: bool,
-    /// Also when a node has gone, since it may have had a revocation left to announce.
-    pub recheck_accounts: bool,
+    pub reread: Option<Reread>,
     pub give_up_seats: bool,
-    /// A failover may have lost an entry of an account's rooms, and not the last renewal before it.
-    pub mend_lists: bool,
+    pub sweep: bool,
+}
+
+/// What is to be compared with the store again.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Reread {
+    /// What was written in that last stretch of time. A store that has a renewal has all that came before it.
+    Recent {
+        within: Duration,
+        /// A rotation may have been lost, so the node also vouches for the rooms that have had none.
+        with_unrotated: bool,
+    },
+    Rooms,
+    /// Every room, every account and the journal, after an import.
+    Everything,
+    /// The same after a loss of data, when the accounts' lists of rooms are put back too.
+    Lost,
 }
 
 impl Lease {
@@ -94,7 +111,8 @@ impl Lease {
         let is_first = self.confirmed.is_none();
         let was_interrupted = self.has_gap(now) || !self.is_reachable || breaks != self.breaks;
         // A loss too short to take this node's last renewal with it may have taken another's.
-        let lost_data = lease.lost || lease.grace_until > self.key_grace_until || lease.lost_at > self.lost_at;
+        let is_rolled_back = !is_first && (lease.lost || lease.grace_until > self.key_grace_until);
+        let lost_data = is_rolled_back || lease.lost_at > self.lost_at;
         let regained = !is_first && (was_interrupted || lost_data);
         if regained {
             tracing::warn!(lost_data, "regained the store");
@@ -103,6 +121,9 @@ impl Lease {
         // A loss before this node started may be so recent that the others are still putting rooms back.
         if regained || (is_first && !self.alone && lease.grace_until > lease.now) {
             self.secret_grace_until = now + SECRET_GRACE_PERIOD;
+        }
+        if now < self.secret_grace_until && lease.nodes.iter().any(|node| node.rereading) {
+            self.secret_grace_until = self.secret_grace_until.max(now + REREADING_GRACE);
         }
         // A crash or a failover can lose a write and keep the renewal before it, which then shows nothing.
         let is_uncovered = |rotated| self.confirmed.is_some_and(|(_, at)| at < rotated + ROTATION_COVERED_AFTER);
@@ -119,23 +140,25 @@ impl Lease {
         }
         live.sort_unstable();
         live.dedup();
-        let has_lost_a_node = self.roster.live.iter().any(|node| !live.contains(node));
 
-        let reread_rooms =
-            regained || lease.reread_requested != self.reread_requested || now >= self.reread_at + REREAD_INTERVAL;
-        if reread_rooms {
+        let reread = match self.confirmed {
+            None => None,
+            Some(_) if is_rolled_back => Some(Reread::Lost),
+            Some(_) if lease.reread_requested != self.reread_requested => Some(Reread::Everything),
+            // Only a server that has been restarted or replaced loses writes, and that breaks a connection.
+            Some((_, at)) if lost_data || breaks != self.breaks => {
+                Some(Reread::Recent { within: now - at + RECENT_MARGIN, with_unrotated: lost_data })
+            }
+            Some(_) => (now >= self.reread_at + REREAD_INTERVAL).then_some(Reread::Rooms),
+        };
+        if matches!(reread, Some(Reread::Rooms | Reread::Everything | Reread::Lost)) {
             self.reread_at = now;
         }
         (self.is_reachable, self.is_dead, self.confirmed) = (true, lease.dead, Some((lease.now, now)));
         (self.key_grace_until, self.nodes, self.roster.live) = (lease.grace_until, lease.nodes, live);
         self.lost_at = lease.lost_at;
         (self.renewed, self.reread_requested, self.breaks) = (Some(lease.renewed), lease.reread_requested, breaks);
-        Duties {
-            reread_rooms,
-            recheck_accounts: reread_rooms || has_lost_a_node,
-            give_up_seats: lease.dead,
-            mend_lists: regained && !self.alone,
-        }
+        Duties { reread, give_up_seats: lease.dead, sweep: lease.is_sweep_due }
     }
 
     fn has_gap(&self, now: Instant) -> bool {
@@ -153,8 +176,7 @@ mod tests {
 
     const HERE: NodeId = NodeId(1);
     const OTHER: NodeId = NodeId(2);
-    const NOTHING: Duties =
-        Duties { reread_rooms: false, recheck_accounts: false, give_up_seats: false, mend_lists: false };
+    const NOTHING: Duties = Duties { reread: None, give_up_seats: false, sweep: false };
 
     /// A node that has renewed every second until it is steady, beside another.
     struct Node {
@@ -176,6 +198,7 @@ mod tests {
                 started: time,
                 sockets: 0,
                 draining: false,
+                rereading: false,
                 renewed: time,
             };
             let reply = membership::Lease {
@@ -187,6 +210,7 @@ mod tests {
                 nodes: vec![other],
                 renewed: time,
                 reread_requested: None,
+                is_sweep_due: false,
             };
             let mut node = Self { lease: Lease::new(HERE, false, now), now, reply, breaks: 0 };
             (0..5).for_each(|_| assert_eq!(node.renew_after(1), NOTHING));
@@ -206,25 +230,38 @@ mod tests {
     }
 
     #[test]
-    fn any_sign_of_an_outage_starts_the_grace_period_and_a_reread() {
-        let signs: [fn(&mut Node); 6] = [
-            |node| node.now += LONGEST_GAP,
-            |node| node.lease.is_reachable = false,
-            |node| node.breaks += 1,
-            |node| node.reply.lost = true,
-            |node| node.reply.grace_until = Timestamp(1),
-            |node| node.reply.lost_at = Timestamp(1),
+    fn any_sign_of_an_outage_starts_the_grace_period_and_only_a_rollback_has_everything_reread() {
+        let recent = |with_unrotated| Some(Reread::Recent { within: Duration::from_secs(11), with_unrotated });
+        type Sign = fn(&mut Node);
+        let signs: [(Sign, _); 6] = [
+            (|node| node.now += LONGEST_GAP, None),
+            (|node| node.lease.is_reachable = false, None),
+            (|node| node.breaks += 1, recent(false)),
+            (|node| node.reply.lost_at = Timestamp(1), recent(true)),
+            (|node| node.reply.lost = true, Some(Reread::Lost)),
+            (|node| node.reply.grace_until = Timestamp(1), Some(Reread::Lost)),
         ];
-        for sign in signs {
+        for (sign, reread) in signs {
             let mut node = Node::steady();
             sign(&mut node);
-            assert_eq!(
-                node.renew_after(1),
-                Duties { reread_rooms: true, recheck_accounts: true, mend_lists: true, ..NOTHING }
-            );
+            assert_eq!(node.renew_after(1), Duties { reread, ..NOTHING });
             assert_eq!(node.lease.secret_grace_until, node.now + SECRET_GRACE_PERIOD);
             assert!(!node.may_judge());
         }
+    }
+
+    #[test]
+    fn a_node_that_is_still_rereading_prolongs_the_grace_period_but_starts_none() {
+        let mut node = Node::steady();
+        node.reply.nodes[0].rereading = true;
+        node.renew_after(1);
+        assert!(node.lease.secret_grace_until < node.now);
+        node.breaks += 1;
+        (0..30).for_each(|_| _ = node.renew_after(1));
+        assert!(node.lease.secret_grace_until > node.now);
+        node.reply.nodes[0].rereading = false;
+        (0..3).for_each(|_| _ = node.renew_after(1));
+        assert!(node.lease.secret_grace_until <= node.now);
     }
 
     #[test]
@@ -249,7 +286,7 @@ mod tests {
         (0..4).for_each(|_| assert_eq!(node.renew_after(1), NOTHING));
         assert_eq!(node.lease.roster.live, [HERE, OTHER]);
 
-        assert_eq!(node.renew_after(1), Duties { recheck_accounts: true, ..NOTHING });
+        assert_eq!(node.renew_after(1), NOTHING);
         assert_eq!(node.lease.roster, Roster { live: vec![HERE], complete_at: node.reply.now });
     }
 
@@ -257,7 +294,7 @@ mod tests {
     fn a_requested_reread_is_made_once_and_is_no_outage() {
         let mut node = Node::steady();
         node.reply.reread_requested = Some(node.reply.now);
-        assert!(node.renew_after(1).reread_rooms && node.may_judge());
+        assert!(node.renew_after(1).reread == Some(Reread::Everything) && node.may_judge());
         assert_eq!(node.renew_after(1), NOTHING);
     }
 

@@ -7,6 +7,7 @@ use super::rounds::Rounds;
 use crate::capacity::Capacity;
 use crate::telemetry::metrics;
 use parking_lot::Mutex;
+use std::collections::BTreeSet;
 use std::mem;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -42,13 +43,20 @@ struct State {
     is_subscribed: bool,
     heard_at: Instant,
     is_draining: bool,
+    /// The shards that have rooms left to reread.
+    rereading: BTreeSet<usize>,
 }
 
 impl Cluster {
     pub fn new(store: Store, capacity: Arc<Capacity>, address: SocketAddr, tls: Option<Tls>) -> Self {
         let (id, alone, now) = (NodeId::random(), store.engine().is_embedded(), Instant::now());
-        let state =
-            State { lease: Lease::new(id, alone, now), is_subscribed: false, heard_at: now, is_draining: false };
+        let state = State {
+            lease: Lease::new(id, alone, now),
+            is_subscribed: false,
+            heard_at: now,
+            is_draining: false,
+            rereading: BTreeSet::new(),
+        };
         Self {
             id,
             alone,
@@ -151,6 +159,15 @@ impl Cluster {
         self.state.lock().lease.is_reachable
     }
 
+    pub fn is_draining(&self) -> bool {
+        self.state.lock().is_draining
+    }
+
+    pub fn set_rereading(&self, shard: usize, is_rereading: bool) {
+        let shards = &mut self.state.lock().rereading;
+        _ = if is_rereading { shards.insert(shard) } else { shards.remove(&shard) };
+    }
+
     pub fn begin_draining(&self) {
         self.state.lock().is_draining = true;
         self.publish_health();
@@ -230,7 +247,8 @@ impl Cluster {
     }
 
     fn report(&self) -> NodeReport {
-        let draining = self.state.lock().is_draining;
+        let draining = self.is_draining();
+        let rereading = !self.state.lock().rereading.is_empty();
         NodeReport {
             id: self.id,
             address: self.address.to_string(),
@@ -239,6 +257,7 @@ impl Cluster {
             started: self.started,
             sockets: self.capacity.sockets.count() as u64,
             draining,
+            rereading,
             renewed: self.now(),
         }
     }

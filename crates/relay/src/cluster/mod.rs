@@ -9,5 +9,6 @@ mod rounds;
 
 pub use canaries::Canaries;
 pub use compatibility::{LEASE, incompatible_nodes};
+pub use lease::Reread;
 pub use membership::Cluster;
 pub use rounds::{ROUND_INTERVAL, Rounds};

@@ -2,7 +2,7 @@
 
 use super::error::ApiError;
 use crate::accounts::{FAILURE_BURST, KeyFault, KeyHolder};
-use crate::capacity::network_of;
+use crate::capacity::{Lane, network_of};
 use crate::node::Node;
 use crate::repeats::Repeatable;
 use crate::telemetry::metrics;
@@ -45,7 +45,11 @@ impl<'a> Attempt<'a> {
     /// Whose key it is. This counts as a use of the key.
     pub async fn identify(&self) -> Result<KeyHolder, ApiError> {
         let key = Some(self.text).filter(|key| !key.is_empty());
-        self.node.authenticator.identify(key, None, self.address).await.map_err(|fault| self.refuse(fault))
+        self.node
+            .authenticator
+            .identify(key, None, self.address, Lane::Request)
+            .await
+            .map_err(|fault| self.refuse(fault))
     }
 
     /// Judges a credential of this account, and changes nothing. One that is valid may come with a fault.

@@ -5,7 +5,7 @@ use super::error::ApiError;
 use super::headers::bearer;
 use super::request::parameter;
 use crate::accounts::{AuthenticatedKey, KeyFault};
-use crate::capacity::{MAX_UNSEATED, Party, Refused, SocketPermit};
+use crate::capacity::{Lane, MAX_UNSEATED, Party, Refused, SocketPermit};
 use crate::config::AuthMode;
 use crate::mailbox::{Arrival, Command};
 use crate::node::Node;
@@ -21,7 +21,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use tofu_relay_protocol::{Role, RoomId};
 use tofu_relay_store::families::Kind;
-use tofu_relay_store::{AccountId, accounts, inspect, rooms};
+use tofu_relay_store::{AccountId, ApiKey, accounts, inspect, rooms};
 use tracing::Instrument;
 use tracing::field::Empty;
 
@@ -89,8 +89,7 @@ async fn take_place(node: &Node, party: Party, room: &RoomId) -> Result<SocketPe
 }
 
 async fn owner_of(node: &Node, room: &RoomId, asker: Party) -> Option<AccountId> {
-    let _permit = node.capacity.suspect_calls.acquire(asker).await?;
-    node.store.run(&inspect::room(room)).await.ok()??.owner()
+    node.windows.store(Lane::Suspect, asker).run(&inspect::room(room)).await.ok()??.owner()
 }
 
 /// `Ok(None)` admits a guest.
@@ -102,8 +101,7 @@ async fn admit(
     address: IpAddr,
 ) -> Result<Option<AuthenticatedKey>, ApiError> {
     let (is_mac, takes_guests) = (role == Some(Role::Mac), node.config.auth != AuthMode::Required);
-    let notices_heard = node.meters.notices_heard();
-    match node.authenticator.identify(bearer, is_mac.then_some(room), address).await {
+    match node.authenticator.identify(bearer, is_mac.then_some(room), address, Lane::Upgrade).await {
         Ok(holder)
             if holder.other_rooms.is_some_and(|held| held >= node.config.tiers.get(&holder.account.tier).rooms) =>
         {
@@ -113,16 +111,22 @@ async fn admit(
             Err(ApiError::new(StatusCode::FORBIDDEN, "ROOM_LIMIT", "This account is at its room limit"))
         }
         Ok(holder) => {
-            let key = node.meters.open(holder, notices_heard);
+            let key = node.meters.open(holder);
             if key.meter.credits_left() == 0 {
                 // The socket opens all the same, to be told so.
                 note_refusal(node, key.meter.id, room, "quota").await;
             }
             Ok(Some(key))
         }
-        Err(KeyFault::Missing) if takes_guests => Ok(None),
+        Err(KeyFault::Missing) if takes_guests => admit_keyless(node, room, address).await,
         // A Mac with a bad key must hear so, or it would never refresh it.
-        Err(KeyFault::Unknown) if takes_guests && !is_mac => Ok(None),
+        Err(KeyFault::Unknown) if takes_guests && !is_mac => {
+            match bearer.is_some_and(|it| it.parse::<ApiKey>().is_ok()) {
+                // Its call was its turn.
+                true => Ok(None),
+                false => admit_keyless(node, room, address).await,
+            }
+        }
         Err(KeyFault::PerhapsLost) if takes_guests && role == Some(Role::Ios) => Ok(None),
         Err(fault) => {
             let attempt = Attempt::new(node, address, Kind::Key, bearer.unwrap_or_default()).for_room(room);
@@ -140,11 +144,15 @@ async fn admit(
     }
 }
 
+async fn admit_keyless(node: &Node, room: &RoomId, address: IpAddr) -> Result<Option<AuthenticatedKey>, ApiError> {
+    let has_turn = node.windows.admit_keyless(room, Party::at(address)).await;
+    if has_turn { Ok(None) } else { Err(KeyFault::StoreUnavailable.into()) }
+}
+
 /// Only for the operator's eyes, so a failure changes nothing.
 async fn note_refusal(node: &Node, account: AccountId, room: &RoomId, reason: &str) {
-    if let Some(_permit) = node.capacity.request_calls.acquire(Party::Account(account)).await {
-        let _ = Box::pin(node.store.run(&accounts::note_refusal(account, room, reason))).await;
-    }
+    let store = node.windows.store(Lane::Request, Party::Account(account));
+    let _ = Box::pin(store.run(&accounts::note_refusal(account, room, reason))).await;
 }
 
 async fn note_keyless_phone(node: &Node, room: &RoomId, reason: &'static str) {

@@ -97,7 +97,7 @@ impl Client {
         (self.is_paused, self.heard_at, self.presence) = (false, uptime, None);
         self.permit.count_as_closing();
         if let Some(payer) = &self.payer {
-            payer.mark_due();
+            payer.store_messages();
         }
         self.waker.wake_by_ref();
     }

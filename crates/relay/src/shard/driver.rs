@@ -2,6 +2,7 @@
 
 use super::client::Client;
 use super::store_calls;
+use crate::accounts::AuthenticatedKey;
 use crate::capacity::Party;
 use crate::mailbox::{Command, Mailbox};
 use crate::node::Node;
@@ -212,12 +213,12 @@ impl Outside for Driver {
 
     fn call(&mut self, call: StoreCall) {
         let (node, mailbox) = (self.node.clone(), self.mailbox.clone());
-        // The other calls are paced by the switchboard.
-        let party = call.request.applicant().and_then(|by| {
-            self.clients.get(&by.socket).map(|client| client.permit.party()).or(by.account.map(Party::Account))
-        });
+        let by = call.request.applicant();
+        let client = by.and_then(|by| self.clients.get_mut(&by.socket));
+        let party = client.as_ref().map(|it| it.permit.party()).or(by.and_then(|by| by.account).map(Party::Account));
+        let has_place = client.and_then(|client| client.key.as_mut()).is_some_and(AuthenticatedKey::has_place);
         tokio::spawn(async move {
-            let answer = store_calls::make(&node, party, &call).await;
+            let answer = store_calls::make(&node, party.unwrap_or(Party::Node), has_place, &call).await;
             mailbox.post(Command::Answer(call.room, answer));
         });
     }

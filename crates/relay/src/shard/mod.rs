@@ -88,7 +88,7 @@ impl Shard {
                 .await;
             self.driver.now = Instant::now();
             if mem::take(&mut mail.overflowed) {
-                mail.commands.push(Command::CatchUp);
+                mail.commands.push(Command::ProbeLinks);
             }
             for command in mail.commands.extract_if(.., |command| !command.follows_reading()) {
                 self.handle(command);
@@ -144,7 +144,9 @@ impl Shard {
             Command::Review(socket) => self.review(socket),
             Command::Evict(socket) => self.evict(socket),
             Command::CheckMemory => self.check_memory(),
-            Command::CatchUp => board.catch_up(driver),
+            Command::Reread(room) => board.reread(&room, driver),
+            Command::CatchUp { since, with_unrotated } => board.catch_up(since, with_unrotated, driver),
+            Command::ProbeLinks => board.probe_links(driver),
             Command::BreakLinks => board.break_links(driver),
             Command::Drain(close, spread, done) => self.begin_draining(close, spread, done),
             Command::ListUnstoredRotations(reply) => _ = reply.send(board.unstored_rotations()),

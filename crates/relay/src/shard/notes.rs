@@ -1,6 +1,7 @@
 //! Counts, charges and audits what the switchboard decides.
 
 use super::driver::Driver;
+use crate::accounts::AuthenticatedKey;
 use crate::audit;
 use crate::capacity::Party;
 use crate::repeats::Repeatable;
@@ -15,7 +16,8 @@ impl Driver {
         let client = self.clients.get_mut(&socket);
         let address = client.as_ref().map(|client| client.address);
         match (note, client) {
-            (Note::Pinned(key), _) => {
+            (Note::Pinned(key), client) => {
+                client.and_then(|client| client.key.as_mut()).into_iter().for_each(AuthenticatedKey::forget_place);
                 metrics().pins.add(1, &[]);
                 let (account, address) = (account.map(display), address.map(display));
                 audit!("pin", %room, account, address, fingerprint = %key.fingerprint());
@@ -41,13 +43,13 @@ impl Driver {
             (Note::Resent, _) => metrics().resends.add(1, &[]),
             (Note::Seated { role, owner }, Some(client)) => {
                 if let (None, Some(owner)) = (&client.payer, owner) {
-                    // Syncing is how a new meter learns the owner's quota.
-                    client.payer.insert(self.node.meters.of(owner)).mark_due();
+                    client.payer.insert(self.node.meters.of(owner)).load_account();
                 }
                 client.permit.count_as_seated(Party::of(client.payer.as_ref().map(|meter| meter.id), client.address));
                 client.is_mac = role == Role::Mac;
                 if client.is_mac {
-                    client.presence = client.payer.as_ref().map(|meter| meter.seat_mac(room.clone()));
+                    client.presence =
+                        client.payer.as_ref().map(|meter| meter.seat_mac(room.clone(), client.key.as_mut()));
                     self.just_seated.push(socket);
                 }
             }

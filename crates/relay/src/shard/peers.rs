@@ -1,6 +1,7 @@
 //! A shard's part in the messages between nodes: what the switchboard leaves to its caller.
 
 use super::Shard;
+use crate::cluster::Reread;
 use crate::telemetry::continue_trace;
 use tofu_relay_switchboard::message::{Body, Change, Message};
 use tracing::Span;
@@ -22,7 +23,7 @@ impl Shard {
                     node.review_sockets(*id);
                 }
             }
-            Body::Notice(_, Change::Anything) => node.reread_everything(),
+            Body::Notice(_, Change::Anything) => node.reread(Reread::Rooms),
             Body::Ack(_) | Body::Barrier { .. } | Body::BarrierAck(_) => {}
         }
         span.in_scope(|| self.board.receive_message(message, &mut self.driver));

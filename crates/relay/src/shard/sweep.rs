@@ -128,6 +128,7 @@ impl Shard {
             metrics().forwarded(path.as_str(), messages, bytes);
         }
         metrics().tasks.set(tokio::runtime::Handle::current().metrics().num_alive_tasks() as u64);
+        self.driver.node.cluster.set_rereading(self.index, self.board.is_catching_up());
         let rooms = self.board.room_count();
         metrics().rooms.add(rooms as i64 - mem::replace(&mut self.sweeper.reported_rooms, rooms) as i64);
     }

@@ -116,6 +116,7 @@ pub struct Metrics {
     pub(crate) resends: Counter<u64>,
     pub(crate) rooms_restored: Counter<u64>,
     pub(crate) subscriber_breaks: Counter<u64>,
+    pub(crate) store_calls_shed: Counter<u64>,
     store_calls: Histogram<f64>,
 }
 
@@ -158,6 +159,7 @@ impl Metrics {
             resends: make.counter("resends", "Resends to another node"),
             rooms_restored: make.counter("rooms_restored", "Rooms put back after the store lost them"),
             subscriber_breaks: make.counter("subscriber_breaks", "Breaks in this node's subscription"),
+            store_calls_shed: make.counter("store_calls_shed", "Calls given up because the store was too busy"),
             store_calls: make.seconds("store_call_duration", "Time that a store call took", &STORE_CALL_SECONDS),
         }
     }

@@ -33,6 +33,42 @@ local function add_recipients(room)
 end
 add_recipients(state.room)
 
+-- The caller learns from the reply.
+local function audience()
+  add_recipients(state.room)
+  recipients[args.node] = nil
+  local nodes = {}
+  for node in pairs(recipients) do table.insert(nodes, node) end
+  table.sort(nodes)
+  return nodes
+end
+
+local function holder_elsewhere(role)
+  local seat = state.room and state.room[role]
+  return M.occupied(seat) and seat.node ~= args.node and { node = seat.node, socket = seat.socket } or nil
+end
+local held_before = { mac = holder_elsewhere('mac'), ios = holder_elsewhere('ios') }
+
+-- Such a socket's node is told of no later change, so it has only this one notice to go by.
+local function unseats_elsewhere()
+  if not state.room then return true end
+  for role, old in pairs(held_before) do
+    local seat = state.room[role]
+    local is_same = seat and seat.node == old.node and seat.socket == old.socket
+    if not is_same or not (M.occupied(seat) or seat.left == 'node_lost') then return true end
+  end
+  return false
+end
+
+local function is_logged_for(nodes)
+  local logged = {}
+  for _, node in ipairs(args.logged.nodes) do logged[node] = now <= args.logged.deadline end
+  for _, node in ipairs(nodes) do
+    if not logged[node] then return false end
+  end
+  return true
+end
+
 function M.store_and_notify()
   local room, expires = state.room, now + TOMBSTONE_LIFE
   if room then
@@ -41,17 +77,16 @@ function M.store_and_notify()
   end
   record = cmsgpack.pack(state)
   redis.call('SET', KEYS[1], record, 'PXAT', base.millis(expires))
-
-  add_recipients(room)
-  -- The caller learns from the reply.
-  recipients[args.node] = nil
-  reply.audience = {}
-  for node in pairs(recipients) do table.insert(reply.audience, node) end
-  table.sort(reply.audience)
+  reply.audience = audience()
 end
 
 function M.finish(outcome)
-  if M.changed then M.store_and_notify() end
+  if M.changed and args.logged and unseats_elsewhere() and not is_logged_for(audience()) then
+    -- The caller could die with that notice unsent, so it must first name the room in those nodes' change logs.
+    outcome, reply.audience = 'unlogged', audience()
+  elseif M.changed then
+    M.store_and_notify()
+  end
   reply.outcome = outcome
   return cmsgpack.pack(reply) .. (record or cmsgpack.pack(state))
 end

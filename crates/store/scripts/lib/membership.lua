@@ -15,10 +15,19 @@ function M.store(leases)
   redis.call('SET', KEYS[1], cmsgpack.pack(leases))
 end
 
+function M.note_loss(leases)
+  leases.lost_at, leases.swept_at = now, leases.swept_at and 0
+end
+
+-- The last sweep lies in the future if the store's clock has been set back.
+function M.is_sweep_due(leases)
+  return math.abs(now - (leases.swept_at or 0)) > base.DAY
+end
+
 function M.extend_grace_period(leases, loss)
   -- It always rises, because that is how nodes learn of the loss.
   leases.doubt_until = math.max(leases.doubt_until + 1, now + GRACE_PERIOD_AFTER[loss])
-  leases.lost_at = now
+  M.note_loss(leases)
 end
 
 return M

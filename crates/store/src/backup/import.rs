@@ -125,7 +125,7 @@ async fn merge_account(
         store.run(&index::remove_names(*id, &account.name, account.email.as_deref())).await?;
         identities::point_barred(store, *id, barred).await?;
         for room in store.run(&quota::all_rooms(*id)).await? {
-            store.run(&rooms::forget(&room, Some(*id), false)).await?;
+            store.run(&rooms::forget(&room, Some(*id), false, &rooms::Caller::OUTSIDER)).await?;
             index::remove_room(store, &room, Some(*id)).await?;
         }
     }

@@ -4,11 +4,11 @@ use super::barrier::Check;
 use super::member::Waiting;
 use super::refusals::Refusal;
 use super::{Env, Room};
-use crate::{Answer, DEADLINE_MARGIN, Decision, Note, Outside, StoreCall};
+use crate::{Answer, DEADLINE_MARGIN, Decision, Note, Outside, StoreCall, Urgency};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Close, LeaveReason, Role};
-use tofu_relay_store::rooms::{Applicant, Outcome, Request};
+use tofu_relay_store::rooms::{Applicant, Leave, Outcome, Request};
 use tofu_relay_store::{Parked, RoomState, Timestamp};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -17,18 +17,11 @@ const LATE_CALL_ALLOWANCE: Duration = Duration::from_secs(1);
 /// How old a room's state may be when it answers a heartbeat from a socket without a seat.
 const FRESH_FOR: Duration = Duration::from_secs(1);
 
-/// Whether a client is waiting for a call. The others are paced.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Urgency {
-    Now,
-    Paced,
-}
-
 #[derive(Default)]
 pub(super) struct Calls {
     in_flight: Option<Box<InFlight>>,
     retry_at: Option<Instant>,
-    wants_reread: bool,
+    wanted_reread: Option<Urgency>,
     /// A failed call may yet run, and seat a socket that has gone. This reread finds what it did.
     reread_at: Option<Instant>,
     /// Until that reread: the version before the failed call. Telling the roster of a later one does not move it on,
@@ -42,7 +35,8 @@ struct InFlight {
     deadline: Option<Instant>,
     known_version: Timestamp,
     may_write: bool,
-    is_reread: bool,
+    /// The reread that it serves as.
+    reread: Option<Urgency>,
     /// No earlier call can still run after this one.
     is_after_failed_calls: bool,
 }
@@ -52,8 +46,9 @@ impl Calls {
         self.retry_at.is_some() || self.reread_at.is_some()
     }
 
+    /// A reread in the background is only for the sake of the room's sockets, and keeps no room.
     pub fn is_idle(&self) -> bool {
-        self.in_flight.is_none() && !self.wants_reread && !self.needs_tick()
+        self.in_flight.is_none() && self.wanted_reread <= Some(Urgency::Background) && !self.needs_tick()
     }
 
     pub fn has_fresh_state(&self, now: Instant) -> bool {
@@ -62,13 +57,18 @@ impl Calls {
 
     pub fn tick(&mut self, now: Instant) {
         self.retry_at.take_if(|at| *at <= now);
-        self.wants_reread |= self.reread_at.take_if(|at| *at <= now).is_some();
+        self.want_reread(self.reread_at.filter(|at| *at <= now).map(|_| Urgency::Paced));
+        self.reread_at.take_if(|at| *at <= now);
+    }
+
+    fn want_reread(&mut self, urgency: Option<Urgency>) {
+        self.wanted_reread = self.wanted_reread.max(urgency);
     }
 }
 
 impl Room {
-    pub fn reread(&mut self) {
-        self.calls.wants_reread = true;
+    pub fn reread(&mut self, urgency: Urgency) {
+        self.calls.want_reread(Some(urgency));
     }
 
     /// Takes a state from another node's notice.
@@ -78,18 +78,18 @@ impl Room {
         }
         if self.restores_state() && !state.covers(&self.known) {
             // The store has lost something. The reread puts it back, and brings the merged state.
-            self.reread();
+            self.reread(Urgency::Paced);
         } else {
             self.known = Arc::new(state);
         }
     }
 
     /// The call that should go next, if one may.
-    pub fn next_call<O: Outside>(&self, env: &Env<O>) -> Option<(StoreCall, Urgency)> {
+    pub fn next_call<O: Outside>(&self, env: &Env<O>) -> Option<StoreCall> {
         if self.calls.in_flight.is_some() || self.calls.retry_at.is_some() {
             return None;
         }
-        let call = |request, waiting: Option<&Waiting>| StoreCall {
+        let call = |request, waiting: Option<&Waiting>, urgency| StoreCall {
             room: self.id.clone(),
             request,
             known: self.restores_state().then(|| self.known.clone()),
@@ -101,9 +101,10 @@ impl Room {
                 .iter()
                 .find(|member| member.is_seated_mac() && member.is_latest_mac(&self.known, env.node))
                 .map(|member| member.socket),
+            urgency,
         };
         if let Some(rotation) = self.members.iter().find_map(|member| member.rotation.pending()) {
-            return Some((call(rotation.clone(), None), Urgency::Now));
+            return Some(call(rotation.clone(), None, Urgency::Now));
         }
         // Like a leave, a second join travels behind the payloads sent before it.
         let ready = self.members.iter().filter(|member| !self.has_undelivered(member.socket));
@@ -115,18 +116,18 @@ impl Room {
         let urgency = if first.is_some() { Urgency::Now } else { Urgency::Paced };
 
         // A leave goes first, so that the peer is told of it before it is told of a successor.
-        let next = match (Role::BOTH.into_iter().find_map(|role| self.leave_for(role, env)), first) {
-            (Some(leave), _) => call(leave, None),
-            (None, Some(waiting)) => call(waiting.request.clone(), Some(waiting)),
-            (None, None) if let Some(unpark) = self.unpark_request(env) => call(unpark, None),
-            (None, None) if self.calls.wants_reread => call(Request::Sync, None),
-            (None, None) => return None,
-        };
-        Some((next, urgency))
+        let leaves = Vec::from_iter(Role::BOTH.into_iter().filter_map(|role| self.leave_for(role, env)));
+        match first {
+            _ if !leaves.is_empty() => Some(call(Request::Leave(leaves), None, urgency)),
+            Some(waiting) => Some(call(waiting.request.clone(), Some(waiting), urgency)),
+            None if let Some(unpark) = self.unpark_request(env) => Some(call(unpark, None, urgency)),
+            None if self.is_deserted() => None,
+            None => self.calls.wanted_reread.map(|urgency| call(Request::Sync, None, urgency)),
+        }
     }
 
     /// Empties a seat whose socket has gone, whether from this node or with a dead one.
-    fn leave_for<O: Outside>(&self, role: Role, env: &Env<O>) -> Option<Request> {
+    fn leave_for<O: Outside>(&self, role: Role, env: &Env<O>) -> Option<Leave> {
         let seat = self.known.seat(role)?;
         let leaver = self.members.iter().find(|member| member.owes_leave(seat, env.node));
         if seat.keys.is_none() && leaver.is_none() {
@@ -141,17 +142,17 @@ impl Room {
         };
         let hang_up = leaver.and_then(|member| member.meeting.as_ref()?.hang_up());
         let is_read_to_end = leaver.is_some_and(|member| member.is_read_to_end);
-        Some(Request::Leave { role, node: seat.node, socket: seat.socket, reason, hang_up, is_read_to_end })
+        Some(Leave { role, node: seat.node, socket: seat.socket, reason, hang_up, is_read_to_end })
     }
 
     pub fn start_call<O: Outside>(&mut self, call: StoreCall, env: &mut Env<O>) {
         // Every script reads the room, so any call serves as the reread.
-        let is_reread = std::mem::take(&mut self.calls.wants_reread);
+        let reread = self.calls.wanted_reread.take();
         let (request, deadline, known_version) = (call.request.clone(), call.deadline, self.known.version());
         let (may_write, is_after_failed_calls) =
             (request != Request::Sync || call.known.is_some(), self.calls.reread_at.is_none());
         self.calls.in_flight =
-            Some(Box::new(InFlight { request, deadline, known_version, may_write, is_reread, is_after_failed_calls }));
+            Some(Box::new(InFlight { request, deadline, known_version, may_write, reread, is_after_failed_calls }));
         env.out.call(call);
     }
 
@@ -161,7 +162,7 @@ impl Room {
         let call = self.calls.in_flight.take()?;
         let (now, mut unannounced) = (env.out.now(), None);
         let by = call.request.applicant();
-        self.calls.wants_reread |= call.is_reread && !matches!(answer, Answer::Decided(_));
+        self.calls.want_reread(call.reread.filter(|_| !matches!(answer, Answer::Decided(_))));
         match answer {
             Answer::Failed => {
                 self.calls.retry_at = Some(now + RETRY_PAUSE);
@@ -171,6 +172,7 @@ impl Room {
                     self.calls.announced.get_or_insert(call.known_version);
                 }
             }
+            Answer::Shed => self.calls.retry_at = Some(now + RETRY_PAUSE),
             Answer::Guest(times) => self.turn_away(by, Refusal::GUEST.counted(times), env.out),
             Answer::RoomLimit(times) => self.turn_away(by, Refusal::room_limit().counted(times), env.out),
             Answer::Decided(mut decision) => {

@@ -17,17 +17,16 @@ mod seats;
 #[cfg(test)]
 mod tests;
 
+use super::pacer::Pace;
 use super::send_budget::Charge;
-use super::{Note, Outside, Roster, Visitor};
+use super::{Note, Outside, Roster, Urgency, Visitor};
 use calls::Calls;
 use meeting::Exchange;
 use member::{Departure, Member};
 use remote::Remote;
 use std::sync::Arc;
-use tofu_relay_protocol::{Close, LeaveReason, RoomId, ServerMessage};
-use tofu_relay_store::{NodeId, RoomState, SocketId};
-
-pub(super) use calls::Urgency;
+use tofu_relay_protocol::{Close, LeaveReason, Role, RoomId, ServerMessage};
+use tofu_relay_store::{NodeId, RoomState, SocketId, Timestamp};
 
 /// What a room sees of its node.
 pub(super) struct Env<'a, O> {
@@ -55,8 +54,7 @@ pub(super) struct Queued {
     pub for_tick: bool,
     pub for_transmit: bool,
     pub for_budget: bool,
-    pub for_call: bool,
-    pub has_paced_call: bool,
+    pub pace: Pace,
     pub charge: Charge,
 }
 
@@ -123,13 +121,29 @@ impl Room {
                 .is_some_and(|remote| remote.link.needs_tick() || !roster.live.contains(&remote.node))
     }
 
+    pub fn version(&self) -> Timestamp {
+        self.known.version()
+    }
+
+    pub fn is_unrotated(&self) -> bool {
+        self.known.room.as_ref().is_some_and(|room| room.secret.at == room.born)
+    }
+
+    /// Whether one of these nodes has a socket here, seated or parked.
+    pub fn has_socket_on(&self, nodes: &[NodeId]) -> bool {
+        let seated = Role::BOTH.into_iter().filter_map(|role| self.known.holder(role)).map(|seat| seat.node);
+        seated.chain(self.known.parked().iter().map(|entry| entry.node)).any(|node| nodes.contains(&node))
+    }
+
     pub fn is_deserted(&self) -> bool {
         self.members.is_empty() && self.calls.is_idle()
     }
 
     /// At most a closed Mac is still listened to.
     pub fn is_vacant(&self) -> bool {
-        self.members.iter().all(Member::has_left) && self.calls.is_idle() && !self.queued.for_call
+        self.members.iter().all(Member::has_left)
+            && self.calls.is_idle()
+            && !self.queued.pace.is_waiting(Urgency::Paced)
     }
 
     #[inline]

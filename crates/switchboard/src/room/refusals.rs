@@ -54,6 +54,7 @@ impl Refusal {
             | Outcome::Standby
             | Outcome::Replaced
             | Outcome::Late
+            | Outcome::Unlogged
             | Outcome::Unsure
             | Outcome::Done
             | Outcome::InUse => {

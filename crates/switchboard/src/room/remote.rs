@@ -4,7 +4,7 @@ use super::Room;
 use crate::envelope::{Pair, Segment};
 use crate::link::{Health, Link};
 use crate::send_budget::{Charge, SMALL_BYTES, SendBudgets};
-use crate::{Note, Outside};
+use crate::{Note, Outside, Urgency};
 use std::time::Instant;
 use tofu_relay_protocol::{Close, Role};
 use tofu_relay_store::{NodeId, Seat, SocketId};
@@ -37,7 +37,7 @@ impl Room {
             let is_ahead = pair.mac.max(pair.ios) > self.known.version();
             self.missed_segments |= is_ahead || self.members.iter().any(super::Member::is_stopping_output);
             if is_ahead {
-                self.reread();
+                self.reread(Urgency::Paced);
             }
             return is_ahead;
         };
@@ -98,7 +98,7 @@ impl Room {
     pub(super) fn tick_link(&mut self, out: &mut impl Outside) {
         match self.remote.as_mut().map(|remote| remote.link.tick(out.now())) {
             Some(Health::Broken) => self.break_link(Close::PathDown, out),
-            Some(Health::Suspect) => self.reread(),
+            Some(Health::Suspect) => self.reread(Urgency::Paced),
             Some(Health::Fine) | None => {}
         }
     }

@@ -251,5 +251,5 @@ fn a_leave_does_not_wait_for_other_rooms_registers() {
     }
     assert_eq!(driver.calls.len(), 190);
     board.depart(SocketId(MAC as u64), tofu_relay_protocol::LeaveReason::ClientLeft, driver);
-    assert!(matches!(driver.calls.last().unwrap().request, Request::Leave { .. }));
+    assert!(matches!(driver.calls.last().unwrap().request, Request::Leave(_)));
 }

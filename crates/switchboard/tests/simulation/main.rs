@@ -83,3 +83,9 @@ fn it_fails_if_a_lost_notice_is_not_sent_again() {
     let mut failures = (0..SEEDS).filter_map(|seed| first_failure(seed..seed + 1, Sabotage::NoNoticeResend).err());
     assert!(failures.any(|(_, broken)| broken.contains("two sockets hold")), "no replaced socket stayed open");
 }
+
+#[test]
+fn it_fails_without_the_change_log() {
+    let (_, broken) = first_failure(0..SEEDS, Sabotage::NoChangeLog).expect_err("some seed notices");
+    assert!(broken.contains("two sockets hold") || broken.contains("does not show socket"), "{broken}");
+}

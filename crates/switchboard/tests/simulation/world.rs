@@ -9,8 +9,8 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Inbound, Role, RoomId, SecretHash};
 use tofu_relay_store::engine::{Sandbox, Snapshot};
-use tofu_relay_store::rooms::{Caller, Outcome, Request};
-use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId, Timestamp};
+use tofu_relay_store::rooms::{Caller, Logged, Outcome, Request};
+use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId, Timestamp, changes};
 use tofu_relay_switchboard::message::Change;
 use tofu_relay_switchboard::{Answer, Decision, Roster, StoreCall, Switchboard, TICK, envelope, message};
 
@@ -30,7 +30,7 @@ pub enum Sabotage {
     NoResend,
     /// The store refuses a secret at once.
     NoBarrier,
-    /// Any copy of an earlier notice is dropped.
+    /// Any copy of an earlier notice is dropped, and no change log makes up for it.
     NoNoticeResend,
     /// A ping counts as answered when it is sent.
     EarlyPong,
@@ -38,6 +38,8 @@ pub enum Sabotage {
     NoParking,
     /// Every socket that leaves counts as read to its end.
     NoRecovery,
+    /// No node reads its change log.
+    NoChangeLog,
 }
 
 pub enum Event {
@@ -47,6 +49,7 @@ pub enum Event {
     StoreChecked { node: usize, applicant: SocketId },
     RotationWhileClosing { number: usize, credentials: Credentials },
     CatchUp { node: usize },
+    ChangeLogRead { node: usize, room: RoomId },
     LeaseExpired { node: usize },
     Ping { number: usize, tag: u64 },
     ComeBack { number: usize },
@@ -222,7 +225,10 @@ impl<'a> World<'a> {
                 client.to_do.extend((!client.is_gone).then_some(Act::Pong(tag)));
             }
             Event::ComeBack { number } => self.come_back(number),
-            Event::CatchUp { node } => self.on(node, |board, outside| board.catch_up(outside)),
+            Event::CatchUp { node } => self.on(node, |board, outside| board.catch_up(Timestamp(0), false, outside)),
+            Event::ChangeLogRead { .. }
+                if matches!(self.sabotage, Sabotage::NoChangeLog | Sabotage::NoNoticeResend) => {}
+            Event::ChangeLogRead { node, room } => self.on(node, |board, outside| board.reread(&room, outside)),
             Event::LeaseExpired { node } => {
                 self.live.retain(|live| *live != self.ids[node]);
                 self.send_rosters();
@@ -242,18 +248,31 @@ impl<'a> World<'a> {
 
     fn run_call(&mut self, node: usize, mut call: StoreCall, is_answered: bool) {
         self.store.set_time(self.store_time(self.outside.now).0);
-        if let (Sabotage::NoFence, Request::Leave { role, node, socket, .. }) = (self.sabotage, &mut call.request)
-            && let Some(seat) = self.stored(&call.room).holder(*role)
-        {
-            (*node, *socket) = (seat.node, seat.socket);
-        }
-        if let Request::Leave { is_read_to_end, .. } = &mut call.request {
-            *is_read_to_end |= self.sabotage == Sabotage::NoRecovery;
+        if let Request::Leave(leaves) = &mut call.request {
+            for leave in leaves {
+                if self.sabotage == Sabotage::NoFence
+                    && let Some(seat) = self.stored(&call.room).holder(leave.role)
+                {
+                    (leave.node, leave.socket) = (seat.node, seat.socket);
+                }
+                leave.is_read_to_end |= self.sabotage == Sabotage::NoRecovery;
+            }
         }
         call.may_be_unsure &= self.sabotage != Sabotage::NoBarrier;
         let lost_at = self.data_lost_at.map(|at| self.store_time(at)).unwrap_or_default();
         let caller = call.caller(self.ids[node], lost_at, |deadline| self.store_time(deadline));
-        let (verdict, state) = call.request.call(&call.room, &caller).run_in(self.store).unwrap();
+        let mut logged = Logged { nodes: Vec::new(), deadline: Timestamp::MAX };
+        let (verdict, state) = loop {
+            let caller = Caller { logged: Some(&logged), ..caller };
+            let reply = call.request.call(&call.room, &caller).run_in(self.store).unwrap();
+            if reply.0.outcome != Outcome::Unlogged {
+                break reply;
+            }
+            logged.nodes = reply.0.audience;
+        };
+        for node in logged.nodes.into_iter().map(index_of) {
+            self.schedule(changes::DELAY, Event::ChangeLogRead { node, room: call.room.clone() });
+        }
         let seats = Role::BOTH.map(|role| state.holder(role).map(|seat| (seat.socket.0, seat.since.0 - EPOCH.0)));
         let (time, request) = (self.outside.now - self.began, &call.request);
         self.outside.trace(format_args!("{time:?} node {}: {request:?}\n  {verdict:?} {seats:?}", node + 1));
@@ -298,10 +317,12 @@ impl<'a> World<'a> {
                     // A call that fails may have run, may run later, or may never run.
                     let is_answered = !self.rng.random_bool(self.fault_rate);
                     let [to_run, to_fail] = [self.delay(), self.delay()];
+                    let will_run = is_answered || self.rng.random_bool(0.6);
                     if !is_answered {
-                        self.schedule(to_fail, Event::Answer { node, room: call.room.clone(), answer: Answer::Failed });
+                        let answer = if will_run || self.rng.random() { Answer::Failed } else { Answer::Shed };
+                        self.schedule(to_fail, Event::Answer { node, room: call.room.clone(), answer });
                     }
-                    if is_answered || self.rng.random_bool(0.6) {
+                    if will_run {
                         self.schedule(to_run, Event::Run { node, call, is_answered });
                     }
                 }

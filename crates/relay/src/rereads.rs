@@ -1,0 +1,58 @@
+//! Has this node read again what may have changed without its hearing of it, or what the store may have lost.
+
+use crate::cluster::Reread;
+use crate::mailbox::Command;
+use crate::node::Node;
+use std::time::Duration;
+use tofu_relay_store::changes::{self, Subject};
+use tofu_relay_store::{StoreError, Timestamp};
+use tokio::time::sleep;
+
+const CHANGE_LOG_INTERVAL: Duration = Duration::from_secs(5);
+/// An entry of the journal is dated before it is logged: by as long as one call takes, and two clocks may be misjudged.
+const JOURNAL_OVERLAP: Duration = Duration::from_secs(10);
+
+impl Node {
+    pub fn reread(&self, what: Reread) {
+        let (within, with_unrotated) = match what {
+            Reread::Recent { within, with_unrotated } => (Some(within), with_unrotated),
+            Reread::Rooms | Reread::Everything | Reread::Lost => (None, false),
+        };
+        let since = within.map_or(Timestamp::default(), |within| earlier(self.cluster.now(), within));
+        self.shards.broadcast(|| Command::CatchUp { since, with_unrotated });
+        match what {
+            Reread::Rooms => return,
+            Reread::Everything => self.meters.mark_all_due(),
+            Reread::Recent { .. } | Reread::Lost => self.meters.suspect(within),
+        }
+        self.endings.suspect_since(since);
+    }
+
+    /// Reads the change logs from `after` on. It never returns.
+    pub async fn follow_changes(&self, mut after: Timestamp) {
+        loop {
+            sleep(CHANGE_LOG_INTERVAL).await;
+            while self.cluster.is_reachable() && self.take_changes(&mut after).await.unwrap_or(false) {}
+        }
+    }
+
+    /// Returns whether there are more.
+    async fn take_changes(&self, after: &mut Timestamp) -> Result<bool, StoreError> {
+        let page = self.store.run(&changes::read(self.cluster.id, Some(*after))).await?;
+        if page.subjects.iter().any(|subject| matches!(subject, Subject::Account(_))) {
+            self.access.read_journal(earlier(*after, JOURNAL_OVERLAP)).await?;
+        }
+        for subject in page.subjects {
+            match subject {
+                Subject::Account(id) => self.meters.recheck_with_rooms(id),
+                Subject::Room(id) => self.shards.of_room(&id).post(Command::Reread(id)),
+            }
+        }
+        *after = page.last;
+        Ok(page.has_more)
+    }
+}
+
+fn earlier(time: Timestamp, by: Duration) -> Timestamp {
+    Timestamp(time.0.saturating_sub(by.as_micros() as u64))
+}
