@@ -31,6 +31,10 @@ const LONG_BUS_CUT_MILLIS: Range<u64> = 5000..12_000;
 const LONGEST_PAIRING: Duration = Duration::from_secs(6);
 /// Time for an abuser to fill the budgets.
 const SHORTEST_ABUSE: Duration = Duration::from_secs(8);
+/// Longer than a lease.
+const SHORTEST_SLOWNESS: Duration = Duration::from_secs(10);
+/// A slow store runs for the first of these, and stands still for the second.
+const SLOW_STORE_CYCLE: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(190)];
 /// What a node keeps back from its sockets by default.
 const RESERVED_FILES: u64 = 192;
 /// Time for a fault to take effect, before recovery is looked for.
@@ -40,6 +44,7 @@ const SETTLING_TIME: Duration = Duration::from_secs(2);
 pub enum Fault {
     StoreRestarted,
     StoreStalled,
+    StoreSlow,
     SubscribersCut,
     ConnectionsHalfOpen,
     StoreReadOnly,
@@ -71,7 +76,7 @@ use Fault::*;
 pub fn possible_on(topology: Topology) -> Vec<Fault> {
     let of_nodes = [NodeKilled, NodeFrozen, NodeDrained, NodeFull, HostileSockets, AbusiveAccount];
     let of_linux: &[Fault] = if cfg!(target_os = "linux") { &[OutOfDescriptors, AnonymousFlood] } else { &[] };
-    let anywhere = [SubscribersCut, StoreFull, ReadersPaused, ClientsReconnect, RotationsLost, Garbage];
+    let anywhere = [SubscribersCut, StoreFull, StoreSlow, ReadersPaused, ClientsReconnect, RotationsLost, Garbage];
     let special: &[Fault] = match topology {
         Topology::Single => {
             &[StoreRestarted, StoreStalled, ConnectionsHalfOpen, StoreReadOnly, StoreEmptied, StoreRolledBack]
@@ -104,6 +109,7 @@ impl Fault {
             rooms.set_losing_data(true);
         }
         match self {
+            StoreSlow => slow_the_store(cluster, rooms, length.max(SHORTEST_SLOWNESS), rng).await,
             BusCut => cut_the_bus(cluster, rooms, SHORT_BUS_CUT_MILLIS, rng).await,
             BusCutUntilClusterFails => cut_the_bus(cluster, rooms, LONG_BUS_CUT_MILLIS, rng).await,
             NodeKilled | NodeFrozen | NodeDrained => self.hit_a_node(cluster, rooms, length, rng).await,
@@ -287,6 +293,22 @@ impl Fault {
             chosen.iter().for_each(|room| room.state.lock().phone_is_paused = false);
         }
     }
+}
+
+/// Clients reconnect meanwhile, in waves. No node may take that for an outage.
+async fn slow_the_store(cluster: &Cluster, rooms: &Rooms, length: Duration, rng: &mut SmallRng) {
+    let outages = || cluster.nodes.iter().map(|node| node.log().matches("lost the store").count()).sum::<usize>();
+    let (before, [running, standing]) = (outages(), SLOW_STORE_CYCLE);
+    for cycle in 0..length.div_duration_f64(running + standing) as u32 {
+        if cycle % 10 == 0 {
+            ClientsReconnect.hit_clients(rooms, length, rng).await;
+        }
+        cluster.primaries().iter().for_each(|server| server.pause());
+        sleep(standing).await;
+        cluster.primaries().iter().for_each(|server| server.resume());
+        sleep(running).await;
+    }
+    rooms.tally.0.lock().false_outages += (outages() - before) as u64;
 }
 
 /// Clients reconnect meanwhile, so that nodes have something to tell each other.

@@ -18,6 +18,8 @@ pub struct Counts {
     pub damaged: u64,
     pub false_401: u64,
     pub false_auth_failed: u64,
+    /// A node took a slow store for a lost one.
+    pub false_outages: u64,
     /// A Mac met another phone without a `peer_disconnected` first.
     pub unannounced_phones: u64,
     pub never_introduced: u64,
@@ -95,6 +97,7 @@ impl Tally {
             ("damaged", counts.damaged),
             ("false 401", counts.false_401),
             ("false AUTH_FAILED", counts.false_auth_failed),
+            ("false outages", counts.false_outages),
             ("phone swapped unannounced", counts.unannounced_phones),
             ("phone swapped too soon", counts.hasty_phones),
             ("pairing lost", counts.pairings_lost),
