@@ -9,7 +9,7 @@ use crate::shell;
 #[derive(clap::Args)]
 #[command(disable_help_flag = true)]
 pub struct Options {
-    /// Passed on to the benchmark, as in `--only keystroke --rooms 800,8000` or `--help`
+    /// Passed on to the benchmark, as in `--only keystroke --rooms 800,8000`, `fleet` or `--help`
     #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
     bench_args: Vec<OsString>,
 }

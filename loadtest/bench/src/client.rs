@@ -22,6 +22,16 @@ impl fmt::Display for Closed {
     }
 }
 
+/// What the server's close frame said. It comes with [`Closed`].
+#[derive(Debug)]
+pub struct CloseCode(pub u16);
+
+impl fmt::Display for CloseCode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "close code {}", self.0)
+    }
+}
+
 /// When the socket is ready, call `read`, then `next_message` until it gives none, then `flush`.
 pub struct Client<S = std::net::TcpStream> {
     pub tcp: S,
@@ -97,7 +107,7 @@ impl<S: AsFd> Client<S> {
         match self.inbox.next_message(|pong| self.unsent.extend(pong)) {
             Some(Message { opcode: wire::CLOSE, body, .. }) => {
                 let code = body.first_chunk().map_or(0, |code| u16::from_be_bytes(*code));
-                Err(anyhow!("close code {code}").context(Closed))
+                Err(anyhow!(CloseCode(code)).context(Closed))
             }
             message => Ok(message),
         }

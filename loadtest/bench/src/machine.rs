@@ -43,9 +43,18 @@ pub fn allow_sockets(sockets: usize) -> Result<()> {
 
 /// User and system time so far.
 pub fn cpu_micros(pid: u32) -> Result<f64> {
+    two_times(pid, 11)
+}
+
+/// The same for all children of this process that it has waited for.
+pub fn ended_children_cpu_micros() -> Result<f64> {
+    two_times(process::id(), 13)
+}
+
+fn two_times(pid: u32, first_field: usize) -> Result<f64> {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
     let (_, after_name) = stat.rsplit_once(") ").context("/proc/PID/stat has an unknown form")?;
-    after_name.split(' ').skip(11).take(2).map(|ticks| Ok(ticks.parse::<f64>()? * MICROS_PER_TICK)).sum()
+    after_name.split(' ').skip(first_field).take(2).map(|ticks| Ok(ticks.parse::<f64>()? * MICROS_PER_TICK)).sum()
 }
 
 pub fn resident_bytes(pid: u32) -> Result<f64> {

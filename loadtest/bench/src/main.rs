@@ -2,6 +2,7 @@
 
 mod chart;
 mod client;
+mod fleet;
 mod floor;
 mod link;
 mod machine;
@@ -66,12 +67,30 @@ struct Args {
     /// Be the floor. The benchmark starts itself this way
     #[arg(long, hide = true)]
     serve_floor: Option<SocketAddr>,
+    #[command(subcommand)]
+    other_task: Option<OtherTask>,
+}
+
+#[derive(clap::Subcommand)]
+enum OtherTask {
+    /// Instead: take 100,000 sockets on Redis Cluster through a rolling restart, a node's death and a storm
+    Fleet(fleet::Options),
+    /// Be some of the fleet's clients. The benchmark starts itself this way
+    #[command(hide = true)]
+    Generate,
 }
 
 fn main() -> Result<()> {
     let args = Args::parse();
     if let Some(address) = args.serve_floor {
         return Ok(floor::serve(address)?);
+    }
+    match &args.other_task {
+        Some(OtherTask::Fleet(options)) => {
+            return fleet::run(&args.relay.context("name the tofu-relay binary")?, options);
+        }
+        Some(OtherTask::Generate) => return fleet::generator::run(),
+        None => {}
     }
     let workloads = if args.only.is_empty() { Workload::value_variants() } else { &args.only };
     let cases: Vec<_> = workloads

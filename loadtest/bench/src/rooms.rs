@@ -5,6 +5,7 @@ use crate::wire::{self, Message};
 use anyhow::{Context, Result, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use rustls::ClientConfig;
+use serde_json::Value;
 use std::fmt;
 use std::io::ErrorKind::WouldBlock;
 use std::net::SocketAddr;
@@ -88,9 +89,22 @@ impl Seat {
         let kind = if self.role == Role::Mac { "register_room" } else { "join_room" };
         let (room, hash, key) = (self.room, "ab".repeat(32), format!("{:043}=", self.room));
         let keys = format!(r#""public_key":"{key}","session_nonce":"{nonce:0>43}=","ephemeral_key":"{key}""#);
-        let text = format!(r#"{{"type":"{kind}","room_id":"BENCH{room}","secret_hash":"{hash}",{keys}}}"#);
+        self.send(&format!(r#"{{"type":"{kind}","room_id":"BENCH{room}","secret_hash":"{hash}",{keys}}}"#))
+    }
+
+    pub fn send(&mut self, text: &str) -> Result<()> {
         self.client.queue(&wire::frame(text.as_bytes(), true));
         self.client.flush()
+    }
+
+    /// It is cancel-safe.
+    pub async fn next(&mut self) -> Result<Value> {
+        loop {
+            match self.client.next_message()? {
+                Some(Message { body, .. }) => return Ok(serde_json::from_slice(body)?),
+                None => self.read_more().await?,
+            }
+        }
     }
 
     /// Reads on to the first message that holds `word`.

@@ -205,7 +205,7 @@ fn free_addresses<const N: usize>() -> Result<[SocketAddr; N]> {
     Ok(std::array::from_fn(|at| addresses[at]))
 }
 
-fn new_key(http: &Client, admin: SocketAddr, token: &str) -> Result<String> {
+pub fn new_key(http: &Client, admin: SocketAddr, token: &str) -> Result<String> {
     let request = http.post(format!("http://{admin}/admin/accounts")).bearer_auth(token);
     let account: Value = request.json(&json!({"name": "Benchmark"})).send()?.error_for_status()?.json()?;
     Ok(account["api_key"].as_str().context("the new account has no api_key")?.to_owned())

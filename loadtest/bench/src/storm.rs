@@ -8,11 +8,11 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 /// How long the real client waits for `room_registered`. An upgrade gets as long.
-const ANSWER_LIMIT: Duration = Duration::from_secs(10);
+pub const ANSWER_LIMIT: Duration = Duration::from_secs(10);
 /// The real client's wait after a failure. It doubles while upgrades fail, without jitter.
-const FIRST_DELAY: Duration = Duration::from_millis(500);
+pub const FIRST_DELAY: Duration = Duration::from_millis(500);
 /// Where the doubling stops.
-const LONGEST_DELAY: Duration = Duration::from_secs(8);
+pub const LONGEST_DELAY: Duration = Duration::from_secs(8);
 /// How long the whole storm may last. It is within the relay's heartbeat timeout.
 const STORM_LIMIT: Duration = Duration::from_secs(80);
 /// Tells the peer's new socket from its old one, which the server may not have missed yet.
