@@ -1,13 +1,14 @@
 //! A Mac or a phone of the fleet. It reconnects as the real ones do, and checks the numbers of the payloads that it gets.
 
 use super::generator::Generator;
-use crate::client::CloseCode;
+use crate::client::{CloseCode, Closed};
 use crate::rooms::{Refused, Role, Seat, Target};
 use crate::storm::{ANSWER_LIMIT, FIRST_DELAY, LONGEST_DELAY};
 use anyhow::{Context, Result};
 use serde_json::Value;
 use std::cell::Cell;
 use std::convert::Infallible;
+use std::io;
 use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
@@ -16,7 +17,7 @@ use tokio::time::{Instant, interval_at, sleep, sleep_until, timeout_at};
 
 /// A real phone's comes ten times as often, which two cores cannot carry for this many.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(30);
-/// In one room of so many, each end sends a payload at this interval.
+/// In one room of so many, each end sends a payload at this interval. Half of those rooms have their ends routed apart.
 const TYPING_SHARE: usize = 50;
 const TYPING_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -58,9 +59,12 @@ pub async fn stay_connected(generator: Rc<Generator>, room: usize, role: Role, s
             }
             Some((_, Some(CloseCode(1013)), _)) => generator.count("close 1013"),
             Some((_, _, Some(Refused(503)))) => generator.count("status 503"),
-            Some((error, Some(_), _) | (error, _, Some(_))) => generator.count_fault(format!("{error:#}")),
+            Some((error, Some(_), _)) => generator.count_fault(format!("{error:#}")),
             Some((error, ..)) if error.is::<tokio::time::error::Elapsed>() => generator.count("timeouts"),
-            Some(_) => generator.count("broken connections"),
+            Some((error, ..)) if error.is::<Closed>() || error.is::<io::Error>() => {
+                generator.count("broken connections")
+            }
+            Some((error, ..)) => generator.count_fault(format!("{error:#}")),
             None => {}
         }
         sleep(delay).await;
@@ -71,7 +75,8 @@ impl End<'_> {
     async fn connect(&self, is_upgraded: &mut bool) -> Result<Infallible> {
         let Self { generator, progress, .. } = self;
         let (room, give_up_at) = (generator.plan.first_room + self.room, Instant::now() + ANSWER_LIMIT);
-        let (node, keys) = (generator.node_for(room), vec![generator.plan.keys[self.room].clone()]);
+        let is_apart = self.role == Role::Phone && room.is_multiple_of(2 * TYPING_SHARE);
+        let (node, keys) = (generator.node_for((room, is_apart)), vec![generator.plan.keys[self.room].clone()]);
         let target = Target { macs: node, phones: node, keys, tls: None };
         let mut seat = timeout_at(give_up_at, Seat::connect(&target, room, self.role)).await??;
         *is_upgraded = true;

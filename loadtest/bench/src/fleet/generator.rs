@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::{io, thread};
@@ -29,7 +29,7 @@ pub enum Order {
     /// New sockets avoid this node, as a load balancer's would.
     RouteAround(Option<usize>),
     DropAll,
-    StopTyping,
+    Type(bool),
     Report,
 }
 
@@ -73,7 +73,7 @@ pub fn run() -> Result<()> {
                     generator.progress.iter().flatten().for_each(|end| _ = end.take());
                     generator.drop_all.notify_waiters();
                 }
-                Order::StopTyping => generator.is_typing.set(false),
+                Order::Type(is_on) => generator.is_typing.set(is_on),
                 Order::Report => {}
             }
             println!("{}", generator.report()?);
@@ -98,9 +98,9 @@ impl Generator {
         }
     }
 
-    /// By rendezvous hashing, so that both ends choose the same node, and only a missing node's rooms move.
-    pub fn node_for(&self, room: usize) -> SocketAddr {
-        let rank = |node: &usize| BuildHasherDefault::<DefaultHasher>::new().hash_one((room, node));
+    /// By rendezvous hashing, so that ends with the same key choose the same node, and only a missing node's ends move.
+    pub fn node_for(&self, key: impl Hash + Copy) -> SocketAddr {
+        let rank = |node: &usize| BuildHasherDefault::<DefaultHasher>::new().hash_one((key, node));
         let nodes = (0..self.plan.nodes.len()).filter(|node| Some(*node) != self.avoided.get());
         self.plan.nodes[nodes.max_by_key(rank).expect("there are two nodes or more")]
     }

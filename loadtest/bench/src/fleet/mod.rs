@@ -61,18 +61,12 @@ pub fn run(relay: &Path, options: &Options) -> Result<()> {
     println!("|---|---|---|---|---|---|---|");
     fleet.measure("first pairing", |fleet| fleet.order_and_pair(&Order::Begin))?;
     sleep(AFTERMATH);
-    fleet.measure("quiet", |_| {
-        sleep(Duration::from_secs(options.quiet_seconds));
-        Ok(())
-    })?;
+    fleet.stay_quiet("quiet", Duration::from_secs(options.quiet_seconds))?;
     let full = memory(&fleet.nodes, &fleet.redis)?;
     fleet.measure("rolling restart", Fleet::restart_all)?;
     sleep(AFTERMATH);
     fleet.measure("a node's death", Fleet::kill_one)?;
-    fleet.measure("its aftermath", |_| {
-        sleep(AFTERMATH);
-        Ok(())
-    })?;
+    fleet.stay_quiet("its aftermath", AFTERMATH)?;
     fleet.measure("storm", |fleet| fleet.order_and_pair(&Order::DropAll))?;
 
     let [in_nodes, in_redis] = [0, 1].map(|at| (full[at] - empty[at]) / rooms as f64);
@@ -84,7 +78,8 @@ pub fn run(relay: &Path, options: &Options) -> Result<()> {
 }
 
 impl Fleet {
-    fn measure(&mut self, name: &str, event: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+    /// Prints a row, checks that every payload of the pairs that remain has arrived, and returns what clients saw.
+    fn measure(&mut self, name: &str, event: impl FnOnce(&mut Self) -> Result<()>) -> Result<Vec<String>> {
         let (before, seen_before, began) = (self.costs()?, self.generators.status()?.seen, Instant::now());
         event(self)?;
         let (seconds, after) = (began.elapsed().as_secs_f64(), self.costs()?);
@@ -93,8 +88,23 @@ impl Fleet {
             let more = count - seen_before.get(&what).unwrap_or(&0);
             (more > 0).then(|| format!("{more} {what}"))
         });
-        let news = Vec::from_iter(news).join(", ");
-        println!("| {name} | {seconds:.0} | {scripts} | {commands} | {redis_cpu:.1} | {node_cpu:.1} | {news} |");
+        let news = Vec::from_iter(news);
+        println!(
+            "| {name} | {seconds:.0} | {scripts} | {commands} | {redis_cpu:.1} | {node_cpu:.1} | {} |",
+            news.join(", ")
+        );
+        self.generators.order(&Order::Type(false))?;
+        self.wait_until("in step", |status, rooms| status.paired == rooms && status.undelivered == 0)?;
+        self.generators.order(&Order::Type(true))?;
+        Ok(news)
+    }
+
+    fn stay_quiet(&mut self, name: &str, length: Duration) -> Result<()> {
+        let news = self.measure(name, |_| {
+            sleep(length);
+            Ok(())
+        })?;
+        ensure!(matches!(&news[..], [only] if only.ends_with(" payloads")), "without a fault, clients saw {news:?}");
         Ok(())
     }
 
@@ -157,8 +167,6 @@ impl Fleet {
     }
 
     fn judge(&mut self) -> Result<()> {
-        self.generators.order(&Order::StopTyping)?;
-        self.wait_until("in step", |status, _| status.undelivered == 0)?;
         let mut faults = BTreeMap::from_iter(self.generators.status()?.faults);
         for words in ["lost the store", "for dead"] {
             let count: usize = self.nodes.iter().map(|node| node.log().matches(words).count()).sum();
@@ -166,7 +174,7 @@ impl Fleet {
         }
         ensure!(faults.is_empty(), "{faults:?}");
         println!(
-            "No payload was lost, repeated or reordered, nobody was refused, and no outage or death was imagined."
+            "No payload was lost, repeated or reordered, no credential was refused, and no outage or death was imagined."
         );
         Ok(())
     }
