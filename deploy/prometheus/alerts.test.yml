@@ -63,6 +63,18 @@ tests:
             exp_annotations: { summary: the store of a is out of memory or disk space }
       - { alertname: TofuRelayStoreFull, eval_time: 8m }
 
+  - name: lasting overload, but not one storm
+    interval: 1m
+    input_series:
+      - { series: 'tofu_relay_store_calls_shed_total{instance="a"}', values: 0+30x12 }
+      - { series: 'tofu_relay_store_calls_shed_total{instance="b"}', values: 0 5000x11 }
+    alert_rule_test:
+      - alertname: TofuRelayStoreOverloaded
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: a keeps turning clients away because the store is too slow }
+
   - name: steady resends, but not one burst
     interval: 1m
     input_series:

@@ -37,6 +37,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} can reach the store, but its pub/sub subscription is down"
 
+      - alert: TofuRelayStoreOverloaded
+        # A storm of reconnects that passes within five minutes does not fire this alert.
+        expr: rate(tofu_relay_store_calls_shed_total[5m]) > 0.1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps turning clients away because the store is too slow"
+
       - alert: TofuRelayResends
         # A single burst, as after a Redis restart, does not fire this alert: it leaves the 5m window before 10m pass.
         expr: rate(tofu_relay_resends_total[5m]) > 0.1
