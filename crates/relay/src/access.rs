@@ -1,6 +1,6 @@
 //! Ends an account's access so that it stays ended: in the store, in every node's journal, and in Redis's snapshot.
 
-use crate::accounts::Endings;
+use crate::accounts::{Endings, Suspects};
 use crate::audit;
 use crate::cluster::{Cluster, Rounds};
 use crate::notifier::Notifier;
@@ -48,10 +48,11 @@ impl Access {
     /// Follows a call that ends access, and has every node close the sockets. It comes before a call that gives access
     /// back, or a node would take that for a loss of data.
     pub async fn record(&self, id: AccountId, events: &[Event]) -> Result<(), StoreError> {
-        let entries = self.endings.date(id, events, self.cluster.now());
+        let now = self.cluster.now();
+        let entries = self.endings.date(id, events, now);
         let stored = self.notifier.run(id, &endings::record(&entries, &self.endings.add(&entries))).await;
         if stored.is_err() {
-            self.endings.suspect([id]);
+            self.endings.suspect([id], now);
         }
         self.notifier.announce_account(id, entries).await.and(stored)
     }
@@ -130,11 +131,11 @@ impl Access {
         endings::read(&self.store, from).await.inspect(|stored| _ = self.endings.add(stored))
     }
 
-    /// Gives this node's journal and the store's what only the other has.
-    pub(crate) async fn sync_journal(&self) -> Result<(), StoreError> {
-        let stored = self.read_journal(Timestamp::default()).await?;
+    /// Gives this node's journal and the store's what only the other has, from that time on.
+    pub(crate) async fn sync_journal(&self, from: Timestamp) -> Result<(), StoreError> {
+        let stored = self.read_journal(from).await?;
         let (stored, mut lacking) = (HashSet::<Entry>::from_iter(stored), self.endings.recent(self.cluster.now()));
-        lacking.retain(|entry| !stored.contains(entry));
+        lacking.retain(|entry| entry.at >= from && !stored.contains(entry));
         for entries in lacking.chunks(ENTRIES_PER_CALL) {
             self.store.run(&endings::record(entries, &[])).await?;
         }
@@ -143,13 +144,13 @@ impl Access {
 
     pub(crate) async fn keep_mending(&self) {
         loop {
-            let mut suspects = Vec::from_iter(self.endings.next_suspects().await);
-            let mut outcome = self.sync_journal().await;
+            let Suspects { accounts, since } = self.endings.next_suspects().await;
+            let (mut suspects, mut outcome) = (Vec::from_iter(accounts), self.sync_journal(since).await);
             while let (Ok(()), Some(id)) = (&outcome, suspects.last()) {
                 outcome = self.mend(*id).await.inspect(|()| _ = suspects.pop());
             }
             if outcome.is_err() {
-                self.endings.suspect(suspects);
+                self.endings.suspect(suspects, since);
             }
             sleep(SHORTEST_MENDING_INTERVAL).await;
         }
@@ -166,7 +167,7 @@ impl Access {
         let unlinked = || Vec::from_iter(account.identities.iter().filter(|it| has(Event::Unlinked(it.id()))));
         if lacks_suspension() || !unlinked().is_empty() {
             // Whoever has just given access back wrote to the journal first.
-            self.sync_journal().await?;
+            self.sync_journal(Timestamp::default()).await?;
         }
         let revocation = self.store.run(&families::revoke(id, &self.endings.revoked(id), false)).await?;
         if revocation.ended.is_empty() && !lacks_suspension() && unlinked().is_empty() && !has(Event::Deleted) {

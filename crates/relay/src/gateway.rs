@@ -20,7 +20,7 @@ use tofu_relay_store::{NodeId, Store, StoreError, Timestamp, changes, sweep};
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 const SUBSCRIBE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A store that is too large to index by then is indexed while the node serves, or a supervisor would restart it for ever.
@@ -30,7 +30,7 @@ const READINESS_POLL: Duration = Duration::from_millis(2);
 const SPREAD_SHARE: f64 = 0.8;
 /// Even the shortest drain leaves this long for closing handshakes and last payloads.
 const SHORTEST_FINISH: Duration = Duration::from_secs(1);
-/// How long storing the last usage may take, and then ending the lease.
+/// How long storing the last usage may take beyond the drain's limit, and then ending the lease.
 const LAST_CALLS_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Why a gateway did not start.
@@ -126,7 +126,7 @@ impl Gateway {
         };
         timeout(SUBSCRIBE_TIMEOUT, ready).await.map_err(|_| StartError::SubscriptionDown)?;
         let changes_begin = node.store.run(&changes::read(node.cluster.id, None)).await?.last;
-        node.access.sync_journal().await?;
+        node.access.sync_journal(Timestamp::default()).await?;
         let (indexing, indexed) = oneshot::channel::<()>();
         tasks.spawn(keep_sweeping(node.clone(), indexing));
         let _ = timeout(INDEXING_WAIT, indexed).await;
@@ -147,6 +147,12 @@ impl Gateway {
         self.node.cluster.id
     }
 
+    /// Whether no other live node has tiers of the same names, so that some account's may have just been dropped.
+    pub fn has_new_tiers(&self) -> bool {
+        let own = self.node.config.tiers.digest();
+        self.node.cluster.nodes().iter().all(|node| node.id == self.id() || node.tiers != own)
+    }
+
     /// With the ports that the listeners really have.
     pub fn config(&self) -> &Config {
         &self.node.config
@@ -157,13 +163,16 @@ impl Gateway {
         let node = &self.node;
         node.cluster.begin_draining();
         let spread = limit.mul_f64(SPREAD_SHARE);
-        let emptied = timeout(limit.max(spread + SHORTEST_FINISH), node.shards.drain(Close::Draining, spread));
+        let deadline = Instant::now() + limit.max(spread + SHORTEST_FINISH);
+        let emptied = timeout_at(deadline, node.shards.drain(Close::Draining, spread));
         if emptied.await.is_err() {
             tracing::warn!(sockets = node.capacity.sockets.count(), "the drain's time ran out");
         }
-        let _ = timeout(LAST_CALLS_TIMEOUT, node.meters.flush()).await;
+        node.meters.flush(deadline + LAST_CALLS_TIMEOUT).await;
         // Last, because on the embedded store it takes the usage to disk with it.
-        let _ = timeout(LAST_CALLS_TIMEOUT, node.cluster.retire()).await;
+        let _ =
+            timeout(LAST_CALLS_TIMEOUT, async { tokio::join!(node.notifier.log_the_rest(), node.cluster.retire()) })
+                .await;
     }
 
     /// The rooms whose Mac has changed its secret, while the store still has the old one. A stop now loses that change.

@@ -44,7 +44,13 @@ impl Node {
         let windows = StoreWindows::new(store.clone());
         let background = windows.store(Lane::Background, Party::Node);
         let capacity = Capacity::new(config.limits.max_sockets, config.limits.max_buffered_bytes);
-        let cluster = Arc::new(Cluster::new(store.clone(), capacity.clone(), config.listen, config.tls.clone()));
+        let cluster = Arc::new(Cluster::new(
+            store.clone(),
+            capacity.clone(),
+            config.listen,
+            config.tls.clone(),
+            config.tiers.digest(),
+        ));
         let shards = Arc::new(Shards::new(config.shards));
         let notifier = Arc::new(Notifier::new(store.clone(), cluster.clone(), shards.clone()));
         let admission = Admission::new(endings.clone(), config.tiers.clone(), config.shuts_out.clone());

@@ -9,7 +9,7 @@ use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Role, RoomId};
-use tofu_relay_store::endings::{Entry, Event};
+use tofu_relay_store::endings::Entry;
 use tofu_relay_store::rooms::{self, Caller, Leave, Logged, Outcome, Reply, Request, Verdict};
 use tofu_relay_store::{AccountId, Call, NodeId, RoomState, SocketId, Store, StoreError, changes, index, membership};
 use tofu_relay_switchboard::message::Change;
@@ -67,22 +67,28 @@ impl Notifier {
     pub(crate) async fn keep_logging(&self) {
         loop {
             self.has_unlogged.notified().await;
-            let unlogged = mem::take(&mut *self.unlogged.lock());
-            for id in unlogged {
-                if self.store.run(&changes::log_account(id)).await.is_err() {
-                    self.log_later(id);
-                }
-            }
+            self.log_the_rest().await;
             sleep(RETRY_INTERVAL).await;
+        }
+    }
+
+    pub(crate) async fn log_the_rest(&self) {
+        let unlogged = mem::take(&mut *self.unlogged.lock());
+        for id in unlogged {
+            if self.store.run(&changes::log_account(id)).await.is_err() {
+                self.log_later(id);
+            }
         }
     }
 
     /// Has every node look at the account again, and close the sockets that may not stay.
     pub async fn announce_account(&self, id: AccountId, endings: Vec<Entry>) -> Result<(), StoreError> {
-        let deleted = endings.iter().any(|entry| entry.event == Event::Deleted);
-        let nodes = self.store.run(&membership::live_nodes()).await?.nodes.into_iter().map(|node| node.id).collect();
+        // Without the store's list, the nodes of the roster are still told.
+        let live = self.store.run(&membership::live_nodes()).await;
+        let nodes = live.iter().flat_map(|live| &live.nodes).map(|node| node.id).collect();
         let (done, acknowledged) = oneshot::channel();
-        self.shards.first().post(Command::Broadcast(nodes, Change::Account { id, deleted, endings }, done));
+        self.shards.first().post(Command::Broadcast(nodes, Change::Account { id, endings }, done));
+        live?;
         let _ = timeout(ACK_TIMEOUT, acknowledged).await;
         Ok(())
     }

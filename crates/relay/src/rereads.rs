@@ -5,7 +5,7 @@ use crate::mailbox::Command;
 use crate::node::Node;
 use std::time::Duration;
 use tofu_relay_store::changes::{self, Subject};
-use tofu_relay_store::{StoreError, Timestamp};
+use tofu_relay_store::{AccountId, StoreError, Timestamp};
 use tokio::time::sleep;
 
 const CHANGE_LOG_INTERVAL: Duration = Duration::from_secs(5);
@@ -28,6 +28,13 @@ impl Node {
         self.endings.suspect_since(since);
     }
 
+    /// The account has changed. What the journal ends is closed at once, and the rest once the store has answered.
+    pub fn recheck(&self, id: AccountId) {
+        if self.meters.recheck(id) {
+            self.review_sockets(id);
+        }
+    }
+
     /// Reads the change logs from `after` on. It never returns.
     pub async fn follow_changes(&self, mut after: Timestamp) {
         loop {
@@ -44,7 +51,10 @@ impl Node {
         }
         for subject in page.subjects {
             match subject {
-                Subject::Account(id) => self.meters.recheck_with_rooms(id),
+                Subject::Account(id) => {
+                    self.meters.recount_rooms(id);
+                    self.recheck(id);
+                }
                 Subject::Room(id) => self.shards.of_room(&id).post(Command::Reread(id)),
             }
         }

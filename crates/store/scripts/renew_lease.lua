@@ -43,7 +43,9 @@ local reply = { now = now, dead = false, lost = false }
 if args.confirmed and not has_last_renewal then
   local was_emptied = leases.born > args.confirmed
   -- The time of the last removal stands for all dead nodes, so that they cost a renewal nothing.
-  if not mine and not was_emptied and (leases.removed_at or 0) >= args.confirmed then
+  -- Only a node that is stopping can be removed before its lease has run out.
+  local may_be_removed = (leases.removed_at or 0) >= args.confirmed + (args.report.draining and 0 or LEASE)
+  if not mine and not was_emptied and may_be_removed then
     reply.dead = not args.revive
   else
     reply.lost = true

@@ -19,6 +19,9 @@ pub struct NodeReport {
     /// The version of the messages between nodes that it speaks.
     #[serde(default)]
     pub protocol: u8,
+    /// A digest of the names of its tiers.
+    #[serde(default)]
+    pub tiers: u32,
     /// When this run began.
     pub started: Timestamp,
     /// How many client sockets it has open.

@@ -6,6 +6,7 @@ use tofu_relay_store::{NodeId, Timestamp, backup};
 
 const A: NodeId = NodeId(1);
 const B: NodeId = NodeId(2);
+const STOPPING: NodeId = NodeId(3);
 
 fn at(second: u64) -> Timestamp {
     Timestamp::from_unix_seconds(1_800_000_000 + second)
@@ -24,8 +25,9 @@ fn call(store: &mut Sandbox, id: NodeId, time: Timestamp, renewal: Renewal) -> L
         protocol: 1,
         started,
         sockets: 0,
-        draining: false,
+        draining: id == STOPPING,
         rereading: false,
+        tiers: 0,
         renewed,
     };
     store.set_time(time.0);
@@ -57,12 +59,21 @@ fn a_silent_node_is_dead_until_it_has_given_up_its_seats() {
 #[test]
 fn a_node_that_has_stopped_stays_dead() {
     let store = &mut Sandbox::new();
-    renew(store, B, 0, Renewal::default());
-    renew(store, B, 0, Renewal { retire: true, ..Renewal::default() });
+    renew(store, STOPPING, 0, Renewal::default());
+    renew(store, STOPPING, 0, Renewal { retire: true, ..Renewal::default() });
     assert_eq!(seen_by_a(store, 1), [A]);
 
-    renew(store, B, 2, Renewal { confirmed: Some(at(0)), ..Renewal::default() });
+    renew(store, STOPPING, 2, Renewal { confirmed: Some(at(0)), ..Renewal::default() });
     assert_eq!(seen_by_a(store, 3), [A], "after a renewal that ran late");
+}
+
+#[test]
+fn a_lost_lease_is_no_death_though_another_node_has_just_stopped() {
+    let store = &mut Sandbox::new();
+    renew(store, STOPPING, 0, Renewal::default());
+    renew(store, STOPPING, 2, Renewal { retire: true, ..Renewal::default() });
+    let reply = renew(store, A, 3, Renewal { confirmed: Some(at(1)), ..Renewal::default() });
+    assert!(reply.lost && !reply.dead);
 }
 
 #[test]

@@ -262,7 +262,8 @@ impl Switchboard {
     /// are reread in the background. `with_unrotated` adds those for whose secret this node must vouch after a loss.
     pub fn catch_up(&mut self, since: Timestamp, with_unrotated: bool, out: &mut impl Outside) {
         self.for_each_room(out, |room, out| {
-            if (with_unrotated && room.is_unrotated()) || out.to_roster_time(&room.id, room.version()) >= since {
+            let is_recent = room.awaits_answer() || out.to_roster_time(&room.id, room.version()) >= since;
+            if is_recent || (with_unrotated && room.is_unrotated()) {
                 room.reread(Urgency::Background);
             }
         });

@@ -71,8 +71,6 @@ pub enum Change {
     Account {
         /// The account to read again.
         id: AccountId,
-        /// The change was its deletion.
-        deleted: bool,
         /// What the change adds to the journal of ended access.
         endings: Vec<Entry>,
     },

@@ -113,12 +113,7 @@ mod tests {
     const C: NodeId = NodeId(3);
 
     fn send(notices: &mut Notices, nodes: &[NodeId], now: Instant) -> u64 {
-        notices.send(
-            nodes,
-            &Change::Account { id: AccountId::random(), deleted: false, endings: Vec::new() },
-            now,
-            |_, _| {},
-        )
+        notices.send(nodes, &Change::Account { id: AccountId::random(), endings: Vec::new() }, now, |_, _| {})
     }
 
     fn resent(notices: &mut Notices, now: Instant) -> Vec<(NodeId, Body)> {

@@ -83,8 +83,10 @@ pub struct StoreCall {
     pub mac_is_silent: bool,
     /// The socket of the Mac that is seated here.
     pub seated_mac: Option<SocketId>,
-    /// Who waits for it.
+    /// How soon it is needed.
     pub urgency: Urgency,
+    /// The socket that has caused it, which may have closed, and its account. `None` if it is the node's own.
+    pub asker: Option<(SocketId, Option<AccountId>)>,
 }
 
 /// How soon a call is needed. The greater value is the more urgent.

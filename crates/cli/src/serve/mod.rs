@@ -112,8 +112,10 @@ async fn serve(
     let _backups = if is_embedded { Some(start_backups(store.clone(), data_folder::find(settings)?)) } else { None };
     // A store that fails meanwhile is reported by the gateway.
     let tiers = config.relay.tiers;
-    let reading =
-        tokio::spawn(async move { warnings::log(warnings::of_tiers(&store, &tiers).await.unwrap_or_default()) });
+    let mut reading = JoinSet::new();
+    if gateway.has_new_tiers() {
+        reading.spawn(async move { warnings::log(warnings::of_tiers(&store, &tiers).await.unwrap_or_default()) });
+    }
 
     let patience = loop {
         tokio::select! {
@@ -126,7 +128,7 @@ async fn serve(
             _ = interrupt.recv() => break settings.drain_timeout.min(INTERRUPT_DRAIN),
         }
     };
-    reading.abort();
+    drop(reading);
     tracing::info!(?patience, "draining");
     tokio::select! {
         () = gateway.drain(patience) => tracing::info!("stopped"),

@@ -6,7 +6,7 @@ use tofu_relay_control::Config;
 use tofu_relay_relay::{AuthMode, Tiers};
 use tofu_relay_store::{Store, StoreError, accounts, index};
 
-/// Each costs one store call, at every start of every node. A node also says so when a client of such a tier connects.
+/// Each costs one store call. A node also says so when a client of such a tier connects.
 const MAX_ACCOUNTS_READ: usize = 10_000;
 const ACCOUNTS_ON_A_PAGE: usize = 500;
 

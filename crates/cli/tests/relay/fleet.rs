@@ -1,7 +1,7 @@
 //! What events cost the store, by the nodes' own counts of scripts, and how a node behaves when the store is too slow.
 
 use crate::changes::NOTICE_LIMIT;
-use crate::deployment::{Relay, metric};
+use crate::deployment::{Relay, metric, wait_for_log};
 use crate::ends::{End, Room, talk};
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 use tofu_relay_protocol::Role;
 use tofu_relay_testkit::http::{self, Method};
-use tofu_relay_testkit::{FaultProxy, RedisServer, RelayNode, eventually};
+use tofu_relay_testkit::{ADMIN_TOKEN, FaultProxy, RedisServer, RelayNode, eventually};
 use tokio::time::{sleep, timeout};
 
 /// A room's place in the quota is trusted once it is this old.
@@ -60,6 +60,21 @@ async fn the_stop_or_death_of_a_node_has_only_its_own_rooms_reread() {
     let polls = scripts(relay.a(), &["read_changes"]).await;
     eventually("the change log is read", || async { scripts(relay.a(), &["read_changes"]).await > polls }).await;
     assert_eq!((rereads(relay.a()).await, scripts(relay.a(), &["leave_room"]).await), (before, 1));
+}
+
+#[tokio::test]
+async fn only_a_node_that_starts_with_other_tiers_reads_the_accounts() {
+    let redis = RedisServer::start();
+    let start = |tiers| Relay::on(&[&redis.url()], &["--tiers", tiers]);
+    let first = start("free:5:1:1");
+    let account = json!({ "name": "Guest", "tier": "free" });
+    assert_eq!(http::post(first.a().admin_addr(), "/admin/accounts", Some(ADMIN_TOKEN), &account).await.status, 201);
+
+    let second = start("pro:9:1:1");
+    wait_for_log(second.a(), "the tier \"free\" is not configured").await;
+    let third = start("pro:7:2:2");
+    eventually("it has run for a while", || async { scripts(third.a(), &["renew_lease"]).await > 2 }).await;
+    assert!(!third.a().log().contains("is not configured"));
 }
 
 #[tokio::test]

@@ -76,6 +76,7 @@ async fn renew_as_stranger(store: &Store) {
         sockets: 0,
         draining: false,
         rereading: false,
+        tiers: 0,
         renewed,
     };
     store.run(&membership::renew_lease(&report, Renewal::default())).await.unwrap();

@@ -137,7 +137,7 @@ mod tests {
         let (folder, address) = (tempfile::tempdir().unwrap(), IpAddr::from([192, 0, 2, 1]));
         let store = Store::open(Engine::embedded(folder.path()).unwrap()).await.unwrap();
         let (capacity, id) = (Capacity::new(1, 1), AccountId::random());
-        let cluster = Cluster::new(store.clone(), capacity, (address, 0).into(), None);
+        let cluster = Cluster::new(store.clone(), capacity, (address, 0).into(), None, 0);
         let (authenticator, pair) = (
             Authenticator::new(
                 StoreWindows::new(store.clone()),

@@ -3,7 +3,6 @@
 use super::fault::KeyFault;
 use parking_lot::{Mutex, RwLock};
 use std::collections::{HashMap, HashSet};
-use std::mem;
 use tofu_relay_protocol::Digest;
 use tofu_relay_store::endings::{Entry, Event, LIFE};
 use tofu_relay_store::identities::shorten;
@@ -16,9 +15,14 @@ const MAX_REVOCATIONS: usize = 1024;
 #[derive(Default)]
 pub struct Endings {
     journal: RwLock<HashMap<AccountId, History>>,
-    /// The accounts whose endings the store may lack.
-    suspects: Mutex<HashSet<AccountId>>,
+    suspects: Mutex<Option<Suspects>>,
     is_stale: Notify,
+}
+
+/// What the store may lack: the endings of these accounts, and its own journal's entries from that time on.
+pub struct Suspects {
+    pub accounts: HashSet<AccountId>,
+    pub since: Timestamp,
 }
 
 #[derive(Default)]
@@ -96,6 +100,11 @@ impl Endings {
 
     /// Judges a credential that the store has accepted, and has the store mended if it should not have.
     pub fn overrule(&self, account: AccountId, family: FamilyId) -> Option<KeyFault> {
+        self.fault_of(account, family).inspect(|_| self.suspect([account], Timestamp::default()))
+    }
+
+    /// What the journal holds against a credential of this token family.
+    pub fn fault_of(&self, account: AccountId, family: FamilyId) -> Option<KeyFault> {
         let faults = [
             (Event::Deleted, KeyFault::AccountDeleted),
             (Event::Revoked(family), KeyFault::Revoked(account)),
@@ -103,29 +112,33 @@ impl Endings {
             (Event::Unlinked(family), KeyFault::Revoked(account)),
             (Event::Suspended, KeyFault::Suspended(account)),
         ];
-        let (_, fault) =
-            self.journal.read().get(&account).and_then(|it| faults.into_iter().find(|(event, _)| it.holds(*event)))?;
-        self.suspect([account]);
-        Some(fault)
+        let journal = self.journal.read();
+        faults.into_iter().find(|(event, _)| journal.get(&account).is_some_and(|it| it.holds(*event))).map(|it| it.1)
     }
 
     /// The store may have lost what happened from that time on, or been given a backup's data.
     pub fn suspect_since(&self, since: Timestamp) {
         let is_recent = |history: &History| history.0.values().any(|at| *at >= since);
         let accounts = Vec::from_iter(self.journal.read().iter().filter(|(_, it)| is_recent(it)).map(|(id, _)| *id));
-        self.suspect(accounts);
+        self.suspect(accounts, since);
     }
 
-    /// Has the store's journal compared with this one, and then these accounts.
-    pub fn suspect(&self, accounts: impl IntoIterator<Item = AccountId>) {
-        self.suspects.lock().extend(accounts);
+    /// Has the store's journal compared with this one from that time on, and then these accounts.
+    pub fn suspect(&self, accounts: impl IntoIterator<Item = AccountId>, since: Timestamp) {
+        let mut suspects = self.suspects.lock();
+        let suspects = suspects.get_or_insert_with(|| Suspects { accounts: HashSet::new(), since });
+        suspects.accounts.extend(accounts);
+        suspects.since = suspects.since.min(since);
         self.is_stale.notify_one();
     }
 
-    /// Waits until the journal is to be read again, and gives the accounts to compare with it.
-    pub async fn next_suspects(&self) -> HashSet<AccountId> {
-        self.is_stale.notified().await;
-        mem::take(&mut *self.suspects.lock())
+    pub async fn next_suspects(&self) -> Suspects {
+        loop {
+            if let Some(suspects) = self.suspects.lock().take() {
+                return suspects;
+            }
+            self.is_stale.notified().await;
+        }
     }
 }
 

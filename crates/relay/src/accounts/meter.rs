@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Digest, Quota, RoomId};
 use tofu_relay_store::accounts::{Account, KeyStatus, OpenKey, Report, Settlement, UsageBatch};
-use tofu_relay_store::{AccountId, Timestamp};
+use tofu_relay_store::{AccountId, FamilyId, Timestamp};
 
 /// How often an account that is sending has its counts stored.
 const USAGE_INTERVAL: Duration = Duration::from_secs(3);
@@ -23,6 +23,8 @@ const RENEWAL_INTERVAL: Duration = Duration::from_secs(10 * 60);
 const RENEWAL_SPREAD: Duration = Duration::from_secs(2 * 60);
 /// How long a report may wait that a Mac has left, which is not needed if it comes back, or that spends the last credits.
 const SHORT_WAIT: Duration = Duration::from_secs(55);
+/// When reports queue up, those of accounts that are sending go first, unless another has waited this much longer.
+const SENDERS_LEAD: Duration = Duration::from_secs(30);
 /// A younger place in the quota may be the claim of a register that is about to be refused, and to give it back.
 const SETTLED_AFTER: Duration = Duration::from_secs(5);
 /// For how long a place that an upgrade found is trusted. If it is given up meanwhile, the change log says so later.
@@ -230,12 +232,15 @@ impl UsageMeter {
         self.messages.load(Relaxed) > state.stored_messages
     }
 
-    pub(super) fn invalidate_keys(&self) {
-        self.state.lock().keys.drain().for_each(|(_, watch)| watch.is_dead.store(true, Relaxed));
+    /// Returns whether any socket must now be closed.
+    pub(super) fn invalidate_keys(&self, has_ended: impl Fn(FamilyId) -> bool) -> bool {
+        let keys = &mut self.state.lock().keys;
+        let ended = keys.extract_if(|_, watch| has_ended(watch.key.family));
+        ended.map(|(_, watch)| watch.is_dead.store(true, Relaxed)).count() > 0
     }
 
-    /// If there is reason to call the store now: its place in the queue, where accounts that are sending come first.
-    pub(super) fn due(&self, now: Timestamp) -> Option<(bool, Instant)> {
+    /// If there is reason to call the store now: a time by which to order it among the others.
+    pub(super) fn due(&self, now: Timestamp) -> Option<Instant> {
         let state = self.state.lock();
         // A new window or an expired grant changes the ceiling without any news from the store.
         self.update_ceiling(&state, now);
@@ -243,7 +248,12 @@ impl UsageMeter {
         let may_run_out = self.credits_left() < time_credits * u64::from(state.paired_rooms);
         let interval = has_sent.then_some(USAGE_INTERVAL).or(may_run_out.then_some(SHORT_WAIT));
         let times = [state.due_at, interval.map(|interval| state.synced_at + interval), Some(state.renewal_due_at)];
-        times.into_iter().flatten().min().filter(|at| *at <= Instant::now()).map(|at| (!has_sent, at))
+        times
+            .into_iter()
+            .flatten()
+            .min()
+            .filter(|at| *at <= Instant::now())
+            .map(|at| if has_sent { at } else { at + SENDERS_LEAD })
     }
 
     pub(super) fn is_synced(&self) -> bool {
@@ -440,6 +450,31 @@ mod tests {
         assert!(!meter.is_synced(), "a stopping node must wait for a batch that is under way");
         confirm(&meter, &last);
         assert!(meter.is_synced());
+    }
+
+    #[test]
+    fn a_report_that_overtakes_another_with_the_same_batch_counts_it_once() {
+        let meter = UsageMeter::new(AccountId::random());
+        meter.charge(5);
+        let (slow, quick) = (meter.report(1), meter.report(2));
+        confirm(&meter, &quick);
+        meter.charge(2);
+        let next = meter.report(3);
+        confirm(&meter, &slow);
+        assert_eq!((slow.batch, meter.report(4).batch), (quick.batch, next.batch));
+        assert_eq!(next.batch.unwrap().messages, 2);
+    }
+
+    #[test]
+    fn a_sender_goes_before_an_idle_account_unless_that_has_waited_long() {
+        let [sender, idle] = [0, 1].map(|_| UsageMeter::new(AccountId::random()));
+        assert_eq!(idle.due(Timestamp::now()), None);
+        idle.mark_due();
+        sender.charge(1);
+        sender.mark_due();
+        assert!(sender.due(Timestamp::now()) < idle.due(Timestamp::now()));
+        *idle.state.lock().due_at.as_mut().unwrap() -= SENDERS_LEAD;
+        assert!(idle.due(Timestamp::now()) <= sender.due(Timestamp::now()));
     }
 
     #[test]

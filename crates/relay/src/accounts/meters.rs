@@ -5,10 +5,12 @@ use super::endings::Endings;
 use super::meter::{AuthenticatedKey, UsageMeter};
 use super::tiers::Tiers;
 use crate::cluster::Cluster;
-use futures_util::{StreamExt, stream};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt, stream};
 use parking_lot::Mutex;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::mem;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -16,7 +18,7 @@ use tofu_relay_store::Store;
 use tofu_relay_store::accounts::{Account, KeyStatus};
 use tofu_relay_store::{AccountId, StoreError, accounts, identities, index};
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 /// How often the meters are looked through for those that are due.
 const ROUND_INTERVAL: Duration = Duration::from_secs(1);
@@ -73,21 +75,17 @@ impl Meters {
         self.meters.lock().entry(id).or_insert_with(|| Arc::new(UsageMeter::new(id))).clone()
     }
 
-    /// The account has changed.
-    pub fn recheck(&self, id: AccountId, is_deleted: bool) {
+    /// The account has changed. Returns whether the journal alone shows that a socket must now be closed.
+    pub fn recheck(&self, id: AccountId) -> bool {
         self.changed_at.lock().insert(id, Instant::now());
-        let Some(meter) = self.meters.lock().get(&id).cloned() else { return };
-        if is_deleted {
-            meter.invalidate_keys();
-        }
-        self.sync_at_once(meter);
+        let Some(meter) = self.meters.lock().get(&id).cloned() else { return false };
+        self.sync_at_once(meter.clone());
+        meter.invalidate_keys(|family| self.endings.fault_of(id, family).is_some())
     }
 
-    /// The change log has named the account, perhaps because one of its rooms was taken out of the quota.
-    pub fn recheck_with_rooms(&self, id: AccountId) {
-        let Some(meter) = self.meters.lock().get(&id).cloned() else { return };
-        meter.recount_rooms();
-        self.sync_at_once(meter);
+    /// One of the account's rooms may have been taken out of the quota. The next sync counts them again.
+    pub fn recount_rooms(&self, id: AccountId) {
+        self.meters.lock().get(&id).inspect(|meter| meter.recount_rooms());
     }
 
     pub fn mark_all_due(&self) {
@@ -109,24 +107,47 @@ impl Meters {
 
     /// `review_sockets` is called for an account whenever one of its keys has ended or its credits have run out.
     pub async fn keep_syncing(&self, review_sockets: impl Fn(AccountId)) {
-        let recheck = async {
-            loop {
-                self.has_recheck.notified().await;
-                let meters = stream::iter(mem::take(&mut *self.to_recheck.lock()).into_values());
-                meters.for_each_concurrent(SYNCS_AT_ONCE, |meter| self.sync(&self.store, meter, &review_sockets)).await;
+        tokio::join!(self.keep_rechecking(&review_sockets), self.keep_reporting(&review_sockets));
+    }
+
+    async fn keep_rechecking(&self, review_sockets: &impl Fn(AccountId)) {
+        let recheck = async |meter: Arc<UsageMeter>| {
+            if !self.sync(&self.store, &meter, review_sockets).await {
+                self.to_recheck.lock().insert(meter.id, meter);
             }
         };
-        let report = async {
-            loop {
+        loop {
+            let _ = timeout(ROUND_INTERVAL, self.has_recheck.notified()).await;
+            let meters = mem::take(&mut *self.to_recheck.lock());
+            stream::iter(meters.into_values()).for_each_concurrent(SYNCS_AT_ONCE, &recheck).await;
+        }
+    }
+
+    /// Each primary of a cluster has its own rounds, so that a silent one holds up no other's accounts.
+    async fn keep_reporting(&self, review_sockets: &impl Fn(AccountId)) {
+        let (mut rounds, mut busy) = (FuturesUnordered::new(), HashSet::new());
+        loop {
+            let (next_round, mut due) = (Instant::now() + ROUND_INTERVAL, HashMap::<_, Vec<_>>::new());
+            for meter in self.due_meters() {
+                due.entry(self.store.engine().primary_of(&meter.id.to_string())).or_default().push(meter);
+            }
+            // A node that is stopping has no later turn to wait for.
+            let store = if self.cluster.is_draining() { &self.store } else { &self.background };
+            for (primary, meters) in due.into_iter().filter(|(primary, _)| busy.insert(primary.clone())) {
                 // What does not get its turn in this round is still due in the next, and has been for longer.
-                let next_round = Instant::now() + ROUND_INTERVAL;
-                let due = stream::iter(self.due_meters()).take_until(sleep_until(next_round));
-                due.for_each_concurrent(SYNCS_AT_ONCE, |meter| self.sync(&self.background, meter, &review_sockets))
-                    .await;
-                let _ = timeout_at(next_round, self.round_now.notified()).await;
+                let meters = stream::iter(meters).take_until(sleep_until(next_round));
+                let sync =
+                    move |meter: Arc<UsageMeter>| async move { _ = self.sync(store, &meter, review_sockets).await };
+                rounds.push(meters.for_each_concurrent(SYNCS_AT_ONCE, sync).map(|()| primary));
             }
-        };
-        tokio::join!(recheck, report);
+            let mut is_time = pin!(timeout_at(next_round, self.round_now.notified()));
+            loop {
+                tokio::select! {
+                    Some(primary) = rounds.next() => drop(busy.take(&primary)),
+                    _elapsed = &mut is_time => break,
+                }
+            }
+        }
     }
 
     /// In the order in which they are to be synced. It also forgets what is no longer needed.
@@ -145,23 +166,29 @@ impl Meters {
         due.into_iter().map(|(_, meter)| meter).collect()
     }
 
-    /// For a node that is stopping: returns once the store has everything.
-    pub async fn flush(&self) {
-        const POLL: Duration = Duration::from_millis(10);
-        while self.meters.lock().values().any(|meter| !meter.is_synced()) {
+    /// For a node that is stopping: waits until the store has everything, is lost, or the time is up.
+    pub async fn flush(&self, deadline: Instant) {
+        const POLL: Duration = Duration::from_millis(20);
+        let unsynced = || self.meters.lock().values().filter(|meter| !meter.is_synced()).count();
+        while let accounts @ 1.. = unsynced() {
+            if !self.cluster.is_reachable() || Instant::now() >= deadline {
+                return tracing::warn!(accounts, "the last usage of some accounts was not stored");
+            }
             self.round_now.notify_one();
             sleep(POLL).await;
         }
     }
 
-    async fn sync(&self, store: &Store, meter: Arc<UsageMeter>, review_sockets: impl Fn(AccountId)) {
+    /// Returns whether the store has answered.
+    async fn sync(&self, store: &Store, meter: &UsageMeter, review_sockets: impl Fn(AccountId)) -> bool {
         if !self.cluster.is_reachable() {
-            return;
+            return false;
         }
         let number = self.report_numbers.fetch_add(1, Relaxed);
         let report = meter.report(number);
         let Ok(mut reply) = store.run(&accounts::settle(meter.id, self.cluster.id, &report)).await else {
-            return meter.report_failed(report);
+            meter.report_failed(report);
+            return false;
         };
         if let Some(account) = reply.account.as_ref().filter(|_| reply.restored) {
             tracing::warn!(account = %meter.id, "put back an account that the store had lost");
@@ -177,6 +204,7 @@ impl Meters {
         if meter.confirm((number, &report), reply, &self.tiers, self.cluster.now()) {
             review_sockets(meter.id);
         }
+        true
     }
 }
 

@@ -11,7 +11,7 @@ mod tiers;
 
 pub use admission::{Admission, ShutsOut};
 pub use authenticator::{Authenticator, KeyHolder};
-pub use endings::Endings;
+pub use endings::{Endings, Suspects};
 pub use failures::{FAILURE_BURST, Failures};
 pub use fault::KeyFault;
 pub use meter::{AuthenticatedKey, MacPresence, UsageMeter};

@@ -1,6 +1,7 @@
 //! What accounts may use, by the name of their tier.
 
 use std::collections::BTreeMap;
+use tofu_relay_protocol::Digest;
 use tofu_relay_store::Timestamp;
 use tofu_relay_store::accounts::{Account, Usage};
 
@@ -68,6 +69,12 @@ impl Tiers {
     /// The default first, and the others in order.
     pub fn names(&self) -> impl Iterator<Item = &str> {
         [Self::DEFAULT].into_iter().chain(self.0.keys().map(String::as_str).filter(|name| *name != Self::DEFAULT))
+    }
+
+    /// Equal on nodes whose tiers have the same names.
+    pub(crate) fn digest(&self) -> u32 {
+        let digest = Digest::of(Vec::from_iter(self.names()).join(",").as_bytes());
+        u32::from_be_bytes(*digest.as_bytes().first_chunk().expect("a digest is longer"))
     }
 }
 

@@ -3,6 +3,7 @@
 use super::Party;
 use parking_lot::Mutex;
 use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::iter;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::oneshot;
@@ -116,7 +117,8 @@ impl State {
             let candidates = self.lanes.iter().enumerate().filter_map(|(at, lane)| Some((at, lane, lane.first()?)));
             let (at, _, party) = candidates.min_by_key(|(_, lane, _)| lane.running * lane.rules.weight)?;
             let waiter = self.lanes[at].change(party, |share| {
-                let waiter = share.waiting.pop_front().filter(|waiter| !waiter.is_closed());
+                // Those that have given up do not use up their party's turn.
+                let waiter = iter::from_fn(|| share.waiting.pop_front()).find(|waiter| !waiter.is_closed());
                 share.running += usize::from(waiter.is_some());
                 waiter
             });
@@ -167,7 +169,7 @@ impl Drop for Permit {
         if lane.parties.is_empty() {
             lane.parties.shrink_to(KEPT_PARTIES);
         }
-        let next = Vec::from_iter(std::iter::from_fn(|| state.next()));
+        let next = Vec::from_iter(iter::from_fn(|| state.next()));
         drop(state);
         for (lane, party, waiter) in next {
             // A waiter that has just given up drops the permit, which passes it on.
@@ -205,6 +207,17 @@ mod tests {
         };
         tokio::join!(biased; work(1), work(1), work(1), work(2), work(2), work(3), async { drop(first) });
         assert_eq!(*served.lock(), [1, 2, 3, 1, 2, 1]);
+    }
+
+    #[tokio::test]
+    async fn waiters_that_gave_up_do_not_cost_their_party_its_turn() {
+        let queue = FairQueue::new(1, 1);
+        let first = at_once(&queue, 9);
+        assert!((0..3).all(|_| at_once(&queue, 1).is_none()));
+        let mut waiting = [1, 2].map(|number| Box::pin(queue.acquire(party(number))));
+        assert!(waiting.iter_mut().all(|work| work.now_or_never().is_none()));
+        drop(first);
+        assert!(waiting[0].as_mut().now_or_never().is_some());
     }
 
     #[tokio::test]

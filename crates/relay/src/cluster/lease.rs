@@ -145,8 +145,9 @@ impl Lease {
             None => None,
             Some(_) if is_rolled_back => Some(Reread::Lost),
             Some(_) if lease.reread_requested != self.reread_requested => Some(Reread::Everything),
-            // Only a server that has been restarted or replaced loses writes, and that breaks a connection.
-            Some((_, at)) if lost_data || breaks != self.breaks => {
+            // Only a server that has been restarted or replaced loses writes, and that breaks a connection. A node that
+            // was taken for dead has been sent no notices.
+            Some((_, at)) if lost_data || breaks != self.breaks || (lease.dead && !self.is_dead) => {
                 Some(Reread::Recent { within: now - at + RECENT_MARGIN, with_unrotated: lost_data })
             }
             Some(_) => (now >= self.reread_at + REREAD_INTERVAL).then_some(Reread::Rooms),
@@ -199,6 +200,7 @@ mod tests {
                 sockets: 0,
                 draining: false,
                 rereading: false,
+                tiers: 0,
                 renewed: time,
             };
             let reply = membership::Lease {

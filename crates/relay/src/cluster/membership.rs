@@ -33,6 +33,8 @@ pub struct Cluster {
     capacity: Arc<Capacity>,
     address: SocketAddr,
     tls: Option<Tls>,
+    /// As in [`NodeReport::tiers`].
+    tiers: u32,
     started: Timestamp,
     state: Mutex<State>,
     clocks: Mutex<Clocks>,
@@ -48,7 +50,7 @@ struct State {
 }
 
 impl Cluster {
-    pub fn new(store: Store, capacity: Arc<Capacity>, address: SocketAddr, tls: Option<Tls>) -> Self {
+    pub fn new(store: Store, capacity: Arc<Capacity>, address: SocketAddr, tls: Option<Tls>, tiers: u32) -> Self {
         let (id, alone, now) = (NodeId::random(), store.engine().is_embedded(), Instant::now());
         let state = State {
             lease: Lease::new(id, alone, now),
@@ -66,6 +68,7 @@ impl Cluster {
             capacity,
             address,
             tls,
+            tiers,
             started: Timestamp::now(),
             state: Mutex::new(state),
             clocks: Mutex::default(),
@@ -254,6 +257,7 @@ impl Cluster {
             address: self.address.to_string(),
             release: env!("CARGO_PKG_VERSION").to_owned(),
             protocol: PROTOCOL,
+            tiers: self.tiers,
             started: self.started,
             sockets: self.capacity.sockets.count() as u64,
             draining,

@@ -213,9 +213,9 @@ impl Outside for Driver {
 
     fn call(&mut self, call: StoreCall) {
         let (node, mailbox) = (self.node.clone(), self.mailbox.clone());
-        let by = call.request.applicant();
-        let client = by.and_then(|by| self.clients.get_mut(&by.socket));
-        let party = client.as_ref().map(|it| it.permit.party()).or(by.and_then(|by| by.account).map(Party::Account));
+        let client = call.asker.and_then(|(socket, _)| self.clients.get_mut(&socket));
+        let account = call.asker.and_then(|(_, account)| account);
+        let party = client.as_ref().map(|client| client.permit.party()).or(account.map(Party::Account));
         let has_place = client.and_then(|client| client.key.as_mut()).is_some_and(AuthenticatedKey::has_place);
         tokio::spawn(async move {
             let answer = store_calls::make(&node, party.unwrap_or(Party::Node), has_place, &call).await;

@@ -15,13 +15,9 @@ impl Shard {
                 span = tracing::info_span!("notice", room = %id);
                 trace.iter().for_each(|trace| continue_trace(&span, trace));
             }
-            Body::Notice(_, Change::Account { id, deleted, endings }) => {
+            Body::Notice(_, Change::Account { id, endings }) => {
                 node.endings.add(endings);
-                node.meters.recheck(*id, *deleted);
-                // After any other change, the meter asks for a review if it finds that a socket must go.
-                if *deleted {
-                    node.review_sockets(*id);
-                }
+                node.recheck(*id);
             }
             Body::Notice(_, Change::Anything) => node.reread(Reread::Rooms),
             Body::Ack(_) | Body::Barrier { .. } | Body::BarrierAck(_) => {}

@@ -22,12 +22,7 @@ pub(super) async fn make(node: &Node, party: Party, has_place: bool, call: &Stor
         Request::Leave(_) => info_span!("leave", room),
         Request::Unpark { .. } => info_span!("unpark", room),
     };
-    let lane = match (&call.request, call.urgency) {
-        (Request::Sync, Urgency::Background) => Lane::Reread,
-        // Anyone's heartbeat can ask for one, so they must not queue with the leaves.
-        (Request::Sync, _) => Lane::Request,
-        _ => Lane::Room,
-    };
+    let lane = if call.urgency == Urgency::Background { Lane::Reread } else { Lane::Room };
     let store = node.windows.store(lane, party);
     let answer = async {
         match &call.request {

@@ -1,7 +1,7 @@
 //! A room's calls to the store. One is in flight at a time, and the next is derived from what is still undone.
 
 use super::barrier::Check;
-use super::member::Waiting;
+use super::member::{Member, Waiting};
 use super::refusals::Refusal;
 use super::{Env, Room};
 use crate::{Answer, DEADLINE_MARGIN, Decision, Note, Outside, StoreCall, Urgency};
@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Close, LeaveReason, Role};
 use tofu_relay_store::rooms::{Applicant, Leave, Outcome, Request};
-use tofu_relay_store::{Parked, RoomState, Timestamp};
+use tofu_relay_store::{AccountId, Parked, RoomState, SocketId, Timestamp};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// How long after it has failed a call without a deadline is expected to run, if it runs at all.
@@ -71,6 +71,11 @@ impl Room {
         self.calls.want_reread(Some(urgency));
     }
 
+    /// Whether a call is in flight, which may have changed the room.
+    pub fn awaits_answer(&self) -> bool {
+        self.calls.in_flight.is_some()
+    }
+
     /// Takes a state from another node's notice.
     pub fn hear(&mut self, state: RoomState) {
         if state.version() <= self.known.version() {
@@ -89,9 +94,8 @@ impl Room {
         if self.calls.in_flight.is_some() || self.calls.retry_at.is_some() {
             return None;
         }
-        let call = |request, waiting: Option<&Waiting>, urgency| StoreCall {
+        let call = |request: Request, waiting: Option<&Waiting>, urgency| StoreCall {
             room: self.id.clone(),
-            request,
             known: self.restores_state().then(|| self.known.clone()),
             deadline: waiting.map(|waiting| waiting.deadline),
             may_be_unsure: waiting.is_some_and(|waiting| waiting.check != Check::Done),
@@ -102,6 +106,8 @@ impl Room {
                 .find(|member| member.is_seated_mac() && member.is_latest_mac(&self.known, env.node))
                 .map(|member| member.socket),
             urgency,
+            asker: self.asker(&request),
+            request,
         };
         if let Some(rotation) = self.members.iter().find_map(|member| member.rotation.pending()) {
             return Some(call(rotation.clone(), None, Urgency::Now));
@@ -124,6 +130,15 @@ impl Room {
             None if self.is_deserted() => None,
             None => self.calls.wanted_reread.map(|urgency| call(Request::Sync, None, urgency)),
         }
+    }
+
+    fn asker(&self, request: &Request) -> Option<(SocketId, Option<AccountId>)> {
+        let is_asker = |member: &&Member| match request {
+            Request::Leave(leaves) => leaves.iter().any(|leave| leave.socket == member.socket),
+            _ => member.waiting.as_ref().is_some_and(|waiting| waiting.request == *request),
+        };
+        let member = || self.members.iter().find(is_asker).map(|member| (member.socket, member.account));
+        request.applicant().map(|by| (by.socket, by.account)).or_else(member)
     }
 
     /// Empties a seat whose socket has gone, whether from this node or with a dead one.

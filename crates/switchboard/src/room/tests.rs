@@ -253,3 +253,23 @@ fn a_leave_does_not_wait_for_other_rooms_registers() {
     board.depart(SocketId(MAC as u64), tofu_relay_protocol::LeaveReason::ClientLeft, driver);
     assert!(matches!(driver.calls.last().unwrap().request, Request::Leave(_)));
 }
+
+#[test]
+fn a_break_has_a_room_reread_if_it_changed_lately_or_a_call_of_its_own_is_in_flight() {
+    for (since, with_unrotated, rereads) in
+        [(Timestamp::MAX, false, 0), (Timestamp::MAX, true, 1), (Timestamp(1), false, 1)]
+    {
+        let mut scene = Scene::new();
+        scene.boards[MAC].catch_up(since, with_unrotated, &mut scene.driver);
+        assert_eq!(scene.driver.calls.len(), rereads);
+    }
+
+    let mut scene = Scene::new();
+    scene.register(NEWCOMER, "old");
+    scene.boards[NEWCOMER].catch_up(Timestamp::MAX, false, &mut scene.driver);
+    scene.answer_calls();
+    assert!(matches!(
+        scene.driver.calls[..],
+        [StoreCall { request: Request::Sync, urgency: crate::Urgency::Background, .. }]
+    ));
+}

@@ -89,6 +89,8 @@ pub struct DataFile {
     database: Option<Database>,
     /// After an I/O error, such as a full disk, redb refuses everything until it is opened again.
     failed: bool,
+    /// No commit has succeeded since such an error, so a change that waited for one would most likely be lost.
+    must_sync_all: bool,
 }
 
 impl DataFile {
@@ -121,7 +123,14 @@ impl DataFile {
     }
 
     fn with(dir: &Path, opener: Opener) -> Result<Self, Fault> {
-        Ok(Self { dir: dir.into(), opener, unsynced: None, database: Some(opener(dir)?), failed: false })
+        Ok(Self {
+            dir: dir.into(),
+            opener,
+            unsynced: None,
+            database: Some(opener(dir)?),
+            failed: false,
+            must_sync_all: false,
+        })
     }
 
     /// Runs `work` in a transaction. What it changed under [`FileRows::must_sync`] is on disk when this returns, and any
@@ -132,9 +141,35 @@ impl DataFile {
             None => (self.opener)(&self.dir)
                 .map_err(|fault| StoreError::Unavailable(fault.explain(&self.dir).to_string()))?,
         };
-        let result = transact(self.database.insert(database), &mut self.unsynced, work);
-        self.failed = result.is_err();
+        let result = self.transact_in(&database, work);
+        (self.database, self.failed) = (Some(database), result.is_err());
+        self.must_sync_all |= self.failed;
         result
+    }
+
+    fn transact_in<T>(
+        &mut self,
+        database: &Database,
+        work: impl FnOnce(&mut FileRows) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let (transaction, since) = match self.unsynced.take() {
+            Some((transaction, since)) => (transaction, Some(since)),
+            None => (database.begin_write().map_err(storage)?, None),
+        };
+        let table = transaction.open_table(ROWS).map_err(storage)?;
+        let mut rows = FileRows { table, must_sync: true, changed: false, is_sync_due: false };
+        let value = work(&mut rows)?;
+        let (since, is_sync_due) = (since.or(rows.changed.then(Instant::now)), rows.is_sync_due || self.must_sync_all);
+        drop(rows);
+        match since {
+            None => transaction.abort().map_err(storage)?,
+            Some(since) if is_sync_due || since.elapsed() >= LONGEST_UNSYNCED => {
+                transaction.commit().map_err(storage)?;
+                self.must_sync_all = false;
+            }
+            Some(since) => self.unsynced = Some((transaction, since)),
+        }
+        Ok(value)
     }
 }
 
@@ -144,28 +179,6 @@ impl Drop for DataFile {
             tracing::warn!(%error, "cannot store the last minute's usage");
         }
     }
-}
-
-fn transact<T>(
-    db: &Database,
-    unsynced: &mut Option<(WriteTransaction, Instant)>,
-    work: impl FnOnce(&mut FileRows) -> Result<T, StoreError>,
-) -> Result<T, StoreError> {
-    let (transaction, since) = match unsynced.take() {
-        Some((transaction, since)) => (transaction, Some(since)),
-        None => (db.begin_write().map_err(storage)?, None),
-    };
-    let table = transaction.open_table(ROWS).map_err(storage)?;
-    let mut rows = FileRows { table, must_sync: true, changed: false, is_sync_due: false };
-    let value = work(&mut rows)?;
-    let (since, is_sync_due) = (since.or(rows.changed.then(Instant::now)), rows.is_sync_due);
-    drop(rows);
-    match since {
-        None => transaction.abort().map_err(storage)?,
-        Some(since) if is_sync_due || since.elapsed() >= LONGEST_UNSYNCED => transaction.commit().map_err(storage)?,
-        Some(since) => *unsynced = Some((transaction, since)),
-    }
-    Ok(value)
 }
 
 /// The names of a relay's own backups sort by date.
