@@ -32,6 +32,8 @@ impl Configs {
             config.ignore_client_order = true;
             config.enable_secret_extraction = true;
             config.ticketer = tickets.clone();
+            // A client needs one for its next connection, which brings the one after.
+            config.send_tls13_tickets = 1;
             Arc::new(config)
         };
         let groups = crypto_provider().kx_groups;
