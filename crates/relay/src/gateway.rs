@@ -19,7 +19,7 @@ use tofu_relay_store::engine::Subscription;
 use tofu_relay_store::{NodeId, Store, StoreError, Timestamp, changes, sweep};
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 const SUBSCRIBE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -86,6 +86,7 @@ impl Listeners {
 /// A running gateway. Dropping it stops it at once; [`drain`](Self::drain) does so gently.
 pub struct Gateway {
     node: Arc<Node>,
+    renewing: AbortHandle,
     _subscription: Subscription,
     _tasks: JoinSet<()>,
 }
@@ -117,7 +118,7 @@ impl Gateway {
 
         let mut tasks = JoinSet::new();
         shard::spawn_all(&node, &mut tasks);
-        tasks.spawn(Upkeep::start(node.clone()).await?.keep_renewing());
+        let renewing = tasks.spawn(Upkeep::start(node.clone()).await?.keep_renewing());
         tasks.spawn(Canaries::start(node.cluster.clone()).await.keep_renewing());
         let ready = async {
             while node.cluster.unreadiness().is_some() {
@@ -139,7 +140,7 @@ impl Gateway {
         if let Some(tls) = node.config.tls.clone() {
             tasks.spawn(tls.watch());
         }
-        Ok(Self { node, _subscription: subscription, _tasks: tasks })
+        Ok(Self { node, renewing, _subscription: subscription, _tasks: tasks })
     }
 
     /// A new one for each start.
@@ -169,6 +170,8 @@ impl Gateway {
             tracing::warn!(sockets = node.capacity.sockets.count(), "the drain's time ran out");
         }
         node.meters.flush(deadline + LAST_CALLS_TIMEOUT).await;
+        // A later renewal would find the node gone, and call that its death.
+        self.renewing.abort();
         // Last, because on the embedded store it takes the usage to disk with it.
         let _ =
             timeout(LAST_CALLS_TIMEOUT, async { tokio::join!(node.notifier.log_the_rest(), node.cluster.retire()) })
