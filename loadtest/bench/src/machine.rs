@@ -1,9 +1,9 @@
 //! What the benchmark asks of Linux: cores, file descriptors, and each process's CPU time and memory.
 
 use anyhow::{Context, Result, ensure};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use std::fs;
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit};
 use std::process::{self, Command};
+use std::{fs, panic};
 
 /// `/proc` counts CPU time in hundredths of a second.
 const MICROS_PER_TICK: f64 = 10_000.0;
@@ -39,6 +39,18 @@ pub fn allow_sockets(sockets: usize) -> Result<()> {
         "{needed} open files are needed; raise `ulimit -Hn` or lower --rooms"
     );
     Ok(setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?)
+}
+
+/// The test kit panics when it fails, and a release build then aborts without dropping the servers that it started.
+pub fn kill_children_at_a_panic() {
+    let report = panic::take_hook();
+    panic::set_hook(Box::new(move |info| {
+        report(info);
+        let children = fs::read_to_string(format!("/proc/self/task/{}/children", process::id())).unwrap_or_default();
+        for child in children.split_whitespace().filter_map(|id| Pid::from_raw(id.parse().ok()?)) {
+            let _ = kill_process(child, Signal::KILL);
+        }
+    }));
 }
 
 /// User and system time so far.

@@ -10,7 +10,6 @@ use anyhow::{Result, ensure};
 use generator::{Order, Status};
 use generators::Generators;
 use reqwest::blocking::Client;
-use std::collections::BTreeMap;
 use std::path::Path;
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
@@ -46,11 +45,14 @@ struct Fleet {
 pub fn run(relay: &Path, options: &Options) -> Result<()> {
     let (rooms, node_count) = (options.rooms as usize, options.nodes as usize);
     machine::allow_sockets((4 * rooms / node_count).max(2 * rooms.min(generators::ROOMS_OF_EACH)))?;
+    machine::kill_children_at_a_panic();
     let redis = RedisCluster::start();
     for server in &redis.servers {
         // Redis's default, in place of the tests' short one.
         server.command(&["CONFIG", "SET", "cluster-node-timeout", "15000"]);
     }
+    // What starts from here on gives way to Redis, which would have machines of its own.
+    rustix::process::nice(10)?;
     let flags = ["--redis-url", &redis.url(), "--drain-timeout", "5s", "--log-level", "warn"];
     let nodes = Vec::from_iter((0..node_count).map(|_| RelayNode::start(relay, &flags)));
     let empty = memory(&nodes, &redis)?;
@@ -167,11 +169,10 @@ impl Fleet {
     }
 
     fn judge(&mut self) -> Result<()> {
-        let mut faults = BTreeMap::from_iter(self.generators.status()?.faults);
-        for words in ["lost the store", "for dead"] {
-            let count: usize = self.nodes.iter().map(|node| node.log().matches(words).count()).sum();
-            faults.extend((count > 0).then(|| (format!("{words:?} in a log"), count as u64)));
-        }
+        let mut faults = self.generators.status()?.faults;
+        let logs = String::from_iter(self.nodes.iter().map(RelayNode::log));
+        let false_alarms = logs.lines().filter(|line| line.contains("lost the store") || line.contains("for dead"));
+        faults.extend(false_alarms.map(|line| (line.to_owned(), 1)));
         ensure!(faults.is_empty(), "{faults:?}");
         println!(
             "No payload was lost, repeated or reordered, no credential was refused, and no outage or death was imagined."
@@ -188,6 +189,8 @@ fn memory(nodes: &[RelayNode], redis: &RedisCluster) -> Result<[f64; 2]> {
 }
 
 fn new_keys(nodes: &[RelayNode], count: usize) -> Result<Vec<String>> {
+    // reqwest wants one even without TLS.
+    let _ = tofu_relay_tls::crypto_provider().install_default();
     let (http, share) = (&Client::builder().no_proxy().build()?, count.div_ceil(nodes.len()));
     let keys = thread::scope(|scope| {
         let make = |admin| {
