@@ -35,6 +35,8 @@ const SHORTEST_ABUSE: Duration = Duration::from_secs(8);
 const SHORTEST_SLOWNESS: Duration = Duration::from_secs(10);
 /// A slow store runs for the first of these, and stands still for the second.
 const SLOW_STORE_CYCLE: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(190)];
+/// Five seconds. A Mac that keeps replacing its own live socket within three has two connections, and is rightly parked.
+const CYCLES_BETWEEN_WAVES: u32 = 25;
 /// What a node keeps back from its sockets by default.
 const RESERVED_FILES: u64 = 192;
 /// Time for a fault to take effect, before recovery is looked for.
@@ -300,7 +302,7 @@ async fn slow_the_store(cluster: &Cluster, rooms: &Rooms, length: Duration, rng:
     let outages = || cluster.nodes.iter().map(|node| node.log().matches("lost the store").count()).sum::<usize>();
     let (before, [running, standing]) = (outages(), SLOW_STORE_CYCLE);
     for cycle in 0..length.div_duration_f64(running + standing) as u32 {
-        if cycle % 10 == 0 {
+        if cycle % CYCLES_BETWEEN_WAVES == 0 {
             ClientsReconnect.hit_clients(rooms, length, rng).await;
         }
         cluster.primaries().iter().for_each(|server| server.pause());
