@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use tofu_relay_protocol::{Close, RoomId};
 use tofu_relay_store::engine::Subscription;
-use tofu_relay_store::{NodeId, Store, StoreError, Timestamp, changes, sweep};
+use tofu_relay_store::{NodeId, Store, StoreError, Timestamp, sweep};
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::task::{AbortHandle, JoinSet};
@@ -126,7 +126,7 @@ impl Gateway {
             }
         };
         timeout(SUBSCRIBE_TIMEOUT, ready).await.map_err(|_| StartError::SubscriptionDown)?;
-        let changes_begin = node.store.run(&changes::read(node.cluster.id, None)).await?.last;
+        let changes_begin = node.cluster.now();
         node.access.sync_journal(Timestamp::default()).await?;
         let (indexing, indexed) = oneshot::channel::<()>();
         tasks.spawn(keep_sweeping(node.clone(), indexing));

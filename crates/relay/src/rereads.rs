@@ -35,8 +35,9 @@ impl Node {
         }
     }
 
-    /// Reads the change logs from `after` on. It never returns.
-    pub async fn follow_changes(&self, mut after: Timestamp) {
+    /// Reads the change logs, from the first entry whose change can still have run at `began`. It never returns.
+    pub async fn follow_changes(&self, began: Timestamp) {
+        let mut after = earlier(began, changes::DELAY);
         loop {
             sleep(CHANGE_LOG_INTERVAL).await;
             while self.cluster.is_reachable() && self.take_changes(&mut after).await.unwrap_or(false) {}
@@ -45,7 +46,7 @@ impl Node {
 
     /// Returns whether there are more.
     async fn take_changes(&self, after: &mut Timestamp) -> Result<bool, StoreError> {
-        let page = self.store.run(&changes::read(self.cluster.id, Some(*after))).await?;
+        let page = self.store.run(&changes::read(self.cluster.id, *after)).await?;
         if page.subjects.iter().any(|subject| matches!(subject, Subject::Account(_))) {
             self.access.read_journal(earlier(*after, JOURNAL_OVERLAP)).await?;
         }

@@ -5,7 +5,7 @@ local base = require('base')
 local args, now = base.args, base.now
 
 local page = { subjects = {}, last = now - args.delay, has_more = false }
-local from = '(' .. base.int(args.after or page.last)
+local from = '(' .. base.int(args.after)
 for _, log in ipairs(KEYS) do
   local entries = redis.call('ZRANGE', log, from, base.int(page.last), 'BYSCORE', 'LIMIT', 0, args.limit)
   for _, entry in ipairs(entries) do table.insert(page.subjects, cmsgpack.unpack(entry)[1]) end

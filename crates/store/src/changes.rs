@@ -48,8 +48,8 @@ fn log(logs: Vec<String>, subject: Subject) -> Call<()> {
     Call::new(script!("log_change", may_sync_later: true), logs, args!(subject))
 }
 
-/// Without `after`, it only says where a node that holds nothing yet is to begin.
-pub fn read(node: NodeId, after: Option<Timestamp>) -> Call<Page> {
+/// What was logged for this node after that time, and at least [`DELAY`] ago.
+pub fn read(node: NodeId, after: Timestamp) -> Call<Page> {
     let args = args!(after, delay: DELAY.as_micros() as u64, limit: PAGE);
     Call::new(script!("read_changes"), vec![keys::account_changes(), keys::room_changes(node)], args)
 }

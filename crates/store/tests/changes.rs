@@ -12,7 +12,7 @@ fn read_all(store: &mut Sandbox, node: NodeId, after: &mut Timestamp, now: Times
     store.set_time(now.0);
     let mut subjects = Vec::new();
     loop {
-        let page = changes::read(node, Some(*after)).run_in(store).unwrap();
+        let page = changes::read(node, *after).run_in(store).unwrap();
         subjects.extend(page.subjects);
         *after = page.last;
         if !page.has_more {
@@ -25,7 +25,7 @@ fn read_all(store: &mut Sandbox, node: NodeId, after: &mut Timestamp, now: Times
 fn an_entry_is_read_once_after_the_delay_and_a_room_only_by_its_nodes() {
     let (store, account, room) = (&mut Sandbox::new(), AccountId::random(), "ROOM".parse().unwrap());
     store.set_time(START.0);
-    let [mut of_a, mut of_b] = [A, B].map(|node| changes::read(node, None).run_in(store).unwrap().last);
+    let [mut of_a, mut of_b] = [Timestamp(0); 2];
     changes::log_account(account).run_in(store).unwrap();
     changes::log_room(&room, &[A]).run_in(store).unwrap();
 

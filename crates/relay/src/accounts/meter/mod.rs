@@ -1,6 +1,11 @@
 //! One account's usage meter on this node: the keys and rooms that it has open, and usage not yet in the store.
 
-use super::authenticator::KeyHolder;
+mod holds;
+#[cfg(test)]
+mod tests;
+
+pub use holds::{AuthenticatedKey, MacPresence};
+
 use super::rfc3339;
 use super::tiers::{Tier, Tiers};
 use parking_lot::Mutex;
@@ -25,10 +30,6 @@ const RENEWAL_SPREAD: Duration = Duration::from_secs(2 * 60);
 const SHORT_WAIT: Duration = Duration::from_secs(55);
 /// When reports queue up, those of accounts that are sending go first, unless another has waited this much longer.
 const SENDERS_LEAD: Duration = Duration::from_secs(30);
-/// A younger place in the quota may be the claim of a register that is about to be refused, and to give it back.
-const SETTLED_AFTER: Duration = Duration::from_secs(5);
-/// For how long a place that an upgrade found is trusted. If it is given up meanwhile, the change log says so later.
-const PLACE_TRUSTED_FOR: Duration = Duration::from_secs(2);
 
 pub struct UsageMeter {
     pub id: AccountId,
@@ -71,27 +72,6 @@ struct KeyWatch {
     is_dead: AtomicBool,
 }
 
-/// An open socket's hold on its account and its key.
-pub struct AuthenticatedKey {
-    pub meter: Arc<UsageMeter>,
-    key: Arc<KeyWatch>,
-    /// For a Mac whose room counted toward the quota at the upgrade.
-    place: Option<Box<Place>>,
-}
-
-struct Place {
-    trusted_until: Instant,
-    renewal_due_at: Instant,
-}
-
-/// A seated Mac's hold on its place in the room quota. While it is paired, its account pays for the time.
-pub struct MacPresence {
-    meter: Arc<UsageMeter>,
-    room: RoomId,
-    is_over_quota: Arc<AtomicBool>,
-    is_paired: bool,
-}
-
 impl UsageMeter {
     pub(super) fn new(id: AccountId) -> Self {
         let now = Instant::now();
@@ -116,29 +96,6 @@ impl UsageMeter {
             must_relist: false,
         };
         Self { id, messages: AtomicU64::new(0), ceiling: AtomicU64::new(u64::MAX), state: Mutex::new(state) }
-    }
-
-    pub(super) fn open(
-        self: &Arc<Self>,
-        KeyHolder { account, key, room_idle, .. }: KeyHolder,
-        tiers: &Tiers,
-        now: Timestamp,
-    ) -> AuthenticatedKey {
-        let mut state = self.state.lock();
-        // The store's figures may or may not include an unconfirmed batch.
-        if state.batch.is_none() || state.account.is_none() {
-            state.tier = tiers.get(&account.tier);
-            state.account = Some(account);
-            self.update_ceiling(&state, now);
-        }
-        let opened = Instant::now();
-        state.written_at = opened;
-        let place = room_idle.filter(|idle| (SETTLED_AFTER..RENEWAL_INTERVAL).contains(idle)).map(|idle| {
-            let renewal_due_at = opened + renewal_interval().saturating_sub(idle);
-            Box::new(Place { trusted_until: opened + PLACE_TRUSTED_FOR, renewal_due_at })
-        });
-        let watch = state.keys.entry(key.digest).or_insert_with(|| Arc::new(KeyWatch { key, is_dead: false.into() }));
-        AuthenticatedKey { meter: self.clone(), key: watch.clone(), place }
     }
 
     #[inline]
@@ -173,23 +130,6 @@ impl UsageMeter {
             extra_quota_limit: grant.map(|grant| grant.limit),
             extra_quota_expires_at: grant.map(|grant| rfc3339(grant.expires)),
         }
-    }
-
-    /// `key` is the Mac's own.
-    pub fn seat_mac(self: &Arc<Self>, room: RoomId, key: Option<&mut AuthenticatedKey>) -> MacPresence {
-        let (mut state, is_over_quota) = (self.state.lock(), Arc::<AtomicBool>::default());
-        state.macs.insert(room.clone(), is_over_quota.clone());
-        if state.left.remove(&room) && state.left.is_empty() {
-            state.due_at.take_if(|at| *at > Instant::now());
-        }
-        match key.and_then(|key| key.place.take()) {
-            Some(place) => state.renewal_due_at = state.renewal_due_at.min(place.renewal_due_at),
-            None => {
-                state.unchecked.insert(room.clone());
-                state.make_due(Duration::ZERO);
-            }
-        }
-        MacPresence { meter: self.clone(), room, is_over_quota, is_paired: false }
     }
 
     /// Has the meter synced at its next turn.
@@ -367,121 +307,5 @@ impl State {
     fn count_paired_time(&mut self) {
         let now = Instant::now();
         self.paired_time += (now - mem::replace(&mut self.paired_time_counted_at, now)) * self.paired_rooms;
-    }
-}
-
-impl AuthenticatedKey {
-    /// Whether a register that is made now needs no claim, because its room has a place in the quota.
-    pub fn has_place(&mut self) -> bool {
-        self.place.take_if(|place| Instant::now() > place.trusted_until);
-        self.place.is_some()
-    }
-
-    /// The room was pinned anew, so the place that the upgrade found may have gone with the old pin.
-    pub fn forget_place(&mut self) {
-        self.place = None;
-    }
-
-    /// Its key was revoked or has expired, or its account was suspended or deleted.
-    pub fn is_dead(&self) -> bool {
-        self.key.is_dead.load(Relaxed)
-    }
-}
-
-impl MacPresence {
-    /// Racing calls let it in beside all the rooms that its account may have.
-    pub fn is_over_quota(&self) -> bool {
-        self.is_over_quota.load(Relaxed)
-    }
-
-    pub fn set_paired(&mut self, is_paired: bool) {
-        if mem::replace(&mut self.is_paired, is_paired) != is_paired {
-            let mut state = self.meter.state.lock();
-            state.count_paired_time();
-            state.paired_rooms = if is_paired { state.paired_rooms + 1 } else { state.paired_rooms - 1 };
-        }
-    }
-}
-
-impl Drop for MacPresence {
-    fn drop(&mut self) {
-        self.set_paired(false);
-        let mut state = self.meter.state.lock();
-        // Unless another socket has replaced this one.
-        if state.macs.get(&self.room).is_some_and(|latest| Arc::ptr_eq(latest, &self.is_over_quota)) {
-            state.macs.remove(&self.room);
-            state.left.insert(self.room.clone());
-            state.make_due(SHORT_WAIT);
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn let_pass(meter: &UsageMeter, seconds: u64) {
-        meter.state.lock().paired_time_counted_at -= Duration::from_secs(seconds);
-    }
-
-    fn confirm(meter: &UsageMeter, report: &Report) {
-        meter.confirm((1, report), Settlement::default(), &Tiers::default(), Timestamp::now());
-    }
-
-    #[test]
-    fn a_failed_batch_is_resent_unchanged_and_what_came_after_it_follows() {
-        let meter = Arc::new(UsageMeter::new(AccountId::random()));
-        let mut mac = meter.seat_mac("ROOM".parse().unwrap(), None);
-        mac.set_paired(true);
-        meter.charge(5);
-        let failed = meter.report(1);
-        let first = failed.batch.unwrap();
-        meter.report_failed(failed);
-
-        let_pass(&meter, 30);
-        drop(mac);
-        let resent = meter.report(2);
-        assert_eq!((resent.batch, first.messages), (Some(first), 5));
-        confirm(&meter, &resent);
-        assert!(!meter.is_synced());
-
-        let last = meter.report(3);
-        assert!(matches!(last.batch, Some(UsageBatch { number: 3, messages: 0, seconds: 30.. })));
-        assert!(!meter.is_synced(), "a stopping node must wait for a batch that is under way");
-        confirm(&meter, &last);
-        assert!(meter.is_synced());
-    }
-
-    #[test]
-    fn a_report_that_overtakes_another_with_the_same_batch_counts_it_once() {
-        let meter = UsageMeter::new(AccountId::random());
-        meter.charge(5);
-        let (slow, quick) = (meter.report(1), meter.report(2));
-        confirm(&meter, &quick);
-        meter.charge(2);
-        let next = meter.report(3);
-        confirm(&meter, &slow);
-        assert_eq!((slow.batch, meter.report(4).batch), (quick.batch, next.batch));
-        assert_eq!(next.batch.unwrap().messages, 2);
-    }
-
-    #[test]
-    fn a_sender_goes_before_an_idle_account_unless_that_has_waited_long() {
-        let [sender, idle] = [0, 1].map(|_| UsageMeter::new(AccountId::random()));
-        assert_eq!(idle.due(Timestamp::now()), None);
-        idle.mark_due();
-        sender.charge(1);
-        sender.mark_due();
-        assert!(sender.due(Timestamp::now()) < idle.due(Timestamp::now()));
-        *idle.state.lock().due_at.as_mut().unwrap() -= SENDERS_LEAD;
-        assert!(idle.due(Timestamp::now()) <= sender.due(Timestamp::now()));
-    }
-
-    #[test]
-    fn only_paired_time_counts() {
-        let meter = Arc::new(UsageMeter::new(AccountId::random()));
-        let _alone = meter.seat_mac("ROOM".parse().unwrap(), None);
-        let_pass(&meter, 30);
-        assert_eq!(meter.report(1).batch, None);
     }
 }
