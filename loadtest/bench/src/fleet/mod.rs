@@ -53,7 +53,7 @@ pub fn run(relay: &Path, options: &Options) -> Result<()> {
     }
     // What starts from here on gives way to Redis, which would have machines of its own.
     rustix::process::nice(10)?;
-    let flags = ["--redis-url", &redis.url(), "--drain-timeout", "5s", "--log-level", "warn"];
+    let flags = ["--redis-url", &redis.url(), "--drain-timeout", "10s", "--log-level", "warn"];
     let nodes = Vec::from_iter((0..node_count).map(|_| RelayNode::start(relay, &flags)));
     let empty = memory(&nodes, &redis)?;
     let generators = Generators::start(&new_keys(&nodes, rooms)?, &Vec::from_iter(nodes.iter().map(RelayNode::addr)))?;
