@@ -84,7 +84,7 @@ impl Leave {
 }
 
 /// The nodes in whose [change logs](crate::changes) the caller has named the room.
-#[derive(Debug, Clone, Default, Serialize)]
+#[derive(Debug, Clone, Default)]
 pub struct Logged {
     /// From [`Verdict::audience`].
     pub nodes: Vec<NodeId>,
@@ -327,6 +327,11 @@ fn mac_keys(id: &RoomId, by: &Applicant) -> Vec<String> {
 fn room_call(script: &'static Script, keys: Vec<String>, args: Args, caller: &Caller<'_>) -> Call<Reply> {
     let known_version = caller.known.map(RoomState::version).unwrap_or_default();
     let args = args.with("node", &caller.node).with("lost_at", &caller.lost_at).with("seated_mac", &caller.seated_mac);
-    let args = args.with("known_version", &known_version).with("logged", &caller.logged);
+    let args = args.with("known_version", &known_version);
+    let args = args.with("logged_until", &caller.logged.map(|logged| logged.deadline));
+    let args = match caller.logged {
+        Some(Logged { nodes, .. }) if !nodes.is_empty() => args.with("logged_for", nodes),
+        _ => args,
+    };
     Call::read_by(script, keys, args, unpack_pair).with_extra(&caller.known)
 }

@@ -64,6 +64,7 @@ impl Lane {
 
 pub struct StoreWindows {
     store: Store,
+    is_cluster: bool,
     /// By address, so that one slow primary of a cluster holds up no call to another.
     windows: Mutex<HashMap<Option<String>, Arc<Window>>>,
 }
@@ -88,7 +89,7 @@ struct Pass {
 
 impl StoreWindows {
     pub fn new(store: Store) -> Arc<Self> {
-        Arc::new(Self { store, windows: Mutex::default() })
+        Arc::new(Self { is_cluster: !store.engine().primary_tags().is_empty(), store, windows: Mutex::default() })
     }
 
     /// The store, with each call waiting for its turn.
@@ -117,7 +118,7 @@ impl StoreWindows {
 
     fn of(&self, key: &str) -> Arc<Window> {
         let (engine, mut windows) = (self.store.engine(), self.windows.lock());
-        let primary = engine.primary_of(key);
+        let primary = if self.is_cluster { engine.primary_of(key) } else { None };
         if let Some(window) = windows.get(&primary) {
             return window.clone();
         }

@@ -33,61 +33,41 @@ local function add_recipients(room)
 end
 add_recipients(state.room)
 
--- The caller learns from the reply.
-local function audience()
-  add_recipients(state.room)
-  recipients[args.node] = nil
-  local nodes = {}
-  for node in pairs(recipients) do table.insert(nodes, node) end
-  table.sort(nodes)
-  return nodes
+local old_mac = state.room and M.occupied(state.room.mac) and state.room.mac
+local old_ios = state.room and M.occupied(state.room.ios) and state.room.ios
+
+-- Whether a socket of another node loses its seat. That node is told of no later change, so it has one notice to go by.
+local function is_unseated(old, seat)
+  if not old or old.node == args.node then return false end
+  return not (seat and seat.node == old.node and seat.socket == old.socket and (seat.keys or seat.left == 'node_lost'))
 end
 
-local function holder_elsewhere(role)
-  local seat = state.room and state.room[role]
-  return M.occupied(seat) and seat.node ~= args.node and { node = seat.node, socket = seat.socket } or nil
-end
-local held_before = { mac = holder_elsewhere('mac'), ios = holder_elsewhere('ios') }
-
--- Such a socket's node is told of no later change, so it has only this one notice to go by.
-local function unseats_elsewhere()
-  if not state.room then return true end
-  for role, old in pairs(held_before) do
-    local seat = state.room[role]
-    local is_same = seat and seat.node == old.node and seat.socket == old.socket
-    if not is_same or not (M.occupied(seat) or seat.left == 'node_lost') then return true end
-  end
-  return false
-end
-
-local function is_logged_for(nodes)
-  local logged = {}
-  for _, node in ipairs(args.logged.nodes) do logged[node] = now <= args.logged.deadline end
-  for _, node in ipairs(nodes) do
-    if not logged[node] then return false end
-  end
-  return true
-end
-
+-- Returns false, having stored nothing, if the caller must first name the room in the change logs of the audience.
 function M.store_and_notify()
   local room, expires = state.room, now + TOMBSTONE_LIFE
+  add_recipients(room)
+  -- The caller learns from the reply.
+  recipients[args.node] = nil
+  reply.audience = {}
+  for node in pairs(recipients) do table.insert(reply.audience, node) end
+  table.sort(reply.audience)
+
+  if args.logged_until and (not room or is_unseated(old_mac, room.mac) or is_unseated(old_ios, room.ios)) then
+    for _, node in ipairs(now <= args.logged_until and args.logged_for or {}) do recipients[node] = nil end
+    if next(recipients) then return false end
+  end
+
   if room then
     room.version = M.version
     expires = math.max(expires, room.seen + PIN_LIFE)
   end
   record = cmsgpack.pack(state)
   redis.call('SET', KEYS[1], record, 'PXAT', base.millis(expires))
-  reply.audience = audience()
+  return true
 end
 
 function M.finish(outcome)
-  if M.changed and args.logged and unseats_elsewhere() and not is_logged_for(audience()) then
-    -- The caller could die with that notice unsent, so it must first name the room in those nodes' change logs.
-    outcome, reply.audience = 'unlogged', audience()
-  elseif M.changed then
-    M.store_and_notify()
-  end
-  reply.outcome = outcome
+  reply.outcome = M.changed and not M.store_and_notify() and 'unlogged' or outcome
   return cmsgpack.pack(reply) .. (record or cmsgpack.pack(state))
 end
 
