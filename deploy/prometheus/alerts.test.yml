@@ -146,6 +146,19 @@ tests:
             exp_annotations: { summary: "a has dropped log lines, which may include audit lines" }
       - { alertname: TofuRelayLogLinesDropped, eval_time: 30m, exp_alerts: [] }
 
+  - name: a webhook that is dead, and one that only needed another try
+    interval: 1m
+    input_series:
+      - { series: 'tofu_relay_webhook_deliveries_total{instance="a",outcome="dropped"}', values: 0 0 1x45 }
+      - { series: 'tofu_relay_webhook_deliveries_total{instance="b",outcome="retried"}', values: 0 0 1x45 }
+    alert_rule_test:
+      - alertname: TofuRelayWebhookFailing
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: "a has given up on events for the webhook" }
+      - { alertname: TofuRelayWebhookFailing, eval_time: 45m, exp_alerts: [] }
+
   - name: each node against its own limits
     interval: 1m
     input_series:

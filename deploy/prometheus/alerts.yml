@@ -87,6 +87,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has dropped log lines, which may include audit lines"
 
+      - alert: TofuRelayWebhookFailing
+        expr: sum by (instance) (increase(tofu_relay_webhook_deliveries_total{outcome="dropped"}[30m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has given up on events for the webhook"
+
       - alert: TofuRelaySocketsNearLimit
         expr: tofu_relay_sockets / tofu_relay_sockets_limit > 0.8
         for: 5m

@@ -1,9 +1,10 @@
 //! The admin API's replies, which the relay writes and the `tofu-relay` command reads. Times are RFC 3339 text.
 
 use serde::{Deserialize, Serialize};
-use tofu_relay_protocol::{LeaveReason, Role, RoomId};
+use tofu_relay_protocol::{Fingerprint, LeaveReason, Role, RoomId};
 use tofu_relay_store::backup::Effect;
-use tofu_relay_store::{AccountId, FamilyId};
+use tofu_relay_store::history::AuditEvent;
+use tofu_relay_store::{AccountId, Address, FamilyId};
 use utoipa::ToSchema;
 
 /// The body of every HTTP error, on both listeners.
@@ -15,7 +16,7 @@ pub struct Error {
     pub message: String,
 }
 
-/// One part of a list that is sorted by id.
+/// One part of a sorted list.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Page<List> {
     #[serde(flatten)]
@@ -67,7 +68,20 @@ pub struct AccountDetails {
     #[serde(rename = "slots_held")]
     pub rooms_in_use: usize,
     pub pins: usize,
+    /// Of the last 7 days, in any of its rooms or on the way to one.
     pub last_refusal: Option<LastRefusal>,
+    /// At most 400, by when their Macs were last there.
+    pub rooms: Vec<Room>,
+    /// What to do, for a person. Commands stand in backticks.
+    pub advice: String,
+}
+
+impl AccountDetails {
+    /// What the room of the last refusal is called.
+    pub fn refused_room(&self) -> Option<&str> {
+        let id = &self.last_refusal.as_ref()?.room_id;
+        Some(self.rooms.iter().find(|room| room.room_id == *id).map_or(id.as_str(), Room::title))
+    }
 }
 
 /// The quotas of the account's tier.
@@ -147,6 +161,8 @@ pub struct Key {
     pub issuer: Option<String>,
     /// How many Macs that signed in with it, or with their keys in turn, still work.
     pub macs: usize,
+    /// Those whose Mac last connected with it.
+    pub rooms: Vec<Room>,
     pub created_at: String,
     pub last_used_at: Option<String>,
     pub expires_at: Option<String>,
@@ -199,13 +215,109 @@ pub struct Rooms {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Room {
     pub room_id: RoomId,
+    /// What an admin has called it.
+    pub name: Option<String>,
     /// Null if a guest pinned it.
     pub user_id: Option<AccountId>,
-    /// The first 16 hex digits of the SHA-256 of the pinned key's text.
-    pub fingerprint: String,
+    pub owner_name: Option<String>,
+    /// Of the pinned key.
+    pub fingerprint: Fingerprint,
     pub mac_connected: bool,
     pub ios_connected: bool,
     pub last_seen_at: String,
+    /// Null in an imported room, until its Mac is back.
+    pub mac: Option<Mac>,
+    /// The most recently seen first.
+    pub phones: Vec<Phone>,
+}
+
+impl Room {
+    /// For a person.
+    pub fn title(&self) -> &str {
+        self.name.as_deref().unwrap_or(self.room_id.as_str())
+    }
+
+    /// Of its Mac.
+    pub fn address(&self) -> Option<Address> {
+        self.mac.as_ref()?.address
+    }
+}
+
+/// A room's Mac, as it last connected.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Mac {
+    /// Null for a guest.
+    pub key_id: Option<FamilyId>,
+    pub address: Option<Address>,
+    pub seated_at: String,
+    pub last_seen_at: String,
+}
+
+/// A phone that has joined a room.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Phone {
+    pub fingerprint: Fingerprint,
+    /// What an admin has called it.
+    pub name: Option<String>,
+    /// Its key's first eight and last four characters, as in `termonmac devices list`.
+    pub key_ends: Option<String>,
+    /// At its last join.
+    pub address: Option<Address>,
+    pub first_seen_at: String,
+    pub last_seen_at: String,
+    pub connected: bool,
+    pub blocked: bool,
+}
+
+impl Phone {
+    /// For a person.
+    pub fn title(&self) -> String {
+        self.name.clone().unwrap_or_else(|| self.fingerprint.to_string())
+    }
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct History {
+    pub history: Vec<HistoryEntry>,
+}
+
+/// Also the body of a request to the webhook.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct HistoryEntry {
+    /// Of an event with `repeats`, the latest time.
+    pub at: String,
+    /// Of an event with `repeats`, the first time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub first_at: Option<String>,
+    /// One sentence, for a person.
+    pub text: String,
+    #[serde(flatten)]
+    pub event: AuditEvent,
+    #[serde(flatten)]
+    pub names: Names,
+    /// With `account_deleted`, the account's email.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub email: Option<String>,
+    /// Whether the event's phone is blocked now. It is left out unless the event's room is still pinned.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub blocked: Option<bool>,
+}
+
+impl HistoryEntry {
+    /// The phone that came in this event, and its room, if it could come again.
+    pub fn phone_to_block(&self) -> Option<(&RoomId, Fingerprint)> {
+        let has_come = self.event.event == "joined" || self.event.event == "new_phone";
+        self.event.room_id.as_ref().zip(self.event.fingerprint).filter(|_| has_come && self.blocked == Some(false))
+    }
+}
+
+/// What an event's room, phone and accounts are called now. A deleted account has the name that it had last.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+pub struct Names {
+    pub room_name: Option<String>,
+    pub phone_name: Option<String>,
+    pub account_name: Option<String>,
+    pub owner_name: Option<String>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -271,6 +383,9 @@ pub struct LastRefusal {
     /// Null if it was refused before it reached the room.
     pub role: Option<Role>,
     pub user_id: Option<AccountId>,
+    pub address: Option<Address>,
+    /// Of the key that it presented.
+    pub fingerprint: Option<Fingerprint>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]

@@ -2,6 +2,7 @@
 
 use crate::config::AdminToken;
 use crate::sign_in::{Provider, SignIn};
+use crate::webhook::Webhook;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use std::sync::Arc;
 use tofu_relay_relay::{Failures, FairQueue, Handle};
@@ -14,6 +15,7 @@ pub struct App {
     pub relay: Handle,
     pub admin_token: Option<AdminToken>,
     pub sign_in: Option<Arc<SignIn>>,
+    pub webhook: Option<Arc<Webhook>>,
     /// Sign-ins that wait for a provider. Each has one connection to it at a time.
     pub provider_calls: FairQueue,
     /// Counts returns from a provider, each of which makes the relay call that provider.
@@ -21,11 +23,17 @@ pub struct App {
 }
 
 impl App {
-    pub fn new(relay: Handle, admin_token: Option<AdminToken>, sign_in: Option<Arc<SignIn>>) -> Arc<Self> {
+    pub fn new(
+        relay: Handle,
+        admin_token: Option<AdminToken>,
+        sign_in: Option<Arc<SignIn>>,
+        webhook: Option<Arc<Webhook>>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             relay,
             admin_token,
             sign_in,
+            webhook,
             provider_calls: FairQueue::new(8, 32),
             provider_returns: Failures::default(),
         })

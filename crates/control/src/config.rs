@@ -1,6 +1,7 @@
 //! What a node with both planes is started with.
 
 use crate::sign_in::SignIn;
+use crate::webhook::Webhook;
 use aws_lc_rs::hmac;
 use std::fmt;
 use std::str::FromStr;
@@ -15,6 +16,8 @@ pub struct Config {
     pub admin_token: Option<AdminToken>,
     /// Without it, people sign in only with a key.
     pub sign_in: Option<Arc<SignIn>>,
+    /// Where alerts go.
+    pub webhook: Option<Arc<Webhook>>,
 }
 
 /// The admin API's bearer token. Only its digest is kept, so a comparison's timing says nothing of the token.

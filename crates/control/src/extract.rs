@@ -8,11 +8,13 @@ use serde::de::DeserializeOwned;
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::sync::Arc;
-use tofu_relay_relay::KeyHolder;
 use tofu_relay_relay::http::ApiError;
 use tofu_relay_relay::http::headers::bearer;
 use tofu_relay_relay::http::request::{MAX_BODY_BYTES, body};
+use tofu_relay_relay::{KeyHolder, Party};
+use tofu_relay_store::AccountId;
 use tofu_relay_store::families::Kind;
+use tofu_relay_store::history::AuditEvent;
 
 /// What a JSON route replies.
 pub type Reply<T> = Result<axum::Json<T>, ApiError>;
@@ -29,6 +31,15 @@ impl FromRequestParts<Arc<App>> for Client {
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, Infallible> {
         Ok(Self { app: app.clone(), address: *parts.extensions.get().expect("the listener adds it") })
+    }
+}
+
+impl Client {
+    /// Audits what this client has done to its own account.
+    pub async fn audit(&self, account: AccountId, events: impl IntoIterator<Item = AuditEvent>) {
+        let own = |event| AuditEvent { account: Some(account), ..event }.at(self.address);
+        let (relay, events) = (&self.app.relay, Vec::from_iter(events.into_iter().map(own)));
+        relay.audit().record(&relay.store_for(Party::Account(account)), &events).await;
     }
 }
 
@@ -54,6 +65,13 @@ impl Admin {
     pub fn token(app: &App) -> Result<&AdminToken, ApiError> {
         let missing = "There are no admin routes: the relay was started without an admin token";
         app.admin_token.as_ref().ok_or_else(|| ApiError::not_found(missing))
+    }
+
+    /// Audits what this admin has done to one account or room.
+    pub async fn audit(&self, events: impl IntoIterator<Item = AuditEvent>) {
+        let Client { app, address } = &self.0;
+        let events = Vec::from_iter(events.into_iter().map(|event| event.by("admin").at(*address)));
+        app.relay.audit().record(app.relay.store(), &events).await;
     }
 
     pub fn by_token(client: Client, presented: &str) -> Result<Self, ApiError> {

@@ -23,6 +23,13 @@ pub(crate) fn find(reason: &str) -> Option<&'static str> {
             "The Mac hung up on it three times in a row, as it does on a phone that it has removed or never paired.\n\
              Its key is refused for ten minutes. To let it in, pair it again with `termonmac pair`."
         }
+        "blocked_phone" => {
+            "An admin has blocked this phone, and it is still trying. If it was found, run `room unblock`."
+        }
+        "unknown_phone" => {
+            "The room has a block, so its secret admits no new phone. If it is the owner's, run `termonmac pair`.\n\
+             If not, a blocked phone may be trying under another key, and stays out."
+        }
         "macs_evict_each_other" => {
             "Two connections kept taking the Mac's seat, so one was parked. `termonmac service restart` ends it.\n\
              If a second Mac is a clone, run `termonmac reset` there, answer `n`, and set the relay's address again."

@@ -65,10 +65,10 @@ fn public() -> Api {
 }
 
 fn admin() -> Api {
-    use admin::{accounts, backup, identities, keys, rooms};
+    use admin::{accounts, backup, directory, history, identities, keys, phones, rooms};
     let api = Api::new()
-        .routes(routes!(accounts::create_account, accounts::list_accounts))
-        .routes(routes!(accounts::show_account, accounts::delete_account))
+        .routes(routes!(accounts::create_account, directory::list_accounts))
+        .routes(routes!(directory::show_account, accounts::delete_account))
         .routes(routes!(accounts::rename_account))
         .routes(routes!(accounts::suspend_account, accounts::restore_account))
         .routes(routes!(accounts::set_tier))
@@ -82,6 +82,12 @@ fn admin() -> Api {
         .routes(routes!(rooms::list_rooms))
         .routes(routes!(rooms::show_room, rooms::forget_room))
         .routes(routes!(rooms::kick))
+        .routes(routes!(phones::name_room))
+        .routes(routes!(phones::name_phone))
+        .routes(routes!(phones::block_phone, phones::unblock_phone))
+        .routes(routes!(history::show_room_history, history::erase_room_history))
+        .routes(routes!(history::show_account_history, history::erase_account_history))
+        .routes(routes!(history::search_history))
         .routes(routes!(admin::list_nodes))
         .routes(routes!(backup::export))
         .routes(routes!(backup::import))
@@ -92,6 +98,7 @@ fn admin() -> Api {
         .routes(routes!(console::sign_out_of_console))
         .routes(routes!(console::accounts::show_accounts_page, console::actions::submit_new_account))
         .routes(routes!(console::accounts::show_account_page, console::actions::submit_account_form))
+        .routes(routes!(console::history::show_history_page))
         .routes(routes!(console::rooms::show_rooms_page))
         .routes(routes!(console::rooms::show_room_page, console::actions::submit_room_form));
     let metrics = Api::new().routes(routes!(health::show_metrics));

@@ -73,6 +73,10 @@ pub enum Close {
     SlowReader,
     /// The Mac keeps hanging up on this phone. Pair again.
     UnwantedPhone,
+    /// The relay's operator has blocked this phone.
+    BlockedPhone,
+    /// The room has a blocked phone, so its secret admits no phone that it does not know. Pair again.
+    UnknownPhone,
     /// The socket was parked, and the seat may be free for it now. Reconnect at once.
     Unparked,
 }
@@ -97,6 +101,8 @@ impl Close {
             Self::TooManyRefusals => (1008, "too many refusals"),
             Self::GuestMayNotRegister => (1008, "a guest may not register a room"),
             Self::UnwantedPhone => (1008, "the Mac does not accept this phone; pair it again"),
+            Self::BlockedPhone => (1008, "this phone is blocked"),
+            Self::UnknownPhone => (1008, "this room takes a new phone only with a pairing code; pair it again"),
             Self::TooLarge => (1009, "message too large"),
             Self::Undecided => (1013, "the store could not decide; reconnect"),
             Self::PathDown => (1013, "the path to the peer is down; reconnect"),

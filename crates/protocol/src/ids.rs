@@ -21,7 +21,7 @@ macro_rules! deserialize_by_parsing {
         }
     )*};
 }
-deserialize_by_parsing!(RoomId, KeyText, SecretHash, Digest);
+deserialize_by_parsing!(RoomId, KeyText, Fingerprint, SecretHash, Digest);
 
 /// A room's name. Its alphabet makes it safe in store keys, URLs and logs.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize)]
@@ -111,9 +111,16 @@ impl KeyText {
         &self.0
     }
 
-    /// A short name for the key that is safe to show: the first 16 hex digits of its text's SHA-256.
-    pub fn fingerprint(&self) -> String {
-        hex::encode(&Sha256::digest(self.0.as_bytes())[..8])
+    /// A short name for the key that is safe to show.
+    pub fn fingerprint(&self) -> Fingerprint {
+        Fingerprint(*Sha256::digest(self.0.as_bytes()).first_chunk().expect("a digest has 32 bytes"))
+    }
+
+    /// Its first eight and last four characters, which `termonmac devices list` shows too. `None` unless it is base64,
+    /// and so long that they leave most of it out.
+    pub fn ends(&self) -> Option<String> {
+        let is_base64 = self.0.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+/=-_".contains(&byte));
+        (is_base64 && self.0.len() > 24).then(|| format!("{}...{}", &self.0[..8], &self.0[self.0.len() - 4..]))
     }
 }
 
@@ -122,6 +129,32 @@ impl FromStr for KeyText {
 
     fn from_str(text: &str) -> Result<Self, Malformed> {
         if (1..=256).contains(&text.len()) { Ok(Self(text.into())) } else { Err(Malformed("1 to 256 bytes")) }
+    }
+}
+
+/// The first 16 hex digits of the SHA-256 of a public key's text.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(value_type = String, pattern = "^[0-9a-f]{16}$"))]
+pub struct Fingerprint([u8; 8]);
+
+impl FromStr for Fingerprint {
+    type Err = Malformed;
+
+    fn from_str(text: &str) -> Result<Self, Malformed> {
+        let mut bytes = [0; 8];
+        hex::decode_to_slice(text, &mut bytes).map(|()| Self(bytes)).map_err(|_| Malformed("16 hex digits"))
+    }
+}
+
+impl fmt::Display for Fingerprint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", u64::from_be_bytes(self.0))
+    }
+}
+
+impl Serialize for Fingerprint {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
     }
 }
 

@@ -12,7 +12,7 @@ mod scan;
 
 pub use batch::split_batch;
 pub use codes::{Close, ErrorCode};
-pub use ids::{Digest, KeyText, Malformed, Role, RoomId, SecretHash};
+pub use ids::{Digest, Fingerprint, KeyText, Malformed, Role, RoomId, SecretHash};
 pub use messages::{AccountMatch, ClientMessage, Inbound, Join, LeaveReason, PeerKeys, Quota, Register, ServerMessage};
 pub use parse::{Invalid, parse, parse_strictly};
 pub use scan::recognise;

@@ -1,7 +1,7 @@
 //! Ends an account's access so that it stays ended: in the store, in every node's journal, and in Redis's snapshot.
 
 use crate::accounts::{Endings, Suspects};
-use crate::audit;
+use crate::audit::Audit;
 use crate::cluster::{Cluster, Rounds};
 use crate::notifier::Notifier;
 use std::collections::HashSet;
@@ -13,11 +13,11 @@ use tofu_relay_store::Store;
 use tofu_relay_store::accounts::{self, Account};
 use tofu_relay_store::endings::{self, Entry, Event};
 use tofu_relay_store::families::{self, Receipt};
+use tofu_relay_store::history::AuditEvent;
 use tofu_relay_store::identities::{self, Identity};
 use tofu_relay_store::rooms::Outcome;
-use tofu_relay_store::{AccountId, FamilyId, StoreError, Timestamp, index, quota};
+use tofu_relay_store::{AccountId, Address, FamilyId, Room, StoreError, Timestamp, index, inspect, quota};
 use tokio::time::sleep;
-use tracing::field::display;
 
 const SHORTEST_MENDING_INTERVAL: Duration = Duration::from_secs(1);
 const ENTRIES_PER_CALL: usize = 500;
@@ -31,6 +31,7 @@ pub struct Access {
     background: Store,
     cluster: Arc<Cluster>,
     notifier: Arc<Notifier>,
+    audit: Arc<Audit>,
     snapshots: Rounds,
 }
 
@@ -41,8 +42,9 @@ impl Access {
         cluster: Arc<Cluster>,
         notifier: Arc<Notifier>,
         endings: Arc<Endings>,
+        audit: Arc<Audit>,
     ) -> Self {
-        Self { endings, store, background, cluster, notifier, snapshots: Rounds::new() }
+        Self { endings, store, background, cluster, notifier, audit, snapshots: Rounds::new() }
     }
 
     /// Follows a call that ends access, and has every node close the sockets. It comes before a call that gives access
@@ -63,7 +65,7 @@ impl Access {
 
     /// Whether the journal has this event, and nothing has undone it.
     pub fn has_recorded(&self, id: AccountId, event: Event) -> bool {
-        self.endings.holds(id, event)
+        self.endings.holds(id, &event)
     }
 
     /// The last step before an operator's change is confirmed. A machine that has both Redis and the only node would
@@ -90,9 +92,14 @@ impl Access {
 
     /// Gives the number of pins that it erased. Asking again finishes a deletion that broke off.
     pub async fn delete(&self, id: AccountId, account: &Account, by: Option<IpAddr>) -> Result<usize, StoreError> {
-        let (digests, address) = (identities::digests(account), by.map(display));
-        let tombstone = self.notifier.run(id, &accounts::delete(id, &digests)).await?;
-        audit!("account_deleted", account = %id, address);
+        let (digests, event) = (identities::digests(account), by_admin("account_deleted", id, by));
+        let kept = Some(&event).filter(|_| self.audit.keeps_history && !account.deleted);
+        if kept.is_some() {
+            // A full store must still delete. The history is then found only by the account's id.
+            let _ = self.store.run(&index::add_deleted_account(id, &account.name, account.email.as_deref())).await;
+        }
+        let tombstone = self.notifier.run(id, &accounts::delete(id, &digests, kept)).await?;
+        self.audit.log(&event);
         let barred = tombstone.map(|tombstone| tombstone.barred).unwrap_or_default();
         identities::point_barred(&self.store, id, &barred).await?;
         // Before its rooms go, so that its sockets hear that the account is gone, and not merely their room.
@@ -109,7 +116,7 @@ impl Access {
         let mut forgotten = 0;
         for room in self.store.run(&quota::all_rooms(id)).await? {
             if self.notifier.forget(&self.store, &room, Some(id), false).await? == Outcome::Done {
-                audit!("room_forgotten", %room, account = %id, address = by.map(display), by = "admin");
+                self.audit.record(&self.store, &[by_admin("room_forgotten", id, by).in_room(&room)]).await;
                 forgotten += 1;
             }
         }
@@ -162,7 +169,8 @@ impl Access {
         if account.deleted {
             return self.forget_rooms(id, None).await.map(drop);
         }
-        let has = |event| self.endings.holds(id, event);
+        self.mend_blocks(id).await?;
+        let has = |event| self.endings.holds(id, &event);
         let lacks_suspension = || account.suspended.is_none() && has(Event::Suspended);
         let unlinked = || Vec::from_iter(account.identities.iter().filter(|it| has(Event::Unlinked(it.id()))));
         if lacks_suspension() || !unlinked().is_empty() {
@@ -187,6 +195,26 @@ impl Access {
         self.notifier.announce_account(id, Vec::new()).await
     }
 
+    /// A node that has a socket in the room puts a block back sooner. This is for the rooms that have none.
+    async fn mend_blocks(&self, id: AccountId) -> Result<(), StoreError> {
+        for (room, phone, at) in self.endings.blocks(id) {
+            let stored = self.background.run(&inspect::room(&room)).await?.and_then(|state| state.room);
+            // A block lasts as long as its pin.
+            let lacks_it = |it: Room| self.cluster.to_lease_time(&room, it.born) <= at && !it.blocks(phone);
+            if !stored.is_some_and(lacks_it) {
+                continue;
+            }
+            // Whoever has just unblocked it wrote to the journal first.
+            self.read_journal(at).await?;
+            if self.endings.holds(id, &Event::Blocked(room.clone(), phone)) {
+                tracing::warn!(%room, %phone, "the store had lost a block; blocking that phone again");
+                self.notifier.set_blocked(&room, phone, true, Some(at)).await?;
+                self.snapshots.ask();
+            }
+        }
+        Ok(())
+    }
+
     pub(crate) async fn keep_saving_snapshots(&self) {
         loop {
             self.snapshots.wait_for_next(Duration::MAX).await;
@@ -197,4 +225,9 @@ impl Access {
             sleep(began.elapsed() * SNAPSHOT_PAUSE_FACTOR).await;
         }
     }
+}
+
+/// Without an address, the node does again what an admin did and the store has lost.
+fn by_admin(event: &'static str, id: AccountId, address: Option<IpAddr>) -> AuditEvent {
+    AuditEvent { address: address.map(Address), ..AuditEvent::of(event, id).by("admin") }
 }

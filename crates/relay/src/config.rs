@@ -1,6 +1,7 @@
 //! What a gateway is started with.
 
 use crate::accounts::{ShutsOut, Tiers};
+use crate::audit::AuditListener;
 use crate::public_url::PublicUrl;
 use ipnet::IpNet;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -34,6 +35,10 @@ pub struct Config {
     pub public_url: Option<PublicUrl>,
     /// Whose valid keys are refused all the same.
     pub shuts_out: Arc<ShutsOut>,
+    /// How long the histories of rooms and accounts keep an event. With zero, none is recorded.
+    pub history_retention: Duration,
+    /// Hears of every event in the audit log.
+    pub audit_listener: Arc<AuditListener>,
 }
 
 /// What the operator can bound.
@@ -98,6 +103,8 @@ impl Default for Config {
             shards: NonZeroUsize::MIN,
             public_url: None,
             shuts_out: Arc::new(|_, _| false),
+            history_retention: Duration::from_secs(90 * 24 * 3600),
+            audit_listener: Arc::new(|_| {}),
         }
     }
 }

@@ -1,6 +1,5 @@
 //! Starts and stops one gateway.
 
-use crate::capacity::{Lane, Party};
 use crate::cluster::{Canaries, incompatible_nodes};
 use crate::config::Config;
 use crate::handle::Handle;
@@ -88,7 +87,7 @@ pub struct Gateway {
     node: Arc<Node>,
     renewing: AbortHandle,
     _subscription: Subscription,
-    _tasks: JoinSet<()>,
+    tasks: JoinSet<()>,
 }
 
 impl Gateway {
@@ -140,7 +139,12 @@ impl Gateway {
         if let Some(tls) = node.config.tls.clone() {
             tasks.spawn(tls.watch());
         }
-        Ok(Self { node, renewing, _subscription: subscription, _tasks: tasks })
+        Ok(Self { node, renewing, _subscription: subscription, tasks })
+    }
+
+    /// Runs a task for as long as the gateway.
+    pub fn spawn(&mut self, task: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(task);
     }
 
     /// A new one for each start.
@@ -185,7 +189,7 @@ impl Gateway {
 }
 
 async fn keep_sweeping(node: Arc<Node>, indexing: oneshot::Sender<()>) {
-    sweep::keep_sweeping(node.windows.store(Lane::Background, Party::Node), indexing, &node.sweep_is_due).await;
+    sweep::keep_sweeping(node.background.clone(), node.config.history_retention, indexing, &node.sweep_is_due).await;
 }
 
 /// The background work that spends its time waiting.
@@ -194,7 +198,7 @@ async fn keep_house(node: Arc<Node>, changes_begin: Timestamp) {
         node.meters.keep_syncing(|account| node.review_sockets(account)),
         node.notifier.keep_logging(),
         node.follow_changes(changes_begin),
-        node.repeats.keep_logging(),
+        node.audit.keep_logging_repeats(),
         node.access.keep_mending(),
         node.access.keep_saving_snapshots(),
         store_health::keep_checking_space(&node.store),
@@ -204,6 +208,6 @@ async fn keep_house(node: Arc<Node>, changes_begin: Timestamp) {
 
 impl Drop for Gateway {
     fn drop(&mut self) {
-        self.node.repeats.flush();
+        self.node.audit.flush_repeats();
     }
 }

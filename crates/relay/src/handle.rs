@@ -2,19 +2,18 @@
 
 use crate::access::Access;
 use crate::accounts::KeyFault;
+use crate::audit::Audit;
 use crate::capacity::{Lane, Party};
 use crate::config::Config;
 use crate::http::{ApiError, Attempt};
 use crate::node::Node;
 use crate::notifier::Notifier;
-use crate::repeats::Repeatable;
 use crate::telemetry::{metrics, prometheus_text};
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tofu_relay_protocol::RoomId;
 use tofu_relay_store::families::{Kind, Receipt};
+use tofu_relay_store::history::AuditEvent;
 use tofu_relay_store::membership::NodeReport;
 use tofu_relay_store::{AccountId, Call, NodeId, Seat, Store, Timestamp};
 
@@ -39,8 +38,8 @@ pub struct Status {
     /// The tiers that clients have had, and the settings lack.
     pub missing_tiers: Vec<String>,
     pub has_refused_keyless_phones: bool,
-    /// Of the last minute or two: the reason, the account and one of the rooms.
-    pub refusals: BTreeMap<(String, AccountId), Option<RoomId>>,
+    /// Of the last minute or two, one for each reason and account.
+    pub refusals: Vec<AuditEvent>,
 }
 
 impl Handle {
@@ -63,6 +62,11 @@ impl Handle {
         &self.0.access
     }
 
+    /// For what the operator may need to look up later.
+    pub fn audit(&self) -> &Audit {
+        &self.0.audit
+    }
+
     /// Begins to judge a request's credential.
     pub fn attempt<'a>(&'a self, address: IpAddr, kind: Kind, text: &'a str) -> Attempt<'a> {
         Attempt::new(&self.0, address, kind, text)
@@ -71,7 +75,7 @@ impl Handle {
     /// Counts and audits a refusal that no rate limit covers. Says whether it is the first of its kind lately.
     pub fn refused(&self, reason: &'static str, account: Option<AccountId>, address: IpAddr) -> bool {
         metrics().refusals.count(reason);
-        self.0.repeats.log(Repeatable::refusal(None, account, Some(address), reason))
+        self.0.refuse_request(AuditEvent::refusal(reason, account, address))
     }
 
     /// For a client's calls, each of which waits for a turn of its party.
@@ -122,7 +126,7 @@ impl Handle {
     }
 
     pub fn status(&self) -> Status {
-        let Node { cluster, capacity, store_health, authenticator, keyless_phones, repeats, .. } = &*self.0;
+        let Node { cluster, capacity, store_health, authenticator, keyless_phones, audit, .. } = &*self.0;
         Status {
             id: cluster.id,
             sockets: capacity.sockets.count(),
@@ -132,7 +136,7 @@ impl Handle {
             may_have_lost_keys: cluster.may_have_lost_keys(),
             missing_tiers: authenticator.admission.missing_tiers(),
             has_refused_keyless_phones: keyless_phones.were_refused_lately(),
-            refusals: repeats.refusals(),
+            refusals: audit.repeats.refusals(),
         }
     }
 

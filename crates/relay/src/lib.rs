@@ -6,7 +6,7 @@
 
 mod access;
 mod accounts;
-mod audit_trail;
+mod audit;
 mod capacity;
 mod cluster;
 mod config;

@@ -2,15 +2,16 @@
 
 use crate::access::Access;
 use crate::accounts::{Admission, Authenticator, Endings, Failures, Meters};
+use crate::audit::Audit;
 use crate::capacity::{Capacity, Lane, Party, StoreWindows};
 use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::keyless::KeylessPhones;
 use crate::mailbox::{Command, Shards};
 use crate::notifier::Notifier;
-use crate::repeats::Repeats;
 use crate::store_health::StoreHealth;
 use std::sync::Arc;
+use tofu_relay_store::history::AuditEvent;
 use tofu_relay_store::{AccountId, Store};
 use tokio::sync::Notify;
 
@@ -19,6 +20,8 @@ pub struct Node {
     /// Its calls wait behind nothing. What clients can ask for in numbers goes through `windows`.
     pub store: Store,
     pub windows: Arc<StoreWindows>,
+    /// For the node's own work that can wait.
+    pub background: Store,
     pub store_health: Arc<StoreHealth>,
     pub capacity: Arc<Capacity>,
     pub cluster: Arc<Cluster>,
@@ -30,7 +33,7 @@ pub struct Node {
     /// Apart from those of keys, so that a keyless Mac does not use up what its neighbours may fail.
     pub guest_refusals: Failures,
     pub access: Access,
-    pub repeats: Repeats,
+    pub audit: Arc<Audit>,
     pub keyless_phones: KeylessPhones,
     pub sweep_is_due: Notify,
 }
@@ -52,7 +55,8 @@ impl Node {
             config.tiers.digest(),
         ));
         let shards = Arc::new(Shards::new(config.shards));
-        let notifier = Arc::new(Notifier::new(store.clone(), cluster.clone(), shards.clone()));
+        let audit = Arc::new(Audit::new(config.history_retention, config.audit_listener.clone()));
+        let notifier = Arc::new(Notifier::new(store.clone(), cluster.clone(), shards.clone(), audit.clone()));
         let admission = Admission::new(endings.clone(), config.tiers.clone(), config.shuts_out.clone());
         Self {
             meters: Meters::new(
@@ -63,14 +67,22 @@ impl Node {
                 config.tiers.clone(),
             ),
             authenticator: Authenticator::new(windows.clone(), cluster.clone(), admission),
-            access: Access::new(store.clone(), background, cluster.clone(), notifier.clone(), endings.clone()),
+            access: Access::new(
+                store.clone(),
+                background.clone(),
+                cluster.clone(),
+                notifier.clone(),
+                endings.clone(),
+                audit.clone(),
+            ),
             guest_refusals: Failures::default(),
-            repeats: Repeats::default(),
             keyless_phones: KeylessPhones::default(),
             sweep_is_due: Notify::new(),
             config,
             store,
             windows,
+            background,
+            audit,
             store_health,
             capacity,
             cluster,
@@ -78,6 +90,17 @@ impl Node {
             shards,
             notifier,
         }
+    }
+
+    /// Logs the refusal of a request that names no room. The first of its kind lately also goes into its account's history,
+    /// for which nobody waits. Says whether it is the first.
+    pub fn refuse_request(&self, refusal: AuditEvent) -> bool {
+        let is_first = self.audit.log_once(&refusal);
+        if let Some(account) = refusal.account.filter(|_| is_first) {
+            let (audit, store) = (self.audit.clone(), self.windows.store(Lane::Request, Party::Account(account)));
+            tokio::spawn(async move { audit.keep(&store, &[refusal]).await });
+        }
+        is_first
     }
 
     /// Has the account's sockets closed, as far as their keys or its credits have ended.

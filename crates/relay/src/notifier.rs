@@ -1,5 +1,6 @@
 //! Makes the changes that other nodes must hear of: at once by a notice and, in case that never comes, by the change log.
 
+use crate::audit::Audit;
 use crate::cluster::Cluster;
 use crate::mailbox::{Command, Shards};
 use crate::telemetry::trace_parent;
@@ -8,10 +9,13 @@ use std::collections::HashSet;
 use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tofu_relay_protocol::{Role, RoomId};
+use tofu_relay_protocol::{Fingerprint, Role, RoomId};
 use tofu_relay_store::endings::Entry;
+use tofu_relay_store::history::AuditEvent;
 use tofu_relay_store::rooms::{self, Caller, Leave, Logged, Outcome, Reply, Request, Verdict};
-use tofu_relay_store::{AccountId, Call, NodeId, RoomState, SocketId, Store, StoreError, changes, index, membership};
+use tofu_relay_store::{
+    AccountId, Call, NodeId, RoomState, SocketId, Store, StoreError, Timestamp, changes, index, membership, phones,
+};
 use tofu_relay_switchboard::message::Change;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
@@ -28,14 +32,15 @@ pub struct Notifier {
     store: Store,
     cluster: Arc<Cluster>,
     shards: Arc<Shards>,
+    audit: Arc<Audit>,
     /// Accounts that the change log must still be told of.
     unlogged: Mutex<HashSet<AccountId>>,
     has_unlogged: Notify,
 }
 
 impl Notifier {
-    pub(crate) fn new(store: Store, cluster: Arc<Cluster>, shards: Arc<Shards>) -> Self {
-        Self { store, cluster, shards, unlogged: Mutex::default(), has_unlogged: Notify::new() }
+    pub(crate) fn new(store: Store, cluster: Arc<Cluster>, shards: Arc<Shards>, audit: Arc<Audit>) -> Self {
+        Self { store, cluster, shards, audit, unlogged: Mutex::default(), has_unlogged: Notify::new() }
     }
 
     /// [`change_account`](Self::change_account) by one call.
@@ -99,6 +104,29 @@ impl Notifier {
         self.change_room(&self.store, room, Caller::OUTSIDER, |caller| leave.call(room, caller)).await.map(drop)
     }
 
+    /// Blocks a phone or unblocks it. One that the room's list lacks needs the time when it was `seen`.
+    pub async fn set_blocked(
+        &self,
+        room: &RoomId,
+        phone: Fingerprint,
+        blocked: bool,
+        seen: Option<Timestamp>,
+    ) -> Result<Reply, StoreError> {
+        let call = |caller: &Caller<'_>| phones::set_blocked(room, phone, blocked, seen, caller);
+        self.change_room(&self.store, room, Caller::OUTSIDER, call).await
+    }
+
+    /// Sets or removes the name of a phone or, without one, of the room.
+    pub async fn set_name(
+        &self,
+        room: &RoomId,
+        phone: Option<Fingerprint>,
+        name: Option<&str>,
+    ) -> Result<Reply, StoreError> {
+        self.change_room(&self.store, room, Caller::OUTSIDER, |caller| phones::set_name(room, phone, name, caller))
+            .await
+    }
+
     /// Erases the room if it is `owner`'s (`None`: whoever's), and takes it off that account's list.
     pub async fn forget(
         &self,
@@ -115,7 +143,7 @@ impl Notifier {
         Ok(outcome)
     }
 
-    /// Runs one of the room's scripts, and sends its new state to the nodes that the script names.
+    /// Runs one of the room's scripts, logs its events, and sends its new state to the nodes that the script names.
     pub(crate) async fn change_room(
         &self,
         store: &Store,
@@ -125,8 +153,14 @@ impl Notifier {
     ) -> Result<Reply, StoreError> {
         let mut logged = Logged::default();
         for _ in 0..MOST_TRIES {
-            let (verdict, state) = store.run(&call(&Caller { logged: Some(&logged), ..caller })).await?;
+            let caller = Caller { logged: Some(&logged), keeps_history: self.audit.keeps_history, ..caller };
+            let (mut verdict, state) = store.run(&call(&caller)).await?;
             if verdict.outcome != Outcome::Unlogged {
+                // What a client can cause in a loop is logged with its count, when the switchboard acts on it.
+                let is_counted = |it: &AuditEvent| it.event == "refusal" || it.event == "parking";
+                for event in mem::take(&mut verdict.events).into_iter().filter(|it| !is_counted(it)) {
+                    self.audit.log(&event.in_room(room));
+                }
                 self.announce_room(room, &verdict, &state);
                 return Ok((verdict, state));
             }

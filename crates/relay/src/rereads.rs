@@ -18,7 +18,7 @@ impl Node {
             Reread::Recent { within, with_unrotated } => (Some(within), with_unrotated),
             Reread::Rooms | Reread::Everything | Reread::Lost => (None, false),
         };
-        let since = within.map_or(Timestamp::default(), |within| earlier(self.cluster.now(), within));
+        let since = within.map_or(Timestamp::default(), |within| self.cluster.now() - within);
         self.shards.broadcast(|| Command::CatchUp { since, with_unrotated });
         match what {
             Reread::Rooms => return,
@@ -37,7 +37,7 @@ impl Node {
 
     /// Reads the change logs, from the first entry whose change can still have run at `began`. It never returns.
     pub async fn follow_changes(&self, began: Timestamp) {
-        let mut after = earlier(began, changes::DELAY);
+        let mut after = began - changes::DELAY;
         loop {
             sleep(CHANGE_LOG_INTERVAL).await;
             while self.cluster.is_reachable() && self.take_changes(&mut after).await.unwrap_or(false) {}
@@ -48,7 +48,7 @@ impl Node {
     async fn take_changes(&self, after: &mut Timestamp) -> Result<bool, StoreError> {
         let page = self.store.run(&changes::read(self.cluster.id, *after)).await?;
         if page.subjects.iter().any(|subject| matches!(subject, Subject::Account(_))) {
-            self.access.read_journal(earlier(*after, JOURNAL_OVERLAP)).await?;
+            self.access.read_journal(*after - JOURNAL_OVERLAP).await?;
         }
         for subject in page.subjects {
             match subject {
@@ -62,8 +62,4 @@ impl Node {
         *after = page.last;
         Ok(page.has_more)
     }
-}
-
-fn earlier(time: Timestamp, by: Duration) -> Timestamp {
-    Timestamp(time.0.saturating_sub(by.as_micros() as u64))
 }

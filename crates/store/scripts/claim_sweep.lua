@@ -8,11 +8,11 @@ local leases = membership.read()
 if not leases then return cmsgpack.pack(false) end
 
 -- A store that was never swept may have digests of names here, which nothing else would remove.
-if not leases.swept_at then redis.call('DEL', KEYS[2]) end
+if not leases.last_sweep then redis.call('DEL', KEYS[2]) end
 
 local is_due = membership.is_sweep_due(leases)
 if is_due then
-  leases.swept_at = now
+  leases.last_sweep = now
   membership.store(leases)
 end
 return cmsgpack.pack(is_due)

@@ -1,7 +1,7 @@
 #!lua
 -- Merges a pin from a backup into the store. A later secret is never rolled back, nor a used token made unused.
 
-local base, attempts, current = require('base'), require('attempts'), require('current')
+local base, attempts, current, phones = require('base'), require('attempts'), require('current'), require('phones')
 local args, now, state = base.args, base.now, current.state
 
 local room, theirs = state.room, args.room
@@ -18,7 +18,7 @@ end
 
 -- Takes from `from` what is later than in `into`. Returns whether there was any.
 local function merge(into, from)
-  local took = false
+  local took = phones.merge(into, from)
   local function take(part, value) into[part], took = value, true end
   -- A seated Mac showed the current secret and token when it last called. Its node may have died long ago.
   local shown = current.occupied(into.mac) and into.mac.at or 0
@@ -41,6 +41,7 @@ current.version = math.max(current.version, theirs.version + 1)
 local result = {}
 if room and not found then
   result.effect = merge(room, theirs) and 'updated' or 'unchanged'
+  current.unseat_if_blocked(room)
 else
   result.effect = found and 'overwritten' or 'added'
   if found == 'other_owner' then merge(theirs, room) end

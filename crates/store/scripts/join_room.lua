@@ -1,17 +1,27 @@
 #!lua
 -- Decides whether a phone may take its seat, by the room's secret or by its single-use pairing token.
 
-local base, bans, current = require('base'), require('bans'), require('current')
+local base, bans, current, phones = require('base'), require('bans'), require('current'), require('phones')
 local restore, rotation, seats = require('restore'), require('rotation'), require('seats')
 local args, now = base.args, base.now
 
 local room = restore.load()
 if not room then return current.finish('room_not_found') end
 
+local phone, blocks = phones.find(room, args.fingerprint)
+
+local function finish_seated()
+  if phone and phone.first_seen == room.ios.since then
+    current.record('new_phone', 'ios', args, phone.paired and 'pairing_code' or 'room_secret')
+  end
+  current.record('joined', 'ios', args)
+  return current.finish('seated')
+end
+
 local holds_seat = seats.is_callers(room.ios) and current.occupied(room.ios)
 if holds_seat and room.ios.turn >= args.sequence then
-  -- A resend of a call that has run.
-  return current.finish('seated')
+  current.is_resend = true
+  return finish_seated()
 elseif not holds_seat and (args.rejoin or seats.was_callers(room.ios)) then
   return current.finish('replaced')
 elseif now > args.deadline then
@@ -19,10 +29,12 @@ elseif now > args.deadline then
 end
 
 local token = args.token and room.token and room.token.digest == args.token and room.token
--- Before the credential is judged, so that a banned phone never gets AUTH_FAILED.
-if bans.is_banned(room, args.keys.public_key) and not (token and not token.used and token.expires > now) then
-  current.note_refusal('ios', 'unwanted_phone')
-  return current.finish('key_mismatch')
+local is_pairing = token and not token.used and token.expires > now
+-- Before the credential is judged, so that such a phone never gets AUTH_FAILED.
+if phone and phone.blocked then
+  return current.refuse('ios', 'blocked_phone')
+elseif bans.is_banned(room, args.keys.public_key) and not is_pairing then
+  return current.refuse('ios', 'unwanted_phone')
 end
 
 if not args.proven and room.secret.digest ~= args.secret then
@@ -39,10 +51,16 @@ end
 
 if args.account and room.owner and room.owner ~= args.account then
   return current.refuse('ios', 'account_mismatch')
+elseif blocks > 0 and not phone and not is_pairing then
+  -- A blocked phone still knows the secret, and can invent a key.
+  return current.refuse('ios', 'unknown_phone')
 end
 
 -- Its `at` stays: after a rollback, a later `at` would win over the token that had replaced it.
 if token then token.used = true end
 bans.set_ban(room, args.keys.public_key, nil)
 seats.seat_caller(room, 'ios')
-return current.finish('seated')
+phone = phone or phones.add(room, { fingerprint = args.fingerprint, first_seen = current.version })
+phone.key_ends, phone.address, phone.last_seen = args.key_ends, args.address, current.version
+phone.paired = phone.paired or is_pairing or nil
+return finish_seated()

@@ -9,7 +9,7 @@ local room = restore.load()
 
 local function empty(seat, leave)
   if current.occupied(seat) then
-    seat.keys, seat.left, seat.at, current.changed = nil, leave.reason, current.version, true
+    current.unseat(leave.role, leave.reason)
     if leave.role == 'mac' then
       room.seen = now
       if leave.hang_up then bans.count_hang_up(room, leave.hang_up) end

@@ -4,4 +4,4 @@
 local membership = require('membership')
 
 local leases = membership.read()
-return cmsgpack.pack(leases ~= nil and leases.swept_at ~= nil)
+return cmsgpack.pack(leases ~= nil and leases.last_sweep ~= nil)

@@ -1,21 +1,31 @@
 #!lua
 -- Trust on first use: decides whether a Mac may take its seat.
--- KEYS: room, refusal, warnings, the owner's attempts, the caller's attempts.
+-- KEYS: room, history, the owner's attempts, the caller's attempts.
 
 local base, attempts, current = require('base'), require('attempts'), require('current')
 local pairing_token, parking, restore = require('pairing_token'), require('parking'), require('restore')
 local rotation, seats, takeovers = require('rotation'), require('seats'), require('takeovers')
-local warnings = require('warnings')
 local args, now, state, reply = base.args, base.now, current.state, current.reply
 
 local room = restore.load()
+
+local function finish_seated()
+  if room.born == room.mac.since then
+    current.record('pin', 'mac', args)
+  elseif room.secret.at == room.mac.since then
+    current.record('rotation', 'mac', room.mac, 'recovered')
+  end
+  current.record('registered', 'mac', room.mac)
+  return current.finish('seated')
+end
+
 if room and seats.was_callers(room.mac) then
   return current.finish('replaced')
 elseif room and seats.is_callers(room.mac) then
-  -- A resend of a call that has run.
-  return current.finish('seated')
+  current.is_resend = true
+  return finish_seated()
 elseif parking.find(room, function(entry) return entry.standby and seats.is_callers(entry) end) then
-  -- Likewise.
+  -- A resend too.
   reply.parked = true
   return current.finish('standby')
 elseif now > args.deadline then
@@ -56,7 +66,7 @@ end
 local old = room.mac
 local run = not reply.recovered and takeovers.next_run(old) or nil
 if takeovers.is_endless(run) then
-  warnings.warn(KEYS[3], 'macs_evict_each_other')
+  current.record('parking', 'mac', args, 'macs_evict_each_other')
   parking.park(room, true)
   return current.finish('standby')
 end
@@ -77,4 +87,4 @@ seats.seat_caller(room, 'mac')
 rotation.vouch_for(room, args.socket)
 room.mac.earlier_hang_ups, room.mac.takeovers = old and old.hang_ups, run
 room.mac.doubt_until = may_be_other and now + 2 * base.MINUTE or nil
-return current.finish('seated')
+return finish_seated()

@@ -14,13 +14,15 @@ elseif room.pin ~= args.public_key then
   reply.times_refused, reply.repeated = attempts.count(room.owner == args.account)
   return current.refuse('mac', 'key_mismatch')
 elseif room.mac.turn >= args.sequence then
-  -- A resend, perhaps overtaken by a later rotation.
-  return current.finish('done')
+  -- It may have been overtaken by a later rotation.
+  current.is_resend = true
+else
+  -- A Mac also sends this to offer a pairing token, which must not count as its first rotation.
+  if room.secret.digest ~= args.secret then rotation.rotate(room, args.secret) end
+  if pairing_token.is_new(room, args.token) then pairing_token.store(room, args.token) end
+  room.mac.turn, room.mac.at, room.seen = args.sequence, current.version, now
+  current.changed = true
 end
 
--- A Mac also sends this to offer a pairing token, which must not count as its first rotation.
-if room.secret.digest ~= args.secret then rotation.rotate(room, args.secret) end
-if pairing_token.is_new(room, args.token) then pairing_token.store(room, args.token) end
-room.mac.turn, room.mac.at, room.seen = args.sequence, current.version, now
-current.changed = true
+current.record('rotation', 'mac', room.mac, room.secret.at ~= room.mac.at and 'pairing_code' or nil)
 return current.finish('done')

@@ -1,6 +1,7 @@
 //! The calls that make accounts, check their keys and count their usage.
 
 use crate::call::Args;
+use crate::history::AuditEvent;
 use crate::identity::{Claims, Identity, is_unprintable};
 use crate::{AccountId, ApiKey, Call, FamilyId, NodeId, RefreshToken, Store, StoreError, Timestamp, index, keys};
 use serde::{Deserialize, Serialize};
@@ -221,11 +222,12 @@ pub fn set_suspended(id: AccountId, suspended: bool) -> Call<Option<Account>> {
 }
 
 /// Replies with the tombstone, which bars these digests if the account was suspended. Its rooms are the caller's to forget.
-pub fn delete(id: AccountId, digests: &[Digest]) -> Call<Option<Account>> {
+/// `event` goes into its history, with its name and email.
+pub fn delete(id: AccountId, digests: &[Digest], event: Option<&AuditEvent>) -> Call<Option<Account>> {
     let mut names = account_keys(id);
-    names.extend([keys::usage_history(id), keys::account_refusal(id)]);
+    names.extend([keys::usage_history(id), keys::account_history(id)]);
     let script = script!("delete_account");
-    Call::new(script, names, args!(digests))
+    Call::new(script, names, args!(digests, event))
 }
 
 /// The windows before [`Account::usage`], in no order.
@@ -256,11 +258,6 @@ pub fn authenticate(key: &ApiKey, room: Option<&RoomId>) -> Call<Authentication>
     names.push(keys::account_rooms(key.account()));
     let script = script!("authenticate");
     Call::new(script, names, args!(key: key.digest(), room))
-}
-
-/// Keeps, for a week, the account's last refusal that never reached a room.
-pub fn note_refusal(account: AccountId, room: &RoomId, reason: &str) -> Call<()> {
-    Call::new(script!("note_refusal"), vec![keys::account_refusal(account)], args!(room, reason))
 }
 
 /// What one node has to tell about one account.

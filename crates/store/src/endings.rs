@@ -3,6 +3,7 @@
 use crate::{AccountId, Call, FamilyId, Store, StoreError, Timestamp, keys};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
+use tofu_relay_protocol::{Fingerprint, RoomId};
 
 /// How long an entry is kept.
 pub const LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -10,7 +11,7 @@ pub const LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
 const PAGE: usize = 2000;
 
 /// What ends an account's access, or gives it back.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Event {
     /// This token family was revoked.
@@ -27,10 +28,14 @@ pub enum Event {
     Restored,
     /// The account was deleted.
     Deleted,
+    /// This phone was blocked in this room of the account.
+    Blocked(RoomId, Fingerprint),
+    /// Undoes an earlier [`Blocked`](Self::Blocked).
+    Unblocked(RoomId, Fingerprint),
 }
 
 /// The last time that an event happened to an account.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Entry {
     /// Whose access it is.
     pub account: AccountId,
@@ -53,7 +58,7 @@ pub async fn read(store: &Store, from: Timestamp) -> Result<Vec<Entry>, StoreErr
         let args = args!(from: entries.last().map_or(from, |last| last.at), limit: PAGE);
         let call = Call::new(script!("read_endings"), vec![keys::endings()], args);
         let page: Vec<Entry> = store.run(&call).await?;
-        entries.extend(&page);
+        entries.extend_from_slice(&page);
         if page.len() < PAGE || page[0].at == page[PAGE - 1].at {
             return Ok(entries);
         }

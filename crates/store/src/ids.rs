@@ -1,8 +1,10 @@
 //! The ids and the clock of stored records. Numbers stay below 2^53, which Lua holds exactly.
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde::{Deserialize, Serialize};
+use serde_with::{DeserializeFromStr, SerializeDisplay};
 use std::fmt;
-use std::ops::Add;
+use std::net::IpAddr;
+use std::ops::{Add, Sub};
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 use tofu_relay_protocol::Malformed;
@@ -12,7 +14,7 @@ use utoipa::ToSchema;
 macro_rules! hex_id {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
-        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, ToSchema)]
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, SerializeDisplay, DeserializeFromStr, ToSchema)]
         #[schema(value_type = String, pattern = "^[0-9a-f]{8}$")]
         pub struct $name(u32);
 
@@ -38,18 +40,6 @@ macro_rules! hex_id {
                 Ok(Self(u32::from_be_bytes(bytes)))
             }
         }
-
-        impl Serialize for $name {
-            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                serializer.collect_str(self)
-            }
-        }
-
-        impl<'de> Deserialize<'de> for $name {
-            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
-            }
-        }
     };
 }
 
@@ -61,6 +51,25 @@ hex_id! {
 hex_id! {
     /// A token family, the API's `key_id`: one sign-in's key and refresh token, and all that refreshing makes of them.
     FamilyId
+}
+
+/// A client's IP address. It is stored as text, which `IpAddr` would not be in MessagePack.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, SerializeDisplay, DeserializeFromStr, ToSchema)]
+#[schema(value_type = String)]
+pub struct Address(pub IpAddr);
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl FromStr for Address {
+    type Err = Malformed;
+
+    fn from_str(text: &str) -> Result<Self, Malformed> {
+        text.parse().map(Self).map_err(|_| Malformed("an IP address"))
+    }
 }
 
 /// One run of one gateway.
@@ -126,5 +135,13 @@ impl Add<Duration> for Timestamp {
 
     fn add(self, span: Duration) -> Self {
         Self((u128::from(self.0) + span.as_micros()).min(Self::MAX.0.into()) as u64)
+    }
+}
+
+impl Sub<Duration> for Timestamp {
+    type Output = Self;
+
+    fn sub(self, span: Duration) -> Self {
+        Self(u128::from(self.0).saturating_sub(span.as_micros()) as u64)
     }
 }

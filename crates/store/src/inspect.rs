@@ -1,44 +1,14 @@
-//! Reads rooms and refusals without changing them, and finds the rooms and accounts that a store holds.
+//! Reads rooms without changing them, and finds the rooms and accounts that a store holds.
 
-use crate::{AccountId, Call, RoomState, Store, StoreError, Timestamp, keys};
+use crate::{Call, RoomState, Store, StoreError, keys};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use std::collections::BTreeMap;
 use std::str::FromStr;
-use tofu_relay_protocol::{Role, RoomId};
-
-/// A refusal by the room's own rules.
-#[derive(Debug, Clone, Deserialize)]
-pub struct RoomRefusal {
-    /// The seat that was asked for.
-    pub role: Role,
-    /// An [`Outcome`](crate::rooms::Outcome) in snake case, or `unwanted_phone`.
-    pub reason: String,
-    /// `None` for a guest.
-    pub account: Option<AccountId>,
-    /// By the store's clock.
-    pub at: Timestamp,
-}
-
-/// A refusal that never reached the room.
-#[derive(Debug, Clone, Deserialize)]
-pub struct AccountRefusal {
-    /// The room that was asked for.
-    pub room: RoomId,
-    /// As given to [`note_refusal`](crate::accounts::note_refusal).
-    pub reason: String,
-    /// By the store's clock.
-    pub at: Timestamp,
-}
+use tofu_relay_protocol::RoomId;
 
 /// Replies `None` for an unknown id. An erased room leaves a tombstone for an hour: a state without a room.
 pub fn room(id: &RoomId) -> Call<Option<RoomState>> {
     record(keys::room(id))
-}
-
-/// The room's last refusal, which is kept for a week.
-pub fn room_refusal(id: &RoomId) -> Call<Option<RoomRefusal>> {
-    record(keys::room_refusal(id))
 }
 
 /// A secret and a key that have had their `AUTH_FAILED`.
@@ -49,16 +19,6 @@ pub(crate) struct Attempt {
 
 pub(crate) fn owner_attempts(id: &RoomId) -> Call<Option<Vec<Attempt>>> {
     record(keys::room_owner_attempts(id))
-}
-
-/// When each kind of trouble was last seen in the room, by its reason.
-pub fn room_warnings(id: &RoomId) -> Call<Option<BTreeMap<String, Timestamp>>> {
-    record(keys::room_warnings(id))
-}
-
-/// The account's last refusal, which is kept for a week.
-pub fn account_refusal(id: AccountId) -> Call<Option<AccountRefusal>> {
-    record(keys::account_refusal(id))
 }
 
 pub(crate) fn record<T: DeserializeOwned>(key: String) -> Call<Option<T>> {
@@ -73,7 +33,6 @@ impl Store {
         cursor: Option<&str>,
     ) -> Result<(Vec<Id>, Option<String>), StoreError> {
         let (names, next) = self.engine().scan(prefix, cursor).await?;
-        let id_in = |name: &String| name.strip_prefix(prefix)?.strip_suffix('}')?.parse().ok();
-        Ok((names.iter().filter_map(id_in).collect(), next))
+        Ok((names.iter().filter_map(|name| keys::id_in(name, prefix)).collect(), next))
     }
 }

@@ -2,11 +2,18 @@
 //! `fleet` is the tag of all that is about no one room or account.
 
 use crate::{AccountId, NodeId};
+use std::str::FromStr;
 use tofu_relay_protocol::{Digest, RoomId};
 
-/// What the names of all rooms' keys, and of all accounts' keys, begin with.
+/// What the names of all rooms' keys, of all accounts' keys and of all histories begin with.
 pub(crate) const ROOM_PREFIX: &str = "tr:room:{";
 pub(crate) const ACCOUNT_PREFIX: &str = "tr:account:{";
+pub(crate) const HISTORY_PREFIX: &str = "tr:history:";
+
+/// `None` unless `key` is that of a room's or an account's own record.
+pub(crate) fn id_in<Id: FromStr>(key: &str, prefix: &str) -> Option<Id> {
+    key.strip_prefix(prefix)?.strip_suffix('}')?.parse().ok()
+}
 
 pub(crate) fn format() -> String {
     "tr:{fleet}:format".to_owned()
@@ -54,12 +61,8 @@ pub(crate) fn room(id: &RoomId) -> String {
     format!("tr:room:{{{id}}}")
 }
 
-pub(crate) fn room_refusal(id: &RoomId) -> String {
-    format!("tr:room:{{{id}}}:refusal")
-}
-
-pub(crate) fn room_warnings(id: &RoomId) -> String {
-    format!("tr:room:{{{id}}}:warnings")
+pub(crate) fn room_history(id: &RoomId) -> String {
+    format!("{HISTORY_PREFIX}room:{{{id}}}")
 }
 
 /// The secrets and keys that were refused to the room's owner.
@@ -84,8 +87,8 @@ pub(crate) fn account_rooms(id: AccountId) -> String {
     format!("tr:account:{{{id}}}:rooms")
 }
 
-pub(crate) fn account_refusal(id: AccountId) -> String {
-    format!("tr:account:{{{id}}}:refusal")
+pub(crate) fn account_history(id: AccountId) -> String {
+    format!("{HISTORY_PREFIX}account:{{{id}}}")
 }
 
 pub(crate) fn usage_history(id: AccountId) -> String {

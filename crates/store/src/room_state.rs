@@ -1,9 +1,12 @@
 //! A room as the store keeps it, and as replies and notices carry it.
 
-use crate::{AccountId, NodeId, SocketId, Timestamp};
+use crate::{AccountId, Address, FamilyId, NodeId, SocketId, Timestamp};
 use serde::{Deserialize, Serialize};
-use tofu_relay_protocol::{Digest, KeyText, LeaveReason, PeerKeys, Role};
+use tofu_relay_protocol::{Digest, Fingerprint, KeyText, LeaveReason, PeerKeys, Role};
 use utoipa::ToSchema;
+
+/// As in `lib/phones.lua`.
+const MAX_UNBLOCKED_PHONES: usize = 16;
 
 /// All that the store has under one room id.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -38,6 +41,49 @@ pub struct Room {
     /// `None` until a socket is parked.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub parking: Option<Parking>,
+    /// `None` until an admin names the room.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<Name>,
+    /// In no order.
+    #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
+    pub phones: Box<[Phone]>,
+}
+
+/// What an admin calls a room or a phone.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[schema(as = StoredName)]
+pub struct Name {
+    /// The version that last changed it.
+    pub at: Timestamp,
+    /// `None` once it has been taken away.
+    pub text: Option<String>,
+}
+
+/// A phone that has joined the room.
+#[serde_with::skip_serializing_none]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[schema(as = StoredPhone)]
+pub struct Phone {
+    /// Of the public key that it presents.
+    pub fingerprint: Fingerprint,
+    /// That key's first eight and last four characters.
+    pub key_ends: Option<Box<str>>,
+    /// At its last join.
+    pub address: Option<Address>,
+    /// The version of its first join.
+    pub first_seen: Timestamp,
+    /// When it last joined or left.
+    pub last_seen: Timestamp,
+    /// It has joined with a pairing token.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub paired: bool,
+    /// It gets no seat, whatever it presents.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub blocked: bool,
+    /// The version at which it was last blocked or unblocked.
+    pub block_changed: Option<Timestamp>,
+    /// `None` until an admin names it.
+    pub name: Option<Name>,
 }
 
 /// The room secret, as the store keeps it.
@@ -82,7 +128,19 @@ pub struct Seat {
     pub sequence: u32,
     /// `None` once the holder has left.
     pub keys: Option<PeerKeys>,
-    /// Why the holder left. An empty seat without a reason is that of a phone which its Mac did not want.
+    /// The holder's account, unless it is a guest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub account: Option<AccountId>,
+    /// The token family of the holder's key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key_id: Option<FamilyId>,
+    /// Where the holder came from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub address: Option<Address>,
+    /// Of a phone's public key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fingerprint: Option<Fingerprint>,
+    /// Why the holder left. An empty seat without a reason is that of a phone which was blocked, or which its Mac did not want.
     pub left: Option<LeaveReason>,
     /// Those who sat down in the seconds before, whose calls may still be resent.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -195,6 +253,21 @@ impl Room {
         }
     }
 
+    /// `None` if it has never joined, or has been dropped from a full list.
+    pub fn phone(&self, fingerprint: Fingerprint) -> Option<&Phone> {
+        self.phones.iter().find(|phone| phone.fingerprint == fingerprint)
+    }
+
+    /// Whether the phone with this fingerprint is blocked.
+    pub fn blocks(&self, fingerprint: Fingerprint) -> bool {
+        self.phone(fingerprint).is_some_and(|phone| phone.blocked)
+    }
+
+    /// Whether the secret has changed since the first use.
+    pub fn is_rotated(&self) -> bool {
+        self.secret.at != self.born
+    }
+
     fn has_identity_of(&self, other: &Self) -> bool {
         self.pin == other.pin && self.owner.zip(other.owner).is_none_or(|(ours, theirs)| ours == theirs)
     }
@@ -203,15 +276,23 @@ impl Room {
         let seat = |room: &Self, role| room.seat(role).map(|seat| (seat.since, seat.at));
         let token_at = |room: &Self| room.token.as_ref().map(|token| token.at);
         let parking_at = |room: &Self| room.parking.as_ref().map(|parking| parking.at);
+        let named_at = |name: &Option<Name>| name.as_ref().map(|name| name.at);
+        let is_full = || self.phones.iter().filter(|phone| !phone.blocked).count() >= MAX_UNBLOCKED_PHONES;
+        let covers_phone = |old: &Phone| match self.phone(old.fingerprint) {
+            Some(new) => new.block_changed >= old.block_changed && named_at(&new.name) >= named_at(&old.name),
+            None => !old.blocked && is_full(),
+        };
         let tokens = self.token.as_ref().zip(old.token.as_ref());
         let token_unspent_again = tokens.is_some_and(|(new, old)| new.digest == old.digest && old.used && !new.used);
         self.born <= old.born
             && (self.owner.is_some() || old.owner.is_none())
             && (!old.secret.is_later_than(&self.secret)
-                || (old.secret.at == old.born && self.secret.digest == old.secret.digest))
+                || (!old.is_rotated() && self.secret.digest == old.secret.digest))
             && token_at(self) >= token_at(old)
             && parking_at(self) >= parking_at(old)
             && Role::BOTH.into_iter().all(|role| seat(self, role) >= seat(old, role))
+            && named_at(&self.name) >= named_at(&old.name)
+            && old.phones.iter().all(covers_phone)
             && !token_unspent_again
     }
 }

@@ -2,7 +2,8 @@
 
 use crate::call::{Args, unpack_pair};
 use crate::engine::Script;
-use crate::{AccountId, Call, NodeId, RoomState, SocketId, Timestamp, keys};
+use crate::history::AuditEvent;
+use crate::{AccountId, Address, Call, FamilyId, NodeId, RoomState, SocketId, Timestamp, keys};
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::{Digest, KeyText, LeaveReason, PeerKeys, Role, RoomId};
 
@@ -156,6 +157,12 @@ pub struct Caller<'a> {
     pub seated_mac: Option<SocketId>,
     /// `None` for a caller that has every node reread afterwards.
     pub logged: Option<&'a Logged>,
+    /// Where the applicant's socket came from.
+    pub address: Option<Address>,
+    /// The token family of its key.
+    pub key_id: Option<FamilyId>,
+    /// The call's events go into the room's history, and not only into [`Verdict::events`].
+    pub keeps_history: bool,
 }
 
 impl Caller<'_> {
@@ -169,6 +176,9 @@ impl Caller<'_> {
         lost_at: Timestamp(0),
         seated_mac: None,
         logged: None,
+        address: None,
+        key_id: None,
+        keeps_history: true,
     };
 }
 
@@ -192,8 +202,16 @@ pub enum Outcome {
     Unlogged,
     /// A Mac's secret is not the stored one.
     SecretMismatch,
-    /// A Mac's key is not the pinned one, or a phone's is banned because the Mac keeps hanging up on it.
+    /// A Mac's key is not the pinned one.
     KeyMismatch,
+    /// A phone's key is banned, because the Mac keeps hanging up on it.
+    UnwantedPhone,
+    /// An admin has blocked the phone.
+    BlockedPhone,
+    /// The room does not know the phone. That refuses a join only if the room has a block.
+    UnknownPhone,
+    /// The room has as many blocks as it may.
+    TooManyBlocks,
     /// The room belongs to another account.
     AccountMismatch,
     /// The id has no pin.
@@ -240,6 +258,9 @@ pub struct Verdict {
     /// Who must get a notice, if the call changed the room: the other nodes that were in it, before or after.
     #[serde(default)]
     pub audience: Vec<NodeId>,
+    /// What happened, in order. They do not name the room.
+    #[serde(default)]
+    pub events: Vec<AuditEvent>,
 }
 
 /// The verdict, and the room after it.
@@ -256,9 +277,12 @@ impl Request {
 
     /// The call that decides this request for the room `id`.
     pub fn call(&self, id: &RoomId, caller: &Caller<'_>) -> Call<Reply> {
-        let with_applicant = |args: Args, by: &Applicant| {
+        let with_applicant = |args: Args, by: &Applicant, key: &KeyText| {
             let args = args.with("socket", &by.socket).with("account", &by.account).with("sequence", &by.sequence);
-            args.with("deadline", &caller.deadline).with("may_be_unsure", &caller.may_be_unsure)
+            let args = args.with("address", &caller.address).with("key_id", &caller.key_id);
+            args.with("fingerprint", &key.fingerprint())
+                .with("deadline", &caller.deadline)
+                .with("may_be_unsure", &caller.may_be_unsure)
         };
         // With `allow-oom`, a full store still takes what does not make it grow.
         let (script, keys, args) = match self {
@@ -268,26 +292,35 @@ impl Request {
                 with_applicant(
                     args!(keys, secret, token, attempt: attempt_id(secret, &keys.public_key), mac_is_silent: caller.mac_is_silent),
                     by,
+                    &keys.public_key,
                 ),
             ),
             Self::Rotate { by, public_key, secret, token } => (
                 script!("rotate_secret"),
                 mac_keys(id, by),
-                with_applicant(args!(public_key, secret, token, attempt: attempt_id(secret, public_key)), by),
+                with_applicant(
+                    args!(public_key, secret, token, attempt: attempt_id(secret, public_key)),
+                    by,
+                    public_key,
+                ),
             ),
             Self::Join { by, keys, secret, token, joiner } => {
                 let (rejoin, proven) = (*joiner != Joiner::Newcomer, *joiner == Joiner::Proven);
                 (
                     script!("join_room"),
-                    vec![keys::room(id), keys::room_refusal(id)],
-                    with_applicant(args!(keys, secret, token, rejoin, proven), by),
+                    room_keys(id),
+                    with_applicant(
+                        args!(keys, secret, token, rejoin, proven, key_ends: keys.public_key.ends()),
+                        by,
+                        &keys.public_key,
+                    ),
                 )
             }
-            Self::Leave(leaves) => (script!("leave_room"), vec![keys::room(id), keys::room_refusal(id)], args!(leaves)),
+            Self::Leave(leaves) => (script!("leave_room"), room_keys(id), args!(leaves)),
             Self::Unpark { node, since, holder_is_silent } => {
                 (script!("unpark"), long_lived_keys(id), args!(parked_node: node, since, holder_is_silent))
             }
-            Self::Sync => (script!("sync_room"), vec![keys::room(id)], args!()),
+            Self::Sync => (script!("sync_room"), room_keys(id), args!()),
         };
         room_call(script, keys, args, caller)
     }
@@ -310,24 +343,23 @@ pub fn count_refusal(id: &RoomId, node: NodeId, by: Applicant, attempt: &str) ->
     Call::new(script!("count_refusal"), mac_keys(id, &by), args)
 }
 
-/// Keeps `reason` for the operator, if the room is pinned. Each reason is written at most once in ten seconds.
-pub fn note_warning(id: &RoomId, reason: &'static str) -> Call<()> {
-    Call::new(script!("note_warning"), vec![keys::room(id), keys::room_warnings(id)], args!(reason))
+pub(crate) fn room_keys(id: &RoomId) -> Vec<String> {
+    vec![keys::room(id), keys::room_history(id)]
 }
 
 /// All of a room's keys that live longer than a minute.
 pub(crate) fn long_lived_keys(id: &RoomId) -> Vec<String> {
-    vec![keys::room(id), keys::room_refusal(id), keys::room_warnings(id), keys::room_owner_attempts(id)]
+    vec![keys::room(id), keys::room_history(id), keys::room_owner_attempts(id)]
 }
 
 fn mac_keys(id: &RoomId, by: &Applicant) -> Vec<String> {
     [long_lived_keys(id), vec![keys::room_attempts(id, by.account)]].concat()
 }
 
-fn room_call(script: &'static Script, keys: Vec<String>, args: Args, caller: &Caller<'_>) -> Call<Reply> {
+pub(crate) fn room_call(script: &'static Script, keys: Vec<String>, args: Args, caller: &Caller<'_>) -> Call<Reply> {
     let known_version = caller.known.map(RoomState::version).unwrap_or_default();
     let args = args.with("node", &caller.node).with("lost_at", &caller.lost_at).with("seated_mac", &caller.seated_mac);
-    let args = args.with("known_version", &known_version);
+    let args = args.with("known_version", &known_version).with("keeps_history", &caller.keeps_history);
     let args = args.with("logged_until", &caller.logged.map(|logged| logged.deadline));
     let args = match caller.logged {
         Some(Logged { nodes, .. }) if !nodes.is_empty() => args.with("logged_for", nodes),

@@ -1,8 +1,9 @@
-//! Brings the indexes into line with the records, and lists each pin for its owner: daily, and after a loss of data.
+//! Brings the indexes into line with the records, lists each pin for its owner, and removes the history that has
+//! expired: daily, and after a loss of data.
 
-use crate::{AccountId, Call, Store, StoreError, accounts, index, inspect, keys};
+use crate::{AccountId, Call, Store, StoreError, accounts, history, index, inspect, keys};
+use futures_util::future::OptionFuture;
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
-use std::fmt::Display;
 use std::str::FromStr;
 use std::time::Duration;
 use tokio::sync::Notify;
@@ -18,7 +19,7 @@ const RECORDS_AT_ONCE: usize = 32;
 
 /// Indexes a store that has never been swept, and then drops `indexing`. From then on it sweeps whenever a sweep is `due`
 /// and this node is the first to claim it. It never returns.
-pub async fn keep_sweeping(store: Store, indexing: impl Sized, due: &Notify) {
+pub async fn keep_sweeping(store: Store, history_retention: Duration, indexing: impl Sized, due: &Notify) {
     let is_swept = Call::<bool>::new(script!("read_sweep"), vec![keys::leases()], args!());
     let mut is_indexed = !persist(|| store.run(&is_swept)).await;
     // No sweep is claimed before this is over, so if the node stops, the next start repeats it.
@@ -32,6 +33,10 @@ pub async fn keep_sweeping(store: Store, indexing: impl Sized, due: &Notify) {
             if !is_indexed {
                 add_missing(&store).await;
             }
+            for_each_key(&store, keys::HISTORY_PREFIX, |key| async {
+                store.run(&history::trim(key, history_retention)).await
+            })
+            .await;
             remove_stale(&store).await;
             tracing::debug!("swept the indexes");
         }
@@ -57,9 +62,13 @@ async fn remove_stale(store: &Store) {
         Ok(store.run(&inspect::room(&id)).await?.is_some_and(|state| state.room.is_some()))
     };
     let is_name = |entry: String| async move {
-        let Some(Ok(id)) = entry.split_once(':').map(|(_, id)| id.parse()) else { return Ok(false) };
-        let account = store.run(&accounts::read(id)).await?.filter(|account| !account.deleted);
-        Ok(account.is_some_and(|it| index::name_entries(id, &it.name, it.email.as_deref()).contains(&entry)))
+        let Some(id) = index::account_in(&entry) else { return Ok(false) };
+        let entries = match store.run(&accounts::read(id)).await? {
+            Some(it) if !it.deleted => Some(index::name_entries(id, &it.name, it.email.as_deref())),
+            _ => (index::former_name(store, id).await?)
+                .and_then(|it| Some(index::deleted_entries(id, &it.name?, it.email.as_deref()))),
+        };
+        Ok(entries.is_some_and(|entries| entries.contains(&entry)))
     };
     prune(store, keys::room_index(), is_pinned).await;
     prune(store, keys::name_index(), is_name).await;
@@ -110,23 +119,28 @@ async fn add_missing(store: &Store) {
     for_each(store, keys::ROOM_PREFIX, |id| async move { index::relist_room(store, &id).await.map(drop) }).await;
 }
 
-async fn for_each<Id: FromStr + Display, F>(store: &Store, prefix: &str, visit: impl Fn(Id) -> F)
+async fn for_each<Id: FromStr, F>(store: &Store, prefix: &str, visit: impl Fn(Id) -> F)
 where
     F: Future<Output = Result<(), StoreError>>,
 {
-    let visit = |id: Id| {
-        let key = format!("{prefix}{id}}}");
-        visit(id).map(move |outcome| unless_damaged(&key, outcome, ()))
-    };
+    let visit_record = |key: String| OptionFuture::from(keys::id_in(&key, prefix).map(&visit));
+    for_each_key(store, prefix, |key| visit_record(key).map(|outcome| outcome.unwrap_or(Ok(())))).await;
+}
+
+async fn for_each_key<F>(store: &Store, prefix: &str, visit: impl Fn(String) -> F)
+where
+    F: Future<Output = Result<(), StoreError>>,
+{
+    let visit = |key: String| visit(key.clone()).map(move |outcome| unless_damaged(&key, outcome, ()));
     let visit_page = |cursor: Option<String>| {
         let visit = &visit;
         async move {
-            let (ids, next) = match store.scan(prefix, cursor.as_deref()).await {
+            let (keys, next) = match store.engine().scan(prefix, cursor.as_deref()).await {
                 // The cursor is that of a primary which has been replaced.
-                Err(StoreError::Setup(_)) => store.scan(prefix, None).await?,
+                Err(StoreError::Setup(_)) => store.engine().scan(prefix, None).await?,
                 page => page?,
             };
-            stream::iter(ids).map(Ok).try_for_each_concurrent(RECORDS_AT_ONCE, visit).await.map(|()| next)
+            stream::iter(keys).map(Ok).try_for_each_concurrent(RECORDS_AT_ONCE, visit).await.map(|()| next)
         }
     };
     let mut cursor = None;

@@ -1,4 +1,4 @@
-//! How long a room remembers refusals, takeovers, parked sockets, bans, warnings and spent tokens, and how many. The clock is the test's.
+//! How long a room remembers refusals, takeovers, parked sockets, bans and spent tokens, and how many. The clock is the test's.
 
 use std::time::Duration;
 use tofu_relay_protocol::{Digest, PeerKeys, Role, RoomId};
@@ -279,7 +279,7 @@ fn a_ban_lasts_ten_minutes_however_often_the_phone_tries() {
     let mut fixture = Fixture::pinned();
     fixture.ban("phone");
     for _ in 0..10 {
-        assert_eq!(fixture.join("phone", None), Outcome::KeyMismatch);
+        assert_eq!(fixture.join("phone", None), Outcome::UnwantedPhone);
         fixture.wait(MINUTE);
     }
     assert_eq!(fixture.join("phone", None), Outcome::Seated);
@@ -295,7 +295,7 @@ fn another_phone_or_a_payload_starts_the_count_of_hang_ups_again() {
     fixture.hang_up_on("a", false);
     assert_eq!(["a", "b"].map(|phone| fixture.join(phone, None)), [Outcome::Seated; 2]);
     fixture.hang_up_on("a", false);
-    assert_eq!(["a", "b"].map(|phone| fixture.join(phone, None)), [Outcome::KeyMismatch, Outcome::Seated]);
+    assert_eq!(["a", "b"].map(|phone| fixture.join(phone, None)), [Outcome::UnwantedPhone, Outcome::Seated]);
 }
 
 #[test]
@@ -315,22 +315,4 @@ fn a_room_knows_the_32_tokens_spent_before_its_current_one() {
     (0..34).for_each(|token| assert_eq!(pair(token), Outcome::Seated));
     (1..34).for_each(|token| assert_eq!(pair(token), Outcome::TokenUsed));
     assert_eq!(pair(0), Outcome::Seated);
-}
-
-#[test]
-fn a_warning_is_written_once_in_ten_seconds_and_only_for_a_pinned_room() {
-    let mut fixture = Fixture::pinned();
-    let room = fixture.room.clone();
-    let writes = |fixture: &mut Fixture, room: &RoomId| {
-        let before = fixture.store.snapshot();
-        rooms::note_warning(room, "key_missing").run_in(&mut fixture.store).unwrap();
-        fixture.wait(Duration::from_secs(6));
-        fixture.store.snapshot() != before
-    };
-    assert_eq!([(); 3].map(|()| writes(&mut fixture, &room)), [true, false, true]);
-    assert!(!writes(&mut fixture, &"UNPINNED".parse().unwrap()));
-
-    rooms::forget(&room, None, false, &Caller::OUTSIDER).run_in(&mut fixture.store).unwrap();
-    assert!(!writes(&mut fixture, &room));
-    assert_eq!(inspect::room_warnings(&room).run_in(&mut fixture.store).unwrap(), None);
 }

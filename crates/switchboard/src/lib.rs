@@ -32,7 +32,7 @@ use tofu_relay_protocol::{Close, Inbound, Invalid, LeaveReason, Register, RoomId
 use tofu_relay_store::{NodeId, RoomState, SocketId, Timestamp};
 
 /// The version of [`message`], [`envelope`] and the change logs together. Nodes of different versions cannot share a store.
-pub const PROTOCOL: u8 = 2;
+pub const PROTOCOL: u8 = 3;
 /// How often [`Switchboard::tick`] is due.
 pub const TICK: Duration = Duration::from_millis(100);
 

@@ -4,7 +4,7 @@ use super::envelope::Segment;
 use super::message::Message;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tofu_relay_protocol::{Close, KeyText, Role, RoomId};
+use tofu_relay_protocol::{Close, Fingerprint, Role, RoomId};
 use tofu_relay_store::rooms::{Caller, Request, Verdict};
 use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId, Timestamp};
 
@@ -50,7 +50,7 @@ pub trait Outside {
     /// Sends a message to a node, which may be this one.
     fn send(&mut self, to: NodeId, message: &Message);
     /// Counts, charges or audits something that happened to a socket.
-    fn note(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note<'_>);
+    fn note(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note);
 }
 
 /// A socket that has passed the upgrade.
@@ -110,16 +110,8 @@ impl StoreCall {
     ) -> Caller<'_> {
         let Self { may_be_unsure, mac_is_silent, seated_mac, .. } = *self;
         let deadline = self.deadline.map_or(Timestamp::MAX, store_time);
-        Caller {
-            node,
-            known: self.known.as_deref(),
-            deadline,
-            may_be_unsure,
-            mac_is_silent,
-            lost_at,
-            seated_mac,
-            logged: None,
-        }
+        let known = self.known.as_deref();
+        Caller { node, known, deadline, may_be_unsure, mac_is_silent, lost_at, seated_mac, ..Caller::OUTSIDER }
     }
 }
 
@@ -181,7 +173,7 @@ impl Path {
 
 /// Something to count, charge or audit.
 #[derive(Debug, Clone, Copy)]
-pub enum Note<'a> {
+pub enum Note {
     /// This socket has taken a seat.
     Seated {
         /// Which seat.
@@ -189,18 +181,23 @@ pub enum Note<'a> {
         /// The room's owner, who pays for a guest.
         owner: Option<AccountId>,
     },
-    /// This was the room's first use, which pinned that key.
-    Pinned(&'a KeyText),
-    /// The store has this Mac's new secret.
+    /// This was the room's first use.
+    Pinned,
+    /// The store has this Mac's new secret, or took its word for one that had been lost.
     Rotated,
-    /// The store took this Mac's word for a rotation that had been lost.
-    Recovered,
     /// This socket is parked.
     Parked,
     /// This socket took the seat from another.
     Displaced(Role),
-    /// A message was refused, for the reason that metrics and the audit log give.
-    Refused(&'static str),
+    /// A message was refused.
+    Refused {
+        /// As metrics and the audit log give it.
+        reason: &'static str,
+        /// The seat that it asked for and the key that it presented, if it came that far.
+        applicant: Option<(Role, Fingerprint)>,
+        /// The room's owner.
+        owner: Option<AccountId>,
+    },
     /// This socket was sent `peer_joined`.
     Paired(Role, Path),
     /// This socket was sent `peer_disconnected`.

@@ -1,16 +1,17 @@
 //! `tofu-relay account`.
 
 use super::client::Relay;
+use super::history::Search;
 use super::lookup::Who;
-use super::paging::Paging;
+use super::paging::{Paging, Status, parameter};
 use super::{Action, Outcome, describe};
-use crate::output::{Column, Confirmation, cell, fields, remark, table};
+use crate::output::{Column, Confirmation, cell, fields, printable, remark, table};
 use anyhow::Result;
 use clap::Subcommand;
 use reqwest::Method;
 use serde_json::json;
 use std::time::Duration;
-use tofu_relay_control::admin_api::{Account, AccountDeleted, AccountDetails, Accounts, Grant, LinkedIdentity};
+use tofu_relay_control::admin_api::{Account, AccountDeleted, AccountDetails, Accounts, Done, Grant, LinkedIdentity};
 use tofu_relay_store::FamilyId;
 
 #[derive(Subcommand)]
@@ -26,9 +27,32 @@ pub enum Command {
         tier: Option<String>,
     },
     /// List accounts
-    List(Paging),
-    /// Show an account's limits, usage and last refusal
+    List {
+        /// Only these
+        #[arg(long)]
+        status: Option<Status>,
+        /// Sort by name and not by id, and leave deleted accounts out
+        #[arg(long)]
+        by_name: bool,
+        #[command(flatten)]
+        paging: Paging,
+    },
+    /// Show whether an account's Macs are online, its phones, its last refusal and what to do, and its limits and usage
     Show(Who),
+    /// Show what has happened to an account and in its rooms, the newest first
+    History {
+        /// The account's id, email or name, even if it has been deleted. All accounts of that name are shown
+        account: String,
+        #[command(flatten)]
+        search: Search,
+    },
+    /// Erase the history of an account and its rooms. Name a deleted account by its id
+    EraseHistory {
+        #[command(flatten)]
+        who: Who,
+        #[command(flatten)]
+        confirmation: Confirmation,
+    },
     /// Give an account another name
     Rename {
         #[command(flatten)]
@@ -89,6 +113,9 @@ pub enum Command {
     },
 }
 
+/// In `account show`.
+const MOST_ROOMS: usize = 10;
+
 const COLUMNS: &[Column<Account>] = &[
     ("ID", |account| cell(&account.user_id)),
     ("NAME", describe::name),
@@ -106,8 +133,20 @@ impl Action for Command {
                 let body = json!({ "name": name, "email": email, "tier": tier });
                 Outcome::new(relay.send(Method::POST, "/admin/accounts", &body)?, describe::new_key)
             }
-            Self::List(paging) => {
-                paging.show(relay, "accounts", "", |list: &Accounts| table(&list.accounts, COLUMNS))?
+            Self::List { status, by_name, paging } => {
+                let filter = parameter("status", status) + &parameter("sort", by_name.then_some("name"));
+                paging.show(relay, &format!("/admin/accounts?{filter}"), |list: &Accounts| {
+                    table(&list.accounts, COLUMNS)
+                })?
+            }
+            Self::History { account, search } => {
+                search.show(relay, format!("/admin/history?{}", parameter("person", Some(account))))?
+            }
+            Self::EraseHistory { who, confirmation } => {
+                let found = who.find(relay)?;
+                confirmation.ask(format!("This erases the history of {} and its rooms for good.", found.title))?;
+                let reply = relay.call(Method::DELETE, &(found.path() + "/history"))?;
+                Outcome::new(reply, |_: &Done| format!("Erased the history of {}.\n", found.title))
             }
             Self::Show(who) => Outcome::new(relay.get(&who.find(relay)?.path())?, details),
             Self::Rename { who, name } => {
@@ -181,6 +220,10 @@ fn details(details: &AccountDetails) -> String {
     fields(&[
         ("Account", describe::title(account)),
         ("Status", describe::status(account)),
+        ("Macs", macs(details)),
+        ("Phones", phones(details)),
+        ("Last refusal", describe::refusal(details.last_refusal.as_ref(), details.refused_room(), &details.advice)),
+        ("What to do", describe::lines(details.advice.lines().map(printable))),
         ("Email", cell(&account.email)),
         ("Identities", identity_lines(account)),
         ("Created", cell(&account.created_at)),
@@ -189,8 +232,19 @@ fn details(details: &AccountDetails) -> String {
         ("Sessions", format!("{} for each room", limits.sessions)),
         ("Credits", describe::credits(&account.usage)),
         ("Grant", grant(account)),
-        ("Last refusal", describe::refusal(details.last_refusal.as_ref())),
     ])
+}
+
+fn macs(details: &AccountDetails) -> String {
+    let line = |room| format!("{}: {}", describe::room(room), describe::mac(room));
+    let more = (details.rooms.len() > MOST_ROOMS).then(|| "and more: see `tofu-relay room list --account`".to_owned());
+    describe::lines(details.rooms.iter().take(MOST_ROOMS).map(line).chain(more))
+}
+
+fn phones(details: &AccountDetails) -> String {
+    let phones =
+        details.rooms.iter().take(MOST_ROOMS).flat_map(|room| room.phones.iter().map(move |phone| (room, phone)));
+    describe::lines(phones.map(|(room, phone)| format!("{}, in {}", describe::phone(phone), describe::room(room))))
 }
 
 fn identities(account: &Account) -> String {
@@ -200,7 +254,7 @@ fn identities(account: &Account) -> String {
 fn identity_lines(account: &Account) -> String {
     let line =
         |it: &LinkedIdentity| format!("{}: the subject {} at {}", it.identity_id, cell(&it.subject), cell(&it.issuer));
-    account.identities.iter().map(line).reduce(|lines, line| lines + "\n\t" + &line).unwrap_or("none".to_owned())
+    describe::lines(account.identities.iter().map(line))
 }
 
 fn grant(account: &Account) -> String {

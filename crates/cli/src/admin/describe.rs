@@ -1,7 +1,7 @@
 //! Puts into words the replies that several commands show, and what each refusal means for the one who was refused.
 
 use crate::output::{cell, fields};
-use tofu_relay_control::admin_api::{Account, LastRefusal, NewKey, Usage, Warning};
+use tofu_relay_control::admin_api::{Account, LastRefusal, NewKey, Phone, Room, Usage, Warning};
 use tofu_relay_control::{mac_steps, refusals};
 use tofu_relay_protocol::Role;
 
@@ -37,9 +37,35 @@ pub fn new_key(new: &NewKey) -> String {
         + &mac_steps::text(new.relay_url.as_deref().and_then(|url| url.parse().ok()).as_ref())
 }
 
-/// Two lines: the facts, and under them what they mean.
-pub fn refusal(refusal: Option<&LastRefusal>) -> String {
-    let Some(LastRefusal { room_id, reason, at, role, user_id }) = refusal else {
+/// Each stays in its column.
+pub fn lines(lines: impl Iterator<Item = String>) -> String {
+    lines.reduce(|lines, line| lines + "\n\t" + &line).unwrap_or("none".to_owned())
+}
+
+/// With its id, which commands need.
+pub fn room(room: &Room) -> String {
+    room.name.as_ref().map_or(cell(&room.room_id), |name| format!("{} ({})", cell(name), room.room_id))
+}
+
+pub fn mac(room: &Room) -> String {
+    let state =
+        if room.mac_connected { "online".to_owned() } else { format!("offline since {}", cell(&room.last_seen_at)) };
+    let origin =
+        room.mac.as_ref().map(|mac| format!(", from {}, with the key {}", cell(&mac.address), cell(&mac.key_id)));
+    state + &origin.unwrap_or_default()
+}
+
+pub fn phone(phone: &Phone) -> String {
+    let name =
+        phone.name.as_ref().map_or(cell(&phone.fingerprint), |name| format!("{} ({})", cell(name), phone.fingerprint));
+    let state =
+        if phone.connected { "connected".to_owned() } else { format!("last seen {}", cell(&phone.last_seen_at)) };
+    format!("{name}: {}{state}, from {}", if phone.blocked { "BLOCKED, " } else { "" }, cell(&phone.address))
+}
+
+/// The facts, and under them what they mean, unless the `advice` says that.
+pub fn refusal(refusal: Option<&LastRefusal>, room: Option<&str>, advice: &str) -> String {
+    let Some(LastRefusal { reason, at, role, user_id, address, .. }) = refusal else {
         return "none in the last 7 days".to_owned();
     };
     let device = match role {
@@ -48,12 +74,17 @@ pub fn refusal(refusal: Option<&LastRefusal>) -> String {
         None => "a client",
     };
     let signed_in = match user_id {
-        // The store does not know the account of a phone that it unseats.
-        None if reason == "unwanted_phone" => String::new(),
         None => " without an account".to_owned(),
         Some(id) => format!(" of the account {id}"),
     };
-    format!("{} at {}: {device}{signed_in}, for the room {room_id}\n\t{}", cell(reason), cell(at), meaning(reason))
+    let facts = format!(
+        "{} at {}: {device}{signed_in}, from {}, for the room {}",
+        cell(reason),
+        cell(at),
+        cell(address),
+        cell(&room)
+    );
+    if advice == refusals::meaning(reason) { facts } else { format!("{facts}\n\t{}", meaning(reason)) }
 }
 
 pub fn warning(Warning { reason, at }: &Warning) -> String {

@@ -21,7 +21,7 @@ pub enum Command {
         #[arg(long)]
         label: Option<String>,
     },
-    /// List an account's keys: those that you issued, and one for each Mac that signed in
+    /// List an account's keys: those that you issued, and one for each Mac that signed in, with the rooms that they hold
     List(Who),
     /// Give a key a label
     Label {
@@ -63,6 +63,7 @@ const COLUMNS: &[Column<Key>] = &[
     ("REFRESHABLE UNTIL", |key| cell(&key.refresh_expires_at)),
     ("MACS", |key| cell(&key.macs)),
     ("LABEL", |key| cell(&key.label)),
+    ("ROOMS", rooms),
 ];
 
 impl Action for Command {
@@ -102,6 +103,11 @@ impl Action for Command {
             }
         })
     }
+}
+
+fn rooms(key: &Key) -> String {
+    let rooms = key.rooms.iter().map(|room| format!("{} from {}", describe::room(room), cell(&room.address())));
+    cell(&rooms.reduce(|all, room| all + ", " + &room))
 }
 
 /// Not left to clap, whose error would repeat a whole key that was given in its place.

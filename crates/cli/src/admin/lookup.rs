@@ -1,8 +1,8 @@
 //! Finds an account by its id, email or name.
 
-use super::client::{Refused, Relay, encode};
+use super::client::{Refused, Relay};
 use super::describe;
-use super::paging::Paging;
+use super::paging::{Paging, parameter};
 use crate::output::cell;
 use anyhow::{Result, bail};
 use clap::Args;
@@ -47,8 +47,8 @@ pub fn find(relay: &Relay, wanted: &str) -> Result<Found> {
             account => return Ok(Found::new(&account?)),
         }
     }
-    let filter = format!("name_or_email={}&", encode(wanted));
-    let Accounts { accounts } = serde_json::from_value(Paging::EVERYTHING.fetch(relay, "accounts", &filter)?)?;
+    let path = format!("/admin/accounts?{}", parameter("name_or_email", Some(wanted)));
+    let Accounts { accounts } = serde_json::from_value(Paging::EVERYTHING.fetch(relay, &path)?)?;
     let has_email = |account: &Account| account.email.iter().any(|email| email.to_lowercase() == wanted.to_lowercase());
     // Anyone can call themselves anything at a provider, so such a name finds nobody. An email comes before a name.
     let mut found = Vec::from_iter(accounts.iter().filter(|account| has_email(account)));

@@ -3,6 +3,7 @@
 pub mod account;
 pub mod client;
 mod describe;
+mod history;
 pub mod key;
 mod lookup;
 pub mod node;

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use tofu_relay_client::{Connection, Endpoint, Error, Mac, Phone};
+use tofu_relay_control::webhook::PROBE_ROOM_PREFIX;
 use tofu_relay_protocol::Close;
 use tofu_relay_store::ApiKey;
 use tofu_relay_tls::server::apple_refusal;
@@ -83,7 +84,8 @@ pub async fn pair_through(mut relay: Endpoint, key: Option<&str>, step_timeout: 
     if let Some(key) = key {
         relay = relay.with_key(key)?;
     }
-    let (probe, mut mac) = (Probe { relay: relay.with_time_limit(step_timeout), step_timeout }, Mac::new());
+    let mut mac = Mac::for_room(format!("{PROBE_ROOM_PREFIX}{:016x}", rand::random::<u64>()).parse()?);
+    let probe = Probe { relay: relay.with_time_limit(step_timeout), step_timeout };
 
     let mut outcome = probe.use_a_room(&mut mac).await;
     // A guest has no HTTP API, so its room is left to expire.

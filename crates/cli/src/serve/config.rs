@@ -3,12 +3,13 @@
 use super::sign_in;
 use crate::data_folder;
 use crate::settings::{Settings, parse_admin_token, read_secret};
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::num::NonZeroUsize;
 use tofu_relay_control::Config;
+use tofu_relay_control::webhook::Webhook;
 use tofu_relay_relay::Limits;
 use tofu_relay_store::engine::Engine;
 use tofu_relay_store::{Store, index};
@@ -42,13 +43,26 @@ pub fn gateway_config(settings: &Settings) -> Result<Config> {
         trusted_proxies: settings.trusted_proxies.clone(),
         shards: std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN),
         public_url: settings.public_url.clone(),
+        history_retention: settings.history_retention,
         tls,
         ..Default::default()
     };
     let admin_token = settings.read_admin_token()?.as_deref().map(parse_admin_token).transpose()?;
-    let mut config = Config { relay, admin_token, sign_in: None };
+    let mut config = Config { relay, admin_token, sign_in: None, webhook: webhook(settings)?.map(Into::into) };
     config.sign_in = sign_in::from_settings(settings, &config)?.map(Into::into);
     Ok(config)
+}
+
+fn webhook(settings: &Settings) -> Result<Option<Webhook>> {
+    let secret = settings.secret("webhook-secret", &settings.webhook_secret, &settings.webhook_secret_file)?;
+    let Some(url) = &settings.webhook_url else {
+        ensure!(secret.is_none(), "a webhook secret goes with --webhook-url: give that too");
+        return Ok(None);
+    };
+    let url = url.parse().map_err(|rule| anyhow!("{} {rule}", settings.sources.name("webhook-url")))?;
+    let secret =
+        secret.map(|secret| secret.parse()).transpose().map_err(|rule| anyhow!("the webhook secret {rule}"))?;
+    Ok(Some(Webhook::new(url, secret)?))
 }
 
 fn tls(settings: &Settings) -> Result<Option<Tls>> {

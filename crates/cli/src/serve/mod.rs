@@ -130,8 +130,14 @@ async fn serve(
     };
     drop(reading);
     tracing::info!(?patience, "draining");
+    let drain = async {
+        gateway.drain(patience).await;
+        if let Some(webhook) = &config.webhook {
+            webhook.finish().await;
+        }
+    };
     tokio::select! {
-        () = gateway.drain(patience) => tracing::info!("stopped"),
+        () = drain => tracing::info!("stopped"),
         _ = interrupt.recv() => tracing::warn!("stopped before the drain was over"),
     }
     if welcome::shows_key() && !printing.is_empty() && !matches!(printing.try_join_next(), Some(Ok(Ok(())))) {

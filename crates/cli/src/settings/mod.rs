@@ -121,6 +121,18 @@ pub struct Settings {
     /// PEM certificates to trust for the providers, in place of the system's
     #[arg(long, value_name = "FILE")]
     pub sign_in_ca_file: Option<PathBuf>,
+    /// How long the history of rooms and accounts keeps an event, or none to record no history
+    #[arg(long, value_name = "TIME", default_value = "90d", value_parser = values::retention)]
+    pub history_retention: Duration,
+    /// Post new phones, signs of an impostor and admins' actions to this address, such as a Slack or ntfy webhook
+    #[arg(long, value_name = "URL")]
+    pub webhook_url: Option<String>,
+    /// Sign those requests with this secret, as the Standard Webhooks specification says
+    #[arg(long, value_name = "SECRET")]
+    pub webhook_secret: Option<String>,
+    /// A file that holds the secret, in place of --webhook-secret
+    #[arg(long, value_name = "FILE")]
+    pub webhook_secret_file: Option<PathBuf>,
     /// A socket that is silent for this long is closed
     #[arg(long, value_name = "TIME", default_value = "90s", value_parser = values::nonzero_time)]
     pub heartbeat_timeout: Duration,

@@ -12,6 +12,7 @@ use tofu_relay_relay::{IpNet, Tier, Tiers};
 use tofu_relay_store::accounts::check_name;
 
 const LONGEST_TIME: Duration = Duration::from_secs(24 * 3600);
+const LONGEST_RETENTION: Duration = Duration::from_secs(3653 * 24 * 3600);
 /// One socket may need this much for the largest message, coming in and going out.
 const SMALLEST_BUFFER_BUDGET: u64 = 32 << 20;
 
@@ -31,6 +32,17 @@ pub fn time(text: &str) -> Parsed<Duration> {
 
 pub fn nonzero_time(text: &str) -> Parsed<Duration> {
     Some(time(text)?).filter(|time| !time.is_zero()).ok_or("must be more than 0s")
+}
+
+pub fn retention(text: &str) -> Parsed<Duration> {
+    let time =
+        if text.eq_ignore_ascii_case("none") { Some(Duration::ZERO) } else { humantime::parse_duration(text).ok() };
+    // Whoever writes 6m most likely means months, and the next sweep would erase all.
+    if text.ends_with('m') {
+        return Err("could mean minutes or months: write it in days, such as 180d");
+    }
+    time.filter(|time| *time <= LONGEST_RETENTION)
+        .ok_or("must be a time with its unit, such as 30d, of at most ten years, or none")
 }
 
 pub fn count(text: &str) -> Parsed<usize> {

@@ -145,7 +145,11 @@ async fn an_old_backup_rolls_nothing_back(relay: Relay) {
     assert_eq!(leaver.get(relay.a(), "/profile").await.status, 410);
     relay.run(&["room", "show", leavers_mac.room_id().as_str()]).fails(&["No Mac has pinned"]);
     reconnect(&relay, &user, ends).await;
-    relay.run(&["room", "show", forgotten.0.room_id().as_str()]).says(&[&forgotten.0.public_key().fingerprint()]);
+    relay.run(&["room", "show", forgotten.0.room_id().as_str()]).says(&[&forgotten
+        .0
+        .public_key()
+        .fingerprint()
+        .to_string()]);
     reconnect(&relay, &user, forgotten).await;
 }
 

@@ -60,7 +60,7 @@ async fn room_show_says_why_and_kick_keeps_the_pin(relay: Relay) {
     let nodes = relay.admin(Method::GET, "/admin/nodes", None).await.json["nodes"].take();
     let home = nodes.as_array().unwrap().iter().find(|node| node["address"] == a.addr().to_string()).unwrap();
     let show = || relay.run(&["room", "show", &room]);
-    show().says(&[&pair.mac.public_key().fingerprint(), &user.id, &text(&home["node_id"]), "used, expiry"]);
+    show().says(&[&pair.mac.public_key().fingerprint().to_string(), &user.id, &text(&home["node_id"]), "used, expiry"]);
 
     Mac::for_room(pair.mac.room_id().clone()).register(&user.at(b)).await.unwrap_err();
     show().says(&["secret_mismatch", "a Mac", "room forget"]);

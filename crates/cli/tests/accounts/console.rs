@@ -51,7 +51,7 @@ impl Session {
         while let Some(query) = next {
             let page = self.get(node, &format!("{list}{query}")).await;
             ids.extend(values(&page, &format!(r#"href="{list}/"#)).map(str::to_owned));
-            next = values(&page, r#"rel="next" href=""#).next().map(|query| query.replace("&amp;", "&"));
+            next = values(&page, r#"rel="next" href=""#).next().map(|query| query.replace("&#38;", "&"));
         }
         ids
     }

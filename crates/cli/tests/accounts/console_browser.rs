@@ -160,8 +160,11 @@ async fn every_action_on_a_room() {
     browser.tab_to("tbody a").await.enter().await;
     let seats = relay.admin(Method::GET, &format!("/admin/rooms/{room}"), None).await.json["seats"].take();
     let nodes = ["mac", "ios"].map(|role| text(&seats[role]["node_id"]));
-    shows(&mut browser, &[&nodes[0], &nodes[1], &pair.mac.public_key().fingerprint(), "termonmac service restart"])
-        .await;
+    shows(
+        &mut browser,
+        &[&nodes[0], &nodes[1], &pair.mac.public_key().fingerprint().to_string(), "termonmac service restart"],
+    )
+    .await;
     browser.look("room").await;
 
     // Another origin's page, with the browser's cookie and without the token.
@@ -184,4 +187,32 @@ async fn every_action_on_a_room() {
     browser.tab_to("header button").await.enter().await;
     shows(&mut browser, &["You are signed out", "Admin token"]).await;
     browser.close().await;
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium"]
+async fn finding_who_joined_a_room_and_blocking_that_phone() {
+    let relay = Relay::redis();
+    let (ana, mut chromium) = (relay.account("ana", "default").await, open_console(&relay).await);
+    let (mut pair, browser) = (relay.pair(&ana).await, &mut chromium);
+    browser.go(&format!("http://{}/admin/console/rooms/{}", relay.a().admin_addr(), pair.mac.room_id())).await;
+    browser.tab_to("td [name=name]").await.type_in(HOSTILE).await.enter().await;
+    browser.tab_to("label [name=name]").await.type_in("Desk").await.enter().await;
+    shows(browser, &["Room Desk", &format!("The phone “{HOSTILE}” joined")]).await;
+
+    browser.tab_to("nav [href$=history]").await.enter().await;
+    browser.tab_to("[name=person]").await.type_in("ana@example.com").await;
+    browser.tab_to("[name=event]").await.type_in("joined").await;
+    browser.tab_to("[role=search] button").await.enter().await;
+    assert_eq!(browser.evaluate("document.querySelectorAll('tbody tr').length").await, 1);
+    browser.look("history").await;
+    confirm(browser, "block").await;
+    assert_eq!(close_code(&mut pair.at_phone).await, Some(1008));
+    shows(browser, &["The phone is blocked", "An admin blocked the phone"]).await;
+    browser.look("room-with-block").await;
+    confirm(browser, "unblock").await;
+    browser.tab_to(".subtitle a").await.enter().await;
+    shows(browser, &["Desk", "online", HOSTILE]).await;
+    browser.look("account-with-devices").await;
+    chromium.close().await;
 }

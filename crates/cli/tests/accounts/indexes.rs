@@ -176,7 +176,7 @@ async fn the_daily_sweep_adds_and_removes_entries_and_erases_a_deleted_accounts_
     let (relay, store) = (&scene.relay, scene.store().await);
     let gone = relay.account("gone", "default").await;
     Mac::for_room("orphan".parse().unwrap()).register(&gone.at(relay.a())).await.unwrap();
-    store.run(&accounts::delete(gone.id.parse().unwrap(), &[])).await.unwrap();
+    store.run(&accounts::delete(gone.id.parse().unwrap(), &[], None)).await.unwrap();
     scene.pin_without_indexing(["unlisted".into()]);
     let id = scene.create_without_indexing("unlisted").await;
     scene.redis().command(&["PEXPIRE", "tr:room:{first}", "1"]);
@@ -184,13 +184,13 @@ async fn the_daily_sweep_adds_and_removes_entries_and_erases_a_deleted_accounts_
     assert_eq!(rooms(relay), ["orphan"]);
     assert_eq!(relay.admin(Method::GET, "/admin/accounts?name_or_email=gone", None).await.json["accounts"], json!([]));
 
-    scene.change_leases("leases.swept_at = leases.swept_at - 86400e6");
+    scene.change_leases("leases.last_sweep = leases.last_sweep - 86400e6");
     scene.wait_for_sweep(1).await;
     assert_eq!(rooms(relay), ["unlisted"]);
     assert_eq!(find(relay, "unlisted"), id.to_string());
     assert!(relay.run(&["room", "list", "--account", "owner", "--json"]).json().to_string().contains("unlisted"));
     assert_eq!(scene.redis().query::<Option<u32>>(&["ZSCORE", ROOMS, "first"]), None);
-    assert_eq!(scene.redis().query::<u32>(&["ZCARD", NAMES]), 4);
+    assert_eq!(scene.redis().query::<u32>(&["ZCARD", NAMES]), 2 * 3);
 }
 
 #[tokio::test]
@@ -198,7 +198,7 @@ async fn a_sweep_keeps_an_entry_whose_record_is_on_its_way() {
     let scene = Scene::new().await;
     scene.redis().command(&["ZADD", ROOMS, "0", "coming"]);
     scene.redis().command(&["DEL", NAMES]);
-    scene.change_leases("leases.swept_at = 1");
+    scene.change_leases("leases.last_sweep = 1");
     eventually("the sweep has begun", || async { scene.redis().query::<u32>(&["ZCARD", NAMES]) > 0 }).await;
     scene.pin_without_indexing(["coming".into()]);
     scene.wait_for_sweep(1).await;
@@ -222,7 +222,7 @@ async fn a_damaged_record_stops_neither_a_start_nor_a_sweep() {
     scene.pin_without_indexing(["unlisted".into()]);
     scene.redis().command(&["SET", "tr:room:{bad}", "garbage"]);
     scene.redis().command(&["ZADD", ROOMS, "0", "bad"]);
-    scene.change_leases("leases.swept_at = nil");
+    scene.change_leases("leases.last_sweep = nil");
     scene.relay.nodes[0].restart();
     assert!(scene.redis().query::<Option<u32>>(&["ZSCORE", ROOMS, "unlisted"]).is_some());
     scene.wait_for_sweep(1).await;
@@ -239,9 +239,11 @@ async fn guests_add_no_entry_to_a_full_redis() {
 }
 
 #[tokio::test]
-async fn a_deletion_leaves_no_entry() {
+async fn a_deletion_leaves_no_entry_once_the_history_is_erased() {
     let scene = Scene::new().await;
+    let id = find(&scene.relay, "owner");
     scene.relay.run(&["account", "delete", "owner", "--yes"]).says(&["Pins erased: 1"]);
+    scene.relay.run(&["account", "erase-history", &id, "--yes"]).says(&[]);
     assert_eq!(scene.redis().query::<u32>(&["EXISTS", ROOMS, NAMES]), 0);
 }
 

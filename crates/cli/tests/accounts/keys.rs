@@ -74,7 +74,7 @@ async fn a_replacement_and_a_wrong_key_are_audited(relay: Relay) {
     Mac::for_room(mac.room_id().clone()).register(&user.at(relay.a())).await.unwrap_err();
 
     let room = mac.room_id().as_str();
-    relay.audited("pin", &[room, &user.id, &mac.public_key().fingerprint(), "127.0.0.1"]).await;
+    relay.audited("pin", &[room, &user.id, &mac.public_key().fingerprint().to_string(), "127.0.0.1"]).await;
     relay.audited("replacement", &[room, "role=mac"]).await;
     relay.audited("refusal", &[room, "secret_mismatch"]).await;
 }

@@ -13,6 +13,8 @@ mod description;
 mod endings;
 mod failures;
 mod github;
+mod help_desk;
+mod history;
 mod identities;
 mod indexes;
 mod keys;

@@ -57,7 +57,7 @@ async fn a_register_that_a_deletion_overtakes_leaves_no_pin() {
     let (scene, mac) = (Scene::new().await, Mac::new());
     let mut socket = scene.connect(&mac).await;
     // The deletion has found no rooms, and its notice is still on the way.
-    assert!(scene.store.run(&accounts::delete(scene.id, &[])).await.unwrap().is_some());
+    assert!(scene.store.run(&accounts::delete(scene.id, &[], None)).await.unwrap().is_some());
 
     socket.send(&mac.register_message()).await.unwrap();
     let answer = socket.next().await;

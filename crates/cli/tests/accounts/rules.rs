@@ -201,7 +201,7 @@ fn a_resent_batch_counts_once_and_a_grant_is_spent_first() {
     world.wait(5 * HOUR);
     assert_eq!(world.spend(3, 1, 0).usage.unwrap().credits(), 1);
     assert_eq!(world.run(&accounts::history(world.id)), [usage]);
-    world.resend(&accounts::delete(world.id, &[]));
+    world.resend(&accounts::delete(world.id, &[], None));
     assert_eq!(world.run(&accounts::history(world.id)), []);
 }
 
@@ -254,7 +254,7 @@ fn an_overspent_grant_covers_nothing() {
 #[test]
 fn a_late_report_brings_nothing_of_a_deleted_account_back() {
     let (mut world, first) = World::new();
-    world.run(&accounts::delete(world.id, &[]));
+    world.run(&accounts::delete(world.id, &[], None));
     let wiped = world.sandbox.snapshot();
     assert_eq!(world.spend(1, 5, 60).usage, None);
     let report = Report { connected: vec!["ROOM".parse().unwrap()], ..Report::default() };

@@ -93,6 +93,10 @@ impl Relay {
         Room::new(reply.json["api_key"].as_str().unwrap(), &email)
     }
 
+    pub async fn admin(&self, method: http::Method, path: &str) -> http::Response {
+        http::request(method, self.a().admin_addr(), &format!("/admin{path}"), Some(ADMIN_TOKEN), None).await
+    }
+
     /// What `tofu-relay room show` prints.
     pub fn show(&self, room: &Room) -> String {
         let admin = self.a().admin_addr().to_string();

@@ -3,6 +3,7 @@
 mod acme;
 mod backpressure;
 mod bad_input;
+mod blocks;
 mod changes;
 mod check;
 mod clocks;
@@ -34,3 +35,4 @@ mod telemetry;
 mod tls;
 mod topologies;
 mod unwanted_phones;
+mod webhook;

@@ -20,8 +20,9 @@ async fn rooms_on_the_embedded_store() {
 async fn rooms_on_two_nodes_with_redis() {
     let (redis, relay) = Relay::two_nodes(&[]);
     run_suite(&relay).await;
-    // The index of rooms stays, and its sweep removes the entries of expired pins.
-    for key in redis.query::<Vec<String>>(&["KEYS", "tr:*room*"]).into_iter().filter(|key| key != "tr:{fleet}:rooms") {
+    // The sweep removes what has expired from these.
+    let is_swept = |key: &String| key == "tr:{fleet}:rooms" || key.starts_with("tr:history:");
+    for key in redis.query::<Vec<String>>(&["KEYS", "tr:*room*"]).into_iter().filter(|key| !is_swept(key)) {
         assert_ne!(redis.query::<i64>(&["PTTL", &key]), -1, "{key} never expires");
     }
 }

@@ -6,12 +6,13 @@ use crate::extract::{Body, Client, Reply};
 use axum::Json;
 use axum::http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
+use tofu_relay_relay::KeyFault;
 use tofu_relay_relay::http::headers::bearer;
 use tofu_relay_relay::http::{ApiError, Attempt};
-use tofu_relay_relay::{KeyFault, audit};
 use tofu_relay_store::accounts::{Account, KeyPair, KeyStatus};
 use tofu_relay_store::endings::Event;
 use tofu_relay_store::families::{self, CredentialCheck, Kind, Receipt};
+use tofu_relay_store::history::AuditEvent;
 use tofu_relay_store::{AccountId, ApiKey, Call, FamilyId, RefreshToken, SignInCode};
 use utoipa::ToSchema;
 
@@ -43,12 +44,15 @@ pub struct SignedIn {
 /// Trade a code for a key of this Mac's own
 #[utoipa::path(post, path = "/auth/exchange", request_body = Code,
     responses((status = 200, body = SignedIn), (status = 409, description = "`TOO_MANY_KEYS`", body = Error)))]
-pub async fn exchange_code(Client { app, address }: Client, Body(body): Body<Code>) -> Reply<SignedIn> {
+pub async fn exchange_code(
+    ref client @ Client { ref app, address }: Client,
+    Body(body): Body<Code>,
+) -> Reply<SignedIn> {
     let attempt = app.relay.attempt(address, Kind::Code, &body.code);
     let code: SignInCode = attempt.parse()?;
     let (id, new) = (code.account(), KeyPair::generate(code.account()));
-    let (Account { name, email, .. }, key_id) = spend(&app, attempt, id, &families::exchange(&code, &new)).await?;
-    audit!("sign_in", account = %id, key_id = %key_id, %address);
+    let (Account { name, email, .. }, key_id) = spend(app, attempt, id, &families::exchange(&code, &new)).await?;
+    client.audit(id, [AuditEvent::new("sign_in").with_key(key_id)]).await;
     Ok(Json(SignedIn { credentials: reveal(&new), user_id: id, name, email }))
 }
 
@@ -57,12 +61,15 @@ pub async fn exchange_code(Client { app, address }: Client, Body(body): Body<Cod
 /// The old token works for five more minutes, and the old key stays valid.
 #[utoipa::path(post, path = "/auth/refresh", request_body = Refresh,
     responses((status = 200, body = Credentials), (status = 409, description = "`TOO_MANY_KEYS`", body = Error)))]
-pub async fn refresh_key(Client { app, address }: Client, Body(body): Body<Refresh>) -> Reply<Credentials> {
+pub async fn refresh_key(
+    ref client @ Client { ref app, address }: Client,
+    Body(body): Body<Refresh>,
+) -> Reply<Credentials> {
     let attempt = app.relay.attempt(address, Kind::Refresh, &body.refresh_token);
     let old: RefreshToken = attempt.parse()?;
     let (id, new) = (old.account(), KeyPair::generate(old.account()));
-    let (_, key_id) = spend(&app, attempt, id, &families::refresh(&old, &new.key, &new.refresh_token)).await?;
-    audit!("key_refreshed", account = %id, key_id = %key_id, %address);
+    let (_, key_id) = spend(app, attempt, id, &families::refresh(&old, &new.key, &new.refresh_token)).await?;
+    client.audit(id, [AuditEvent::new("key_refreshed").with_key(key_id)]).await;
     Ok(Json(reveal(&new)))
 }
 
@@ -70,7 +77,7 @@ pub async fn refresh_key(Client { app, address }: Client, Body(body): Body<Refre
 ///
 /// Their sockets are closed with 4103. A key that has expired, or is revoked already, is accepted.
 #[utoipa::path(post, path = "/auth/revoke", responses((status = 200, body = Done)))]
-pub async fn sign_out(Client { app, address }: Client, headers: HeaderMap) -> Reply<Done> {
+pub async fn sign_out(ref client @ Client { ref app, address }: Client, headers: HeaderMap) -> Reply<Done> {
     let attempt = app.relay.attempt(address, Kind::Key, bearer(&headers).unwrap_or_default());
     let (key, access): (ApiKey, _) = (attempt.parse()?, app.relay.access());
     let id = key.account();
@@ -84,13 +91,12 @@ pub async fn sign_out(Client { app, address }: Client, headers: HeaderMap) -> Re
         CredentialCheck { status, family: Some(family), .. } if status != KeyStatus::Deleted => {
             let revoke = families::revoke_by_key(&key);
             let outcome = app.relay.notifier().change_account(id, app.relay.change_credentials(id, &revoke)).await;
-            for key_id in outcome.iter().flat_map(|receipt| &receipt.ended) {
-                audit!("key_revoked", account = %id, %key_id, %address, by = "owner");
-            }
             // Also if the call failed, since it may have run.
             let revoked = outcome.as_ref().map_or(vec![family], |receipt| receipt.revoked.clone());
-            access.record_revoked(id, &revoked).await?;
-            outcome?;
+            let recorded = access.record_revoked(id, &revoked).await;
+            let events = outcome?.ended.into_iter().map(|key| AuditEvent::new("key_revoked").with_key(key).by("owner"));
+            client.audit(id, Vec::from_iter(events)).await;
+            recorded?;
             access.save_paced().await;
         }
         CredentialCheck { status, .. } => return Err(attempt.refuse_as(id, status).await),

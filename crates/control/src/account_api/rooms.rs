@@ -9,7 +9,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tofu_relay_protocol::{Role, RoomId};
 use tofu_relay_relay::http::ApiError;
-use tofu_relay_relay::{KeyHolder, Party, audit};
+use tofu_relay_relay::{KeyHolder, Party};
+use tofu_relay_store::history::AuditEvent;
 use tofu_relay_store::{Room, Seat, Store, StoreError, Timestamp, index, inspect, quota};
 use utoipa::{IntoParams, ToSchema};
 
@@ -58,7 +59,7 @@ pub async fn list_own_rooms(User(Client { ref app, .. }, KeyHolder { id, account
 #[utoipa::path(delete, path = "/api/rooms/{room_id}", params(Deletion),
     responses((status = 200, body = Done), (status = 409, description = "`IN_USE` by its Mac", body = Error)))]
 pub async fn delete_own_room(user: User, Path(id): Path<RoomId>, Query(deletion): Query<Deletion>) -> Reply<Done> {
-    let User(Client { ref app, address }, KeyHolder { id: account, .. }) = user;
+    let User(ref client @ Client { ref app, .. }, KeyHolder { id: account, .. }) = user;
     let store = &app.relay.store_for(Party::Account(account));
     let state = store.run(&inspect::room(&id)).await?;
     let Some(room) = state.as_ref().and_then(|it| it.room.as_ref()).filter(|room| room.owner == Some(account)) else {
@@ -76,13 +77,13 @@ pub async fn delete_own_room(user: User, Path(id): Path<RoomId>, Query(deletion)
     };
     if deletion.forget == Some(true) {
         app.relay.notifier().forget(store, &id, Some(account), false).await?;
-        audit!("room_forgotten", room = %id, %account, %address, by = "owner");
+        client.audit(account, [AuditEvent::new("room_forgotten").in_room(&id).by("owner")]).await;
     } else if holder(app, room, Role::Mac).is_some() {
         return Err(ApiError::new(StatusCode::CONFLICT, "IN_USE", "This room's Mac is connected"));
     } else {
         // Its Mac may be registering just now, trusting to this place. The change log has its node count it again.
         app.relay.notifier().change_account(account, store.run(&quota::release(account, &id))).await?;
-        audit!("room_released", room = %id, %account, %address);
+        client.audit(account, [AuditEvent::new("room_released").in_room(&id)]).await;
     }
     Ok(Json(Done { ok: true }))
 }

@@ -1,24 +1,22 @@
-//! Making, showing, changing and deleting accounts.
+//! Making, changing and deleting accounts.
 
-use super::paging;
 use crate::account_api::usage;
-use crate::admin_api::{self, AccountDeleted, AccountDetails, Accounts, LastRefusal, Limits, NewKey, Page};
+use crate::admin_api::{self, AccountDeleted, NewKey};
 use crate::app::App;
-use crate::extract::{Admin, Body, Client, Path, Query, Reply};
+use crate::extract::{Admin, Body, Client, Path, Reply};
 use axum::Json;
 use axum::http::StatusCode;
 use serde::Deserialize;
 use std::time::Duration;
 use tofu_relay_relay::Tiers;
-use tofu_relay_relay::audit;
 use tofu_relay_relay::http::ApiError;
 use tofu_relay_relay::{KeyFault, rfc3339};
 use tofu_relay_store::accounts::{self, Account, KeyPair};
 use tofu_relay_store::endings::Event;
+use tofu_relay_store::history::AuditEvent;
 use tofu_relay_store::identities::{self, Identity};
-use tofu_relay_store::inspect::{self, AccountRefusal};
-use tofu_relay_store::{AccountId, Call, index, quota};
-use utoipa::{IntoParams, ToSchema};
+use tofu_relay_store::{AccountId, Call, index};
+use utoipa::ToSchema;
 
 /// The account after a change.
 pub type Changed = Reply<admin_api::Account>;
@@ -37,17 +35,6 @@ pub struct NewAccount {
     /// It is never verified.
     pub email: Option<String>,
     pub tier: Option<String>,
-}
-
-#[derive(Default, Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-pub struct AccountFilter {
-    /// Only the live accounts with this whole name or email, in any case.
-    pub name_or_email: Option<String>,
-    /// The last page's `next`.
-    pub after: Option<AccountId>,
-    #[param(minimum = 1, maximum = 1000, default = 100)]
-    pub limit: Option<usize>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -74,7 +61,7 @@ pub struct NewGrant {
 /// Make an account with its first key
 #[utoipa::path(post, path = "/admin/accounts", request_body = NewAccount, responses((status = 201, body = NewKey)))]
 pub async fn create_account(
-    Admin(Client { ref app, address }): Admin,
+    ref admin @ Admin(Client { ref app, .. }): Admin,
     Body(new): Body<NewAccount>,
 ) -> Result<Created, ApiError> {
     check_name("name", &new.name)?;
@@ -89,55 +76,15 @@ pub async fn create_account(
     while !accounts::create_indexed(app.relay.store(), &first, &new.name, email, tier).await? {
         first = KeyPair::generate(AccountId::random());
     }
-    audit!("account_created", account = %first.key.account(), key_id = %first.family, %address);
+    admin.audit([AuditEvent::of("account_created", first.key.account()).with_key(first.family)]).await;
     Ok(reveal_key(app, &first))
-}
-
-/// Accounts, by id
-#[utoipa::path(get, path = "/admin/accounts", params(AccountFilter), responses((status = 200, body = Page<Accounts>)))]
-pub async fn list_accounts(
-    Admin(Client { ref app, .. }): Admin,
-    Query(filter): Query<AccountFilter>,
-) -> Reply<Page<Accounts>> {
-    let (wanted, limit) = (filter.name_or_email.as_deref(), paging::checked(filter.limit)?);
-    let mut ids = match wanted {
-        Some(text) => app.relay.store().run(&index::accounts_called(text, filter.after, limit + 1)).await?,
-        None => app.relay.store().run(&index::accounts(filter.after, limit + 1)).await?,
-    };
-    let next = paging::cut(&mut ids, limit);
-    let found = app.for_each(ids, |id| accounts::read(*id)).await?;
-    let is_wanted = |account: &&Account| wanted.is_none_or(|text| account.is_called(text));
-    let summaries =
-        found.iter().filter_map(|(id, account)| Some(summary(app, *id, account.as_ref().filter(is_wanted)?)));
-    Ok(Json(Page { list: Accounts { accounts: summaries.collect() }, next }))
-}
-
-/// An account, with its limits and its last refusal
-#[utoipa::path(get, path = "/admin/accounts/{user_id}", responses((status = 200, body = AccountDetails)))]
-pub async fn show_account(Admin(Client { ref app, .. }): Admin, Path(id): Path<AccountId>) -> Reply<AccountDetails> {
-    let account = read(app, id).await?;
-    let tier = app.relay.config().tiers.get(&account.tier);
-    let (rooms_in_use, pins) = app.relay.store().run(&quota::count(id)).await?;
-    Ok(Json(AccountDetails {
-        account: summary(app, id, &account),
-        tier_is_configured: app.relay.config().tiers.find(&account.tier).is_some(),
-        limits: Limits { credits: tier.credits, rooms: tier.rooms, sessions: tier.sessions },
-        rooms_in_use,
-        pins,
-        last_refusal: app
-            .relay
-            .store()
-            .run(&inspect::account_refusal(id))
-            .await?
-            .map(|refusal| upgrade_refusal(id, refusal)),
-    }))
 }
 
 /// Give an account another name
 #[utoipa::path(put, path = "/admin/accounts/{user_id}/name", request_body = NewName,
     responses((status = 200, body = admin_api::Account)))]
 pub async fn rename_account(
-    Admin(Client { ref app, address }): Admin,
+    ref admin @ Admin(Client { ref app, .. }): Admin,
     Path(id): Path<AccountId>,
     Body(NewName { ref name }): Body<NewName>,
 ) -> Changed {
@@ -145,7 +92,7 @@ pub async fn rename_account(
     let email = unless_deleted(Some(read(app, id).await?))?.email;
     index::add_account(app.relay.store(), id, name, email.as_deref()).await?;
     let account = change(app, id, &accounts::rename(id, name)).await?;
-    audit!("account_renamed", account = %id, %address);
+    admin.audit([AuditEvent::of("account_renamed", id)]).await;
     announce(app, id, &account).await
 }
 
@@ -153,13 +100,13 @@ pub async fn rename_account(
 #[utoipa::path(put, path = "/admin/accounts/{user_id}/tier", request_body = NewTier,
     responses((status = 200, body = admin_api::Account)))]
 pub async fn set_tier(
-    Admin(Client { ref app, address }): Admin,
+    ref admin @ Admin(Client { ref app, .. }): Admin,
     Path(id): Path<AccountId>,
     Body(NewTier { ref tier }): Body<NewTier>,
 ) -> Changed {
     check_tier(app, tier)?;
     let account = change(app, id, &accounts::set_tier(id, tier)).await?;
-    audit!("tier_set", account = %id, tier, %address);
+    admin.audit([AuditEvent { tier: Some(tier.clone()), ..AuditEvent::of("tier_set", id) }]).await;
     announce(app, id, &account).await
 }
 
@@ -167,7 +114,7 @@ pub async fn set_tier(
 #[utoipa::path(put, path = "/admin/accounts/{user_id}/grant", request_body = NewGrant,
     responses((status = 200, body = admin_api::Account)))]
 pub async fn set_grant(
-    Admin(Client { ref app, address }): Admin,
+    ref admin @ Admin(Client { ref app, .. }): Admin,
     Path(id): Path<AccountId>,
     Body(NewGrant { credits, seconds }): Body<NewGrant>,
 ) -> Changed {
@@ -179,7 +126,8 @@ pub async fn set_grant(
     }
     let expires = app.relay.now() + life;
     let account = change(app, id, &accounts::grant(id, credits, expires)).await?;
-    audit!("grant_set", account = %id, credits, expires = rfc3339(expires), %address);
+    let (credits, expires) = (Some(credits), Some(rfc3339(expires)));
+    admin.audit([AuditEvent { credits, expires, ..AuditEvent::of("grant_set", id) }]).await;
     announce(app, id, &account).await
 }
 
@@ -188,9 +136,9 @@ pub async fn set_grant(
 /// Its sockets close with 4103, and its credentials get 403. Its keys and pins stay.
 #[utoipa::path(put, path = "/admin/accounts/{user_id}/suspension",
     responses((status = 200, body = admin_api::Account)))]
-pub async fn suspend_account(Admin(Client { ref app, address }): Admin, Path(id): Path<AccountId>) -> Changed {
+pub async fn suspend_account(ref admin @ Admin(Client { ref app, .. }): Admin, Path(id): Path<AccountId>) -> Changed {
     let account = change(app, id, &accounts::set_suspended(id, true)).await?;
-    audit!("account_suspended", account = %id, %address);
+    admin.audit([AuditEvent::of("account_suspended", id)]).await;
     let bars = identities::digests(&account).into_iter().map(identities::shorten).map(Event::Barred);
     app.relay.access().record(id, &Vec::from_iter(bars.chain([Event::Suspended]))).await?;
     app.relay.access().save().await?;
@@ -202,7 +150,7 @@ pub async fn suspend_account(Admin(Client { ref app, address }): Admin, Path(id)
 /// For an account that was deleted while suspended, it lets the owner make a new one.
 #[utoipa::path(delete, path = "/admin/accounts/{user_id}/suspension",
     responses((status = 200, body = admin_api::Account)))]
-pub async fn restore_account(Admin(Client { ref app, address }): Admin, Path(id): Path<AccountId>) -> Changed {
+pub async fn restore_account(ref admin @ Admin(Client { ref app, .. }): Admin, Path(id): Path<AccountId>) -> Changed {
     let before = read(app, id).await?;
     if before.deleted && before.barred.is_empty() {
         return Err(KeyFault::AccountDeleted.into());
@@ -211,7 +159,7 @@ pub async fn restore_account(Admin(Client { ref app, address }): Admin, Path(id)
     let account =
         app.relay.notifier().run(id, &accounts::set_suspended(id, false)).await?.ok_or_else(no_such_account)?;
     identities::release(app.relay.store(), id, &before.barred).await;
-    audit!("account_restored", account = %id, %address);
+    admin.audit([AuditEvent::of("account_restored", id)]).await;
     app.relay.access().save().await?;
     announce(app, id, &account).await
 }
@@ -258,6 +206,12 @@ pub fn check_name(what: &str, name: &str) -> Result<(), ApiError> {
     accounts::check_name(name).map_err(|rule| ApiError::bad_request(format!("The {what} {rule}")))
 }
 
+/// An empty name is none.
+pub fn optional_name<'a>(what: &str, name: Option<&'a str>) -> Result<Option<&'a str>, ApiError> {
+    let name = name.filter(|name| !name.is_empty());
+    name.map(|name| check_name(what, name)).transpose().map(|_| name)
+}
+
 fn check_tier(app: &App, name: &str) -> Result<(), ApiError> {
     let tiers = &app.relay.config().tiers;
     let known = || tiers.names().collect::<Vec<_>>().join(", ");
@@ -296,9 +250,4 @@ pub fn reveal_key(app: &App, pair: &KeyPair) -> Created {
         relay_url: app.relay.config().relay_url().map(|url| url.to_string()),
     };
     (StatusCode::CREATED, Json(key))
-}
-
-/// A refusal of the WebSocket upgrade. The store keeps it with the account, since the room may not exist.
-pub fn upgrade_refusal(id: AccountId, AccountRefusal { room, reason, at }: AccountRefusal) -> LastRefusal {
-    LastRefusal { room_id: room, reason, at: rfc3339(at), role: None, user_id: Some(id) }
 }

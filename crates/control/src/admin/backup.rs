@@ -5,10 +5,10 @@ use crate::extract::{Admin, Body, Client, Query, Reply};
 use axum::Json;
 use axum::http::StatusCode;
 use serde::Deserialize;
-use tofu_relay_relay::audit;
 use tofu_relay_relay::http::ApiError;
 use tofu_relay_store::StoreError;
 use tofu_relay_store::backup::{self, Batch, Effect, ExportError, Page};
+use tofu_relay_store::history::AuditEvent;
 use utoipa::IntoParams;
 
 const MAX_BATCH_BYTES: usize = 4 << 20;
@@ -27,13 +27,13 @@ pub struct Export {
 #[utoipa::path(get, path = "/admin/export", params(Export),
     responses((status = 200, body = Page), (status = 409, description = "`DATA_LOST` lately", body = Error)))]
 pub async fn export(
-    Admin(Client { ref app, address }): Admin,
+    ref admin @ Admin(Client { ref app, .. }): Admin,
     Query(Export { cursor, after_loss }): Query<Export>,
 ) -> Reply<Page> {
     if cursor.is_none() {
         // It notices a loss that has only just happened.
         app.relay.check_store().await;
-        audit!("export", %address);
+        admin.audit([AuditEvent::new("export")]).await;
     }
     match backup::export(app.relay.store(), cursor.as_deref(), after_loss == Some(true)).await {
         Ok(page) => Ok(Json(page)),
@@ -48,7 +48,7 @@ pub async fn export(
 /// The body may have 4 MiB and 1,000 records.
 #[utoipa::path(post, path = "/admin/import", request_body = Batch, responses((status = 200, body = Imported)))]
 pub async fn import(
-    Admin(Client { ref app, address }): Admin,
+    ref admin @ Admin(Client { ref app, .. }): Admin,
     Body(batch): Body<Batch, MAX_BATCH_BYTES>,
 ) -> Reply<Imported> {
     if batch.records.len() > MAX_BATCH_RECORDS {
@@ -61,9 +61,9 @@ pub async fn import(
     if !batch.dry_run {
         // So that this node hears of the import's request to reread.
         app.relay.renew_soon();
-        audit!("import", records = batch.records.len(), %address);
+        admin.audit([AuditEvent { records: Some(batch.records.len()), ..AuditEvent::new("import") }]).await;
         for (record, _) in batch.records.iter().zip(&effects).filter(|(_, effect)| **effect == Effect::Overwritten) {
-            audit!("overwritten", %record, %address);
+            admin.audit([AuditEvent { record: Some(record.to_string()), ..AuditEvent::new("overwritten") }]).await;
         }
     }
     Ok(Json(Imported { effects }))
@@ -73,8 +73,8 @@ pub async fn import(
 ///
 /// It ends the grace period after data loss, in which an unknown key gets 503 instead of 401.
 #[utoipa::path(post, path = "/admin/import/finish", responses((status = 200, body = Done)))]
-pub async fn finish_import(Admin(Client { ref app, address }): Admin) -> Reply<Done> {
+pub async fn finish_import(ref admin @ Admin(Client { ref app, .. }): Admin) -> Reply<Done> {
     app.relay.store().run(&backup::end_grace_period()).await?;
-    audit!("import_finished", %address);
+    admin.audit([AuditEvent::new("import_finished")]).await;
     Ok(Json(Done { ok: true }))
 }

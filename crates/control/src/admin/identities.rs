@@ -1,7 +1,7 @@
 //! Linking an account to someone who signs in through a provider, and undoing that.
 
 use super::accounts::{Changed, announce, change, read, summary};
-use super::keys::audit_revocations;
+use super::keys::revocations;
 use crate::admin_api::{Account, Error};
 use crate::app::App;
 use crate::extract::{Admin, Body, Client, Path};
@@ -10,10 +10,10 @@ use axum::Json;
 use axum::http::StatusCode;
 use serde::Deserialize;
 use tofu_relay_relay::KeyFault;
-use tofu_relay_relay::audit;
 use tofu_relay_relay::http::ApiError;
 use tofu_relay_store::endings::Event;
 use tofu_relay_store::families::Receipt;
+use tofu_relay_store::history::AuditEvent;
 use tofu_relay_store::identities::{self, Identity, MAX_IDENTITIES};
 use tofu_relay_store::{AccountId, FamilyId};
 use utoipa::ToSchema;
@@ -34,7 +34,7 @@ pub struct Link {
     responses((status = 200, body = Account),
         (status = 409, description = "`IDENTITY_TAKEN` or `TOO_MANY_IDENTITIES`", body = Error)))]
 pub async fn link_identity(
-    Admin(Client { ref app, address }): Admin,
+    ref admin @ Admin(Client { ref app, .. }): Admin,
     Path(id): Path<AccountId>,
     Body(link): Body<Link>,
 ) -> Changed {
@@ -54,7 +54,7 @@ pub async fn link_identity(
         app.relay.access().unlink(id, &identity).await?;
         return Err(taken_by(holder));
     }
-    audit!("identity_linked", account = %id, identity_id = %identity.id(), %address);
+    admin.audit([AuditEvent { identity_id: Some(identity.id()), ..AuditEvent::of("identity_linked", id) }]).await;
     app.relay.access().save().await?;
     announce(app, id, &account).await
 }
@@ -63,15 +63,15 @@ pub async fn link_identity(
 #[utoipa::path(delete, path = "/admin/accounts/{user_id}/identities/{identity_id}",
     responses((status = 200, body = Account)))]
 pub async fn unlink_identity(
-    Admin(Client { ref app, address }): Admin,
+    ref admin @ Admin(Client { ref app, .. }): Admin,
     Path((id, identity_id)): Path<(AccountId, FamilyId)>,
 ) -> Changed {
     let identity = read(app, id).await?.identities.into_iter().find(|identity| identity.id() == identity_id);
     let identity = identity.ok_or_else(|| ApiError::not_found("This account has no such identity"))?;
     let Receipt { account, ended, .. } = app.relay.access().unlink(id, &identity).await?;
     let account = account.ok_or(KeyFault::AccountDeleted)?;
-    audit!("identity_unlinked", account = %id, %identity_id, %address);
-    audit_revocations(id, &ended, address);
+    let unlinked = AuditEvent { identity_id: Some(identity_id), ..AuditEvent::of("identity_unlinked", id) };
+    admin.audit([unlinked].into_iter().chain(revocations(id, &ended))).await;
     app.relay.access().save().await?;
     Ok(Json(summary(app, id, &account)))
 }

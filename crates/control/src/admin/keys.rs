@@ -1,18 +1,18 @@
 //! An account's keys. To the operator, a key is a whole token family: it keeps its id through every refresh.
 
-use super::accounts::{Created, check_name, no_such_account, read, reveal_key};
+use super::accounts::{Created, no_such_account, optional_name, read, reveal_key};
+use super::rooms;
 use crate::account_api::keys::too_many_keys;
 use crate::admin_api::{self, Done, Error, Key, KeyRevoked, Keys, KeysRevoked, NewKey};
 use crate::extract::{Admin, Body, Client, Path, Query, Reply};
 use axum::Json;
 use serde::Deserialize;
 use std::collections::{HashMap, HashSet};
-use std::net::IpAddr;
-use tofu_relay_relay::audit;
 use tofu_relay_relay::http::ApiError;
 use tofu_relay_relay::{KeyFault, rfc3339};
 use tofu_relay_store::accounts::{Account, KeyPair, KeyStatus};
 use tofu_relay_store::families::{self, Credential, Kind};
+use tofu_relay_store::history::AuditEvent;
 use tofu_relay_store::{AccountId, FamilyId, Timestamp};
 use utoipa::{IntoParams, ToSchema};
 
@@ -35,17 +35,17 @@ pub struct Revocation {
 #[utoipa::path(post, path = "/admin/accounts/{user_id}/keys", request_body = Option<Label>,
     responses((status = 201, body = NewKey), (status = 409, description = "`TOO_MANY_KEYS`", body = Error)))]
 pub async fn issue_key(
-    Admin(Client { ref app, address }): Admin,
+    ref admin @ Admin(Client { ref app, .. }): Admin,
     Path(id): Path<AccountId>,
     Body(body): Body<Option<Label>>,
 ) -> Result<Created, ApiError> {
     let (new, label) = (KeyPair::generate(id), body.and_then(|body| body.label));
-    let receipt = app.relay.store().run(&families::issue(&new, checked(label.as_deref())?)).await?;
+    let receipt = app.relay.store().run(&families::issue(&new, optional_name("label", label.as_deref())?)).await?;
     check(receipt.status, no_such_account)?;
     if receipt.full {
         return Err(too_many_keys());
     }
-    audit!("key_issued", account = %id, key_id = %new.family, %address);
+    admin.audit([AuditEvent::of("key_issued", id).with_key(new.family)]).await;
     Ok(reveal_key(app, &new))
 }
 
@@ -64,6 +64,12 @@ pub async fn list_keys(Admin(Client { ref app, .. }): Admin, Path(id): Path<Acco
     let mut keys = Vec::from_iter(families.into_iter().map(|family| summary(&account, family, app.relay.now())));
     let macs = count_macs(&keys);
     keys.iter_mut().for_each(|key| key.macs = macs.get(&key.key_id).copied().unwrap_or(0));
+    for (room_id, room) in rooms::of_account(app, id).await? {
+        let holder = room.mac.as_ref().and_then(|seat| seat.key_id);
+        if let Some(key) = keys.iter_mut().find(|key| Some(key.key_id) == holder) {
+            key.rooms.push(rooms::summary(app, &room_id, &room, Some(&account)));
+        }
+    }
     Ok(Json(Keys { keys }))
 }
 
@@ -71,15 +77,19 @@ pub async fn list_keys(Admin(Client { ref app, .. }): Admin, Path(id): Path<Acco
 #[utoipa::path(put, path = "/admin/accounts/{user_id}/keys/{key_id}/label", request_body = Label,
     responses((status = 200, body = Done)))]
 pub async fn label_key(
-    Admin(Client { ref app, address }): Admin,
+    ref admin @ Admin(Client { ref app, .. }): Admin,
     Path((id, key_id)): Path<(AccountId, FamilyId)>,
     Body(Label { label }): Body<Label>,
 ) -> Reply<Done> {
     check(
-        app.relay.store().run(&families::set_label(id, key_id, checked(label.as_deref())?)).await?.status,
+        app.relay
+            .store()
+            .run(&families::set_label(id, key_id, optional_name("label", label.as_deref())?))
+            .await?
+            .status,
         no_such_key,
     )?;
-    audit!("key_labelled", account = %id, %key_id, %address);
+    admin.audit([AuditEvent::of("key_labelled", id).with_key(key_id)]).await;
     Ok(Json(Done { ok: true }))
 }
 
@@ -91,12 +101,12 @@ pub async fn revoke_key(
     Path((id, key_id)): Path<(AccountId, FamilyId)>,
     Query(Revocation { with_macs }): Query<Revocation>,
 ) -> Reply<KeyRevoked> {
-    let Client { ref app, address } = admin.0;
+    let app = &admin.0.app;
     let mut revocation =
         app.relay.notifier().run(id, &families::revoke(id, &[key_id], with_macs.unwrap_or(true))).await?;
     check(revocation.status, no_such_key)?;
     revocation.ended.retain(|ended| *ended != key_id);
-    audit_revocations(id, &[&[key_id], &revocation.ended[..]].concat(), address);
+    admin.audit(revocations(id, &[&[key_id], &revocation.ended[..]].concat())).await;
     app.relay.access().record_revoked(id, &revocation.revoked).await?;
     app.relay.access().save().await?;
     let macs_signed_in = count_macs(&list_keys(admin, Path(id)).await?.keys).remove(&key_id).unwrap_or(0);
@@ -106,24 +116,19 @@ pub async fn revoke_key(
 /// Revoke every key of an account
 #[utoipa::path(post, path = "/admin/accounts/{user_id}/revoke-keys", responses((status = 200, body = KeysRevoked)))]
 pub async fn revoke_all_keys(
-    Admin(Client { ref app, address }): Admin,
+    ref admin @ Admin(Client { ref app, .. }): Admin,
     Path(id): Path<AccountId>,
 ) -> Reply<KeysRevoked> {
     let revocation = app.relay.notifier().run(id, &families::revoke_all(id)).await?;
     check(revocation.status, no_such_account)?;
-    audit_revocations(id, &revocation.ended, address);
+    admin.audit(revocations(id, &revocation.ended)).await;
     app.relay.access().record_revoked(id, &revocation.revoked).await?;
     app.relay.access().save().await?;
     Ok(Json(KeysRevoked { user_id: id, keys_revoked: revocation.ended.len() }))
 }
 
-pub fn audit_revocations(id: AccountId, revoked: &[FamilyId], address: IpAddr) {
-    revoked.iter().for_each(|key_id| audit!("key_revoked", account = %id, %key_id, %address, by = "admin"));
-}
-
-fn checked(label: Option<&str>) -> Result<Option<&str>, ApiError> {
-    let label = label.filter(|label| !label.is_empty());
-    label.map(|label| check_name("label", label)).transpose().map(|_| label)
+pub fn revocations(id: AccountId, revoked: &[FamilyId]) -> Vec<AuditEvent> {
+    revoked.iter().map(|key_id| AuditEvent::of("key_revoked", id).with_key(*key_id)).collect()
 }
 
 fn check(status: KeyStatus, unknown: fn() -> ApiError) -> Result<(), ApiError> {
@@ -170,6 +175,7 @@ fn summary(account: &Account, family: &[Credential], now: Timestamp) -> Key {
         signed_in_with: parent,
         issuer: account.identities.iter().find(|it| Some(it.id()) == parent).map(|it| it.issuer.clone()),
         macs: 0,
+        rooms: Vec::new(),
         created_at: rfc3339(family[0].created),
         last_used_at: of_kind(Kind::Key).map(|key| key.last_used()).max().map(rfc3339),
         expires_at: expires.map(rfc3339),

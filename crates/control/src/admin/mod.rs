@@ -2,10 +2,14 @@
 
 pub mod accounts;
 pub mod backup;
+pub mod directory;
+pub mod history;
 pub mod identities;
 pub mod keys;
 pub mod paging;
+pub mod phones;
 pub mod rooms;
+mod troubles;
 
 use crate::admin_api::{self, Nodes};
 use crate::extract::{Admin, Client};

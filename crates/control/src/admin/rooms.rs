@@ -1,32 +1,53 @@
 //! Every room whoever owns it, and why a Mac cannot get into one.
 
-use super::accounts;
-use super::paging;
+use super::troubles::Troubles;
+use super::{accounts, paging};
 use crate::account_api::rooms::{self, holder, last_seen};
 use crate::admin_api::{
-    self, Kicked, LastRefusal, Page, PairingToken, RoomDetails, RoomForgotten, Rooms, Seat, Seats, TokenStatus, Warning,
+    self, Kicked, Mac, Page, PairingToken, Phone, RoomDetails, RoomForgotten, Rooms, Seat, Seats, TokenStatus,
 };
 use crate::app::App;
 use crate::extract::{Admin, Client, Path, Query, Reply};
 use axum::Json;
 use serde::Deserialize;
+use serde::de::value::{self, StrDeserializer};
 use std::cmp::Reverse;
-use std::time::Duration;
+use std::str::FromStr;
 use tofu_relay_protocol::{LeaveReason, Role, RoomId};
-use tofu_relay_relay::audit;
 use tofu_relay_relay::http::ApiError;
 use tofu_relay_relay::rfc3339;
-use tofu_relay_store::{AccountId, Room, StoreError, Timestamp, index, inspect, quota};
-use utoipa::IntoParams;
+use tofu_relay_store::accounts::Account;
+use tofu_relay_store::history::AuditEvent;
+use tofu_relay_store::{AccountId, Name, Room, StoreError, index, inspect, quota};
+use utoipa::{IntoParams, ToSchema};
 
-/// The store keeps a room's warnings together, until the latest is this old.
-const WARNING_LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
+/// How many of one account's rooms are read for its page, its keys or its history. The default tier keeps 320.
+const MOST_OF_ACCOUNT: usize = 400;
+
+/// `online`: a Mac is connected. `refused`: a client was refused in the last 7 days. `suspended`: the account is.
+#[derive(Clone, Copy, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Status {
+    Online,
+    Refused,
+    Suspended,
+}
+
+impl FromStr for Status {
+    type Err = value::Error;
+
+    fn from_str(text: &str) -> Result<Self, value::Error> {
+        Self::deserialize(StrDeserializer::new(text))
+    }
+}
 
 #[derive(Default, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct RoomFilter {
     /// Only this account's.
     pub user_id: Option<AccountId>,
+    #[param(inline)]
+    pub status: Option<Status>,
     /// The last page's `next`.
     pub after: Option<RoomId>,
     #[param(minimum = 1, maximum = 1000, default = 100)]
@@ -44,15 +65,25 @@ pub struct Kick {
 #[utoipa::path(get, path = "/admin/rooms", params(RoomFilter), responses((status = 200, body = Page<Rooms>)))]
 pub async fn list_rooms(Admin(Client { ref app, .. }): Admin, Query(filter): Query<RoomFilter>) -> Reply<Page<Rooms>> {
     let (owner, after, limit) = (filter.user_id, filter.after.as_ref(), paging::checked(filter.limit)?);
-    let mut ids = match owner {
+    let reach = paging::reach(limit, filter.status.is_some());
+    let ids = match owner {
         Some(owner) => owned(app, owner, after).await?,
-        None => app.relay.store().run(&index::rooms(after, limit + 1)).await?,
+        None => app.relay.store().run(&index::rooms(after, reach + 1)).await?,
     };
-    let next = paging::cut(&mut ids, limit);
-    let found = app.for_each(ids, inspect::room).await?.into_iter().filter_map(|(id, state)| Some((id, state?.room?)));
-    let rooms =
-        found.filter(|(_, room)| owner.is_none() || room.owner == owner).map(|(id, room)| summary(app, &id, &room));
-    Ok(Json(Page { list: Rooms { rooms: rooms.collect() }, next }))
+    let read = |id| async move {
+        let found = rooms::read(app.relay.store(), &id).await?;
+        let Some(room) = found.filter(|room| owner.is_none() || room.owner == owner) else { return Ok(None) };
+        let owner = owner_of(app, &room).await?;
+        let passes = match filter.status {
+            None => true,
+            Some(Status::Online) => is_online(app, &room),
+            Some(Status::Refused) => Troubles::of_room(app, &id, &room).await?.last_refusal().is_some(),
+            Some(Status::Suspended) => owner.as_ref().is_some_and(|owner| owner.suspended.is_some()),
+        };
+        Ok(passes.then(|| summary(app, &id, &room, owner.as_ref())))
+    };
+    let (rooms, next) = paging::fill(ids, (limit, reach), read).await?;
+    Ok(Json(Page { list: Rooms { rooms }, next }))
 }
 
 /// The account's list is in order of use, so each page sorts all of it. The account's cap on pins bounds that.
@@ -64,35 +95,50 @@ async fn owned(app: &App, owner: AccountId, after: Option<&RoomId>) -> Result<Ve
     Ok(ids)
 }
 
-/// A room's pin, owner, seats and last refusal
+/// The ids on an account's list, the most recently used first.
+pub async fn latest_of(app: &App, owner: AccountId) -> Result<Vec<RoomId>, StoreError> {
+    Ok(app.relay.store().run(&quota::all_rooms(owner)).await?.into_iter().rev().take(MOST_OF_ACCOUNT).collect())
+}
+
+/// An account's rooms, by when their Macs were last there.
+pub async fn of_account(app: &App, owner: AccountId) -> Result<Vec<(RoomId, Room)>, StoreError> {
+    let found = app.for_each(latest_of(app, owner).await?, inspect::room).await?;
+    let mut rooms = Vec::from_iter(found.into_iter().filter_map(|(id, state)| Some((id, state?.room?))));
+    rooms.retain(|(_, room)| room.owner == Some(owner));
+    rooms.sort_by_key(|(_, room)| Reverse((is_online(app, room), room.seen)));
+    Ok(rooms)
+}
+
+async fn owner_of(app: &App, room: &Room) -> Result<Option<Account>, StoreError> {
+    let Some(id) = room.owner else { return Ok(None) };
+    app.relay.store().run(&tofu_relay_store::accounts::read(id)).await
+}
+
+pub fn is_online(app: &App, room: &Room) -> bool {
+    holder(app, room, Role::Mac).is_some()
+}
+
+/// A room's pin, owner, devices, seats and last refusal
 #[utoipa::path(get, path = "/admin/rooms/{room_id}", responses((status = 200, body = RoomDetails)))]
 pub async fn show_room(Admin(Client { ref app, .. }): Admin, Path(id): Path<RoomId>) -> Reply<RoomDetails> {
     let room = read(app, &id).await?;
-    let mut owner = None;
-    if let Some(id) = room.owner {
-        let account = app.relay.store().run(&tofu_relay_store::accounts::read(id)).await?;
-        owner = account.map(|account| accounts::summary(app, id, &account));
-    }
-    let warnings = warnings(app, &id).await?;
-    // Anyone can be refused for having no key, so that must not hide another refusal.
-    let keyless = warnings.iter().find(|(reason, _)| ["key_missing", "key_unknown"].contains(&reason.as_str()));
-    let keyless = keyless.map(|(reason, at)| refusal(&id, reason, *at, Role::Ios, None));
+    let (owner, troubles) = (owner_of(app, &room).await?, Troubles::of_room(app, &id, &room).await?);
     Ok(Json(RoomDetails {
-        room: summary(app, &id, &room),
-        owner,
+        room: summary(app, &id, &room, owner.as_ref()),
+        owner: room.owner.zip(owner).map(|(id, account)| accounts::summary(app, id, &account)),
         pinned_at: rfc3339(room.born),
         secret_set_at: rfc3339(room.secret.at),
         pairing_token: pairing_token(app, &room),
         seats: Seats { mac: seat(app, &room, Role::Mac), ios: seat(app, &room, Role::Ios) },
-        last_refusal: last_refusal(app, &id, room.owner).await?.or(keyless),
-        warnings: warnings.into_iter().map(|(reason, at)| Warning { reason, at: rfc3339(at) }).collect(),
+        last_refusal: troubles.last_refusal(),
+        warnings: troubles.warnings(),
     }))
 }
 
 /// Close a room's seats with 1013, and keep its pin
 #[utoipa::path(post, path = "/admin/rooms/{room_id}/kick", params(Kick), responses((status = 200, body = Kicked)))]
 pub async fn kick(
-    Admin(Client { ref app, address }): Admin,
+    ref admin @ Admin(Client { ref app, .. }): Admin,
     Path(id): Path<RoomId>,
     Query(Kick { role: only }): Query<Kick>,
 ) -> Reply<Kicked> {
@@ -101,7 +147,7 @@ pub async fn kick(
     for role in Role::BOTH.into_iter().filter(|role| only.is_none_or(|only| only == *role)) {
         if let Some(seat) = holder(app, &room, role) {
             app.relay.notifier().unseat(&id, role, seat.node, seat.socket).await?;
-            audit!("seat_kicked", room = %id, account = room.owner.map(display), %role, %address);
+            admin.audit([AuditEvent { role: Some(role), ..event("seat_kicked", &id, room.owner) }]).await;
             kicked.push(role);
         }
     }
@@ -110,27 +156,69 @@ pub async fn kick(
 
 /// Erase a room's pin, and close its seats with 4102
 #[utoipa::path(delete, path = "/admin/rooms/{room_id}", responses((status = 200, body = RoomForgotten)))]
-pub async fn forget_room(Admin(Client { ref app, address }): Admin, Path(id): Path<RoomId>) -> Reply<RoomForgotten> {
+pub async fn forget_room(
+    ref admin @ Admin(Client { ref app, .. }): Admin,
+    Path(id): Path<RoomId>,
+) -> Reply<RoomForgotten> {
     let owner = read(app, &id).await?.owner;
     app.relay.notifier().forget(app.relay.store(), &id, owner, false).await?;
-    audit!("room_forgotten", room = %id, account = owner.map(display), %address, by = "admin");
+    admin.audit([event("room_forgotten", &id, owner)]).await;
     Ok(Json(RoomForgotten { room_id: id }))
 }
 
-async fn read(app: &App, id: &RoomId) -> Result<Room, ApiError> {
-    let missing = "No Mac has pinned this room. If one is being turned away before that, its account shows why";
-    rooms::read(app.relay.store(), id).await?.ok_or_else(|| ApiError::not_found(missing))
+pub fn event(name: &'static str, id: &RoomId, owner: Option<AccountId>) -> AuditEvent {
+    AuditEvent { account: owner, ..AuditEvent::new(name).in_room(id) }
 }
 
-fn summary(app: &App, id: &RoomId, room: &Room) -> admin_api::Room {
+pub async fn read(app: &App, id: &RoomId) -> Result<Room, ApiError> {
+    rooms::read(app.relay.store(), id).await?.ok_or_else(no_such_room)
+}
+
+pub fn no_such_room() -> ApiError {
+    ApiError::not_found("No Mac has pinned this room. If one is being turned away before that, its account shows why")
+}
+
+pub fn text_of(name: &Option<Name>) -> Option<String> {
+    name.as_ref()?.text.clone()
+}
+
+pub fn summary(app: &App, id: &RoomId, room: &Room, owner: Option<&Account>) -> admin_api::Room {
     admin_api::Room {
         room_id: id.clone(),
+        name: text_of(&room.name),
         user_id: room.owner,
+        owner_name: owner.filter(|owner| !owner.deleted).map(|owner| owner.name.clone()),
         fingerprint: room.pin.fingerprint(),
-        mac_connected: holder(app, room, Role::Mac).is_some(),
+        mac_connected: is_online(app, room),
         ios_connected: holder(app, room, Role::Ios).is_some(),
         last_seen_at: rfc3339(last_seen(app, room)),
+        mac: room.mac.as_ref().map(|seat| Mac {
+            key_id: seat.key_id,
+            address: seat.address,
+            seated_at: rfc3339(seat.since),
+            last_seen_at: rfc3339(last_seen(app, room)),
+        }),
+        phones: phones(app, room),
     }
+}
+
+fn phones(app: &App, room: &Room) -> Vec<Phone> {
+    let (seated, mut phones) = (holder(app, room, Role::Ios).and_then(|seat| seat.fingerprint), room.phones.to_vec());
+    phones.sort_by_key(|phone| Reverse((seated == Some(phone.fingerprint), phone.last_seen)));
+    let describe = |phone: tofu_relay_store::Phone| {
+        let connected = seated == Some(phone.fingerprint);
+        Phone {
+            fingerprint: phone.fingerprint,
+            name: text_of(&phone.name),
+            key_ends: phone.key_ends.map(Into::into),
+            address: phone.address,
+            first_seen_at: rfc3339(phone.first_seen),
+            last_seen_at: rfc3339(if connected { app.relay.now() } else { phone.last_seen }),
+            connected,
+            blocked: phone.blocked,
+        }
+    };
+    phones.into_iter().map(describe).collect()
 }
 
 fn pairing_token(app: &App, room: &Room) -> Option<PairingToken> {
@@ -146,7 +234,7 @@ fn seat(app: &App, room: &Room, role: Role) -> Option<Seat> {
     let seat = room.seat(role)?;
     let is_held = holder(app, room, role).is_some();
     let host = app.relay.nodes().into_iter().find(|report| report.id == seat.node);
-    // An unwanted phone's seat has no reason. It reads as after a kick, and the last refusal says more.
+    // The seat of a blocked or unwanted phone has no reason. It reads as after a kick, and the history says more.
     let unstated = if seat.keys.is_some() { LeaveReason::NodeLost } else { LeaveReason::ClientLeft };
     Some(Seat {
         connected: is_held,
@@ -156,29 +244,4 @@ fn seat(app: &App, room: &Room, role: Role) -> Option<Seat> {
         left_at: seat.keys.is_none().then(|| rfc3339(seat.at)),
         left_because: (!is_held).then_some(seat.left.unwrap_or(unstated)),
     })
-}
-
-/// The later of the room's own last refusal and its owner's, if that was about this room.
-async fn last_refusal(app: &App, id: &RoomId, owner: Option<AccountId>) -> Result<Option<LastRefusal>, StoreError> {
-    let own = app.relay.store().run(&inspect::room_refusal(id)).await?;
-    if let Some(owner) = owner
-        && let Some(at_upgrade) = app.relay.store().run(&inspect::account_refusal(owner)).await?
-        && at_upgrade.room == *id
-        && own.as_ref().is_none_or(|own| own.at < at_upgrade.at)
-    {
-        return Ok(Some(accounts::upgrade_refusal(owner, at_upgrade)));
-    }
-    Ok(own.map(|own| refusal(id, &own.reason, own.at, own.role, own.account)))
-}
-
-/// The latest first.
-async fn warnings(app: &App, id: &RoomId) -> Result<Vec<(String, Timestamp)>, StoreError> {
-    let mut warnings = Vec::from_iter(app.relay.store().run(&inspect::room_warnings(id)).await?.unwrap_or_default());
-    warnings.retain(|(_, at)| app.relay.now().since(*at) < WARNING_LIFE);
-    warnings.sort_by_key(|(_, at)| Reverse(*at));
-    Ok(warnings)
-}
-
-fn refusal(room: &RoomId, reason: &str, at: Timestamp, role: Role, user_id: Option<AccountId>) -> LastRefusal {
-    LastRefusal { room_id: room.clone(), reason: reason.to_owned(), at: rfc3339(at), role: Some(role), user_id }
 }

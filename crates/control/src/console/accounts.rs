@@ -1,13 +1,14 @@
 //! The console's list of accounts, with its search, and the page of one account.
 
 use super::chart::Chart;
+use super::history::RECENT;
 use super::view::{View, count, short_time};
 use super::visit::{Operator, PageId};
 use crate::account_api::usage;
-use crate::admin::accounts::AccountFilter;
-use crate::admin::paging::LONGEST_PAGE;
+use crate::admin::directory::{self, AccountFilter, Sort};
+use crate::admin::history::{self, Search};
 use crate::admin::{accounts, keys};
-use crate::admin_api::{Account, AccountDetails, Key, KeyStatus};
+use crate::admin_api::{Account, AccountDetails, HistoryEntry, Key, KeyStatus};
 use crate::extract::{Admin, Path, Query};
 use crate::refusals;
 use crate::sign_in::Provider;
@@ -18,6 +19,8 @@ use tofu_relay_relay::http::ApiError;
 use tofu_relay_store::AccountId;
 
 const ROWS: usize = 50;
+/// On an account's page.
+pub const MOST_ROOMS: usize = 10;
 
 #[derive(Template)]
 #[template(path = "console/accounts.html")]
@@ -25,6 +28,7 @@ struct List<'a> {
     view: &'a View,
     accounts: Vec<Account>,
     search: String,
+    status: String,
     is_first_page: bool,
     next: Option<String>,
     tiers: Vec<&'a str>,
@@ -37,6 +41,7 @@ struct Details<'a> {
     view: &'a View,
     details: AccountDetails,
     keys: Vec<Key>,
+    history: Vec<HistoryEntry>,
     chart: Chart,
     tiers: Vec<&'a str>,
     providers: &'a [Provider],
@@ -44,14 +49,14 @@ struct Details<'a> {
 
 /// Accounts
 ///
-/// The query may have `search` and `after`.
+/// The query may have `search`, `status` and `after`.
 #[utoipa::path(get, path = "/admin/console/accounts")]
 pub async fn show_accounts_page(operator: Operator) -> Response {
     let page = list(&operator).await;
     operator.show(page)
 }
 
-/// One account, with its keys and usage
+/// One account, with its devices, keys, history and usage
 #[utoipa::path(get, path = "/admin/console/accounts/{user_id}")]
 pub async fn show_account_page(id: PageId<AccountId>, operator: Operator) -> Response {
     let page = async { details(&operator, id?.0).await }.await;
@@ -60,49 +65,42 @@ pub async fn show_account_page(id: PageId<AccountId>, operator: Operator) -> Res
 
 async fn list(operator @ Operator { admin, view, .. }: &Operator) -> Result<Response, ApiError> {
     let (app, query) = (operator.app(), &view.query);
-    let (search, after) = (query.text("search"), query.optional::<AccountId>("after")?);
-    // The index knows only whole names, so a part of one is looked for in one long page at a time.
+    let (search, status, after) = (query.text("search"), query.optional("status")?, query.optional::<String>("after")?);
+    let (is_first_page, part) = (after.is_none(), Some(search.clone()).filter(|text| !text.is_empty()));
+    let exact = if part.is_some() && status.is_none() { exact_matches(admin, &search).await? } else { Vec::new() };
     let filter =
-        AccountFilter { name_or_email: None, after, limit: Some(if search.is_empty() { ROWS } else { LONGEST_PAGE }) };
-    let (page, part) = (accounts::list_accounts(admin.clone(), Query(filter)).await?.0, search.to_lowercase());
-    let (mut accounts, mut next) = (page.list.accounts, page.next);
-    let exact = exact_matches(admin, &search).await?;
-    accounts.retain(|account| {
-        let mut texts = account.email.iter().chain([&account.name]);
-        let is_shown_first = exact.iter().any(|other| other.user_id == account.user_id);
-        !account.deleted && !is_shown_first && texts.any(|text| text.to_lowercase().contains(&part))
-    });
-    if accounts.len() > ROWS {
-        accounts.truncate(ROWS);
-        next = accounts.last().map(|account| account.user_id.to_string());
-    }
-    accounts.sort_by_cached_key(|account| account.name.to_lowercase());
-    if after.is_none() {
+        AccountFilter { search: part, status, sort: Some(Sort::Name), after, limit: Some(ROWS), name_or_email: None };
+    let page = directory::list_accounts(admin.clone(), Query(filter)).await?.0;
+    let (mut accounts, next) = (page.list.accounts, page.next);
+    accounts.retain(|account| exact.iter().all(|first| first.user_id != account.user_id));
+    if is_first_page {
         accounts.splice(..0, exact);
     }
     let (tiers, has_providers) = (app.relay.config().tiers.names().collect(), app.sign_in.is_some());
-    Ok(view.render(&List { view, accounts, search, is_first_page: after.is_none(), next, tiers, has_providers }))
+    let status = query.text("status");
+    Ok(view.render(&List { view, accounts, search, status, is_first_page, next, tiers, has_providers }))
 }
 
+/// They go on the first page, since a part of a name is looked for in only so many accounts at a time.
 async fn exact_matches(admin: &Admin, search: &str) -> Result<Vec<Account>, ApiError> {
-    if search.is_empty() {
-        return Ok(Vec::new());
-    }
     if let Ok(id) = search.parse() {
-        match accounts::show_account(admin.clone(), Path(id)).await {
+        match directory::show_account(admin.clone(), Path(id)).await {
             // It may be a name that only looks like an id.
             Err(ApiError { status: StatusCode::NOT_FOUND, .. }) => {}
             found => return Ok(Vec::from_iter(Some(found?.0.account).filter(|account| !account.deleted))),
         }
     }
-    let filter = AccountFilter { name_or_email: Some(search.to_owned()), after: None, limit: Some(ROWS) };
-    Ok(accounts::list_accounts(admin.clone(), Query(filter)).await?.0.list.accounts)
+    let filter =
+        AccountFilter { name_or_email: Some(search.to_owned()), limit: Some(ROWS), ..AccountFilter::default() };
+    Ok(directory::list_accounts(admin.clone(), Query(filter)).await?.0.list.accounts)
 }
 
 async fn details(operator @ Operator { admin, view, .. }: &Operator, id: AccountId) -> Result<Response, ApiError> {
     let app = operator.app();
     let account = accounts::unless_deleted(Some(accounts::read(app, id).await?))?;
-    let details = accounts::show_account(admin.clone(), Path(id)).await?.0;
+    let details = directory::show_account(admin.clone(), Path(id)).await?.0;
+    let recent = Search { limit: Some(RECENT), ..Search::default() };
+    let history = history::show_account_history(admin.clone(), Path(id), Query(recent)).await?.0.list.history;
     let mut keys = keys::list_keys(admin.clone(), Path(id)).await?.0.keys;
     keys.reverse();
     keys.sort_by_key(|key| key.revoked_at.is_some());
@@ -112,6 +110,7 @@ async fn details(operator @ Operator { admin, view, .. }: &Operator, id: Account
         view,
         details,
         keys,
+        history,
         chart,
         tiers: app.relay.config().tiers.names().collect(),
         providers,

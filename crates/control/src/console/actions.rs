@@ -7,6 +7,7 @@ use super::visit::{Operator, PageId};
 use crate::admin::accounts::{self, Created, NewAccount, NewGrant, NewName, NewTier};
 use crate::admin::identities::{self, Link};
 use crate::admin::keys::{self, Label, Revocation};
+use crate::admin::phones::{self, DeviceName};
 use crate::admin::rooms;
 use crate::admin_api::NewKey;
 use crate::extract::{Body, Path, Query};
@@ -74,9 +75,9 @@ pub async fn submit_account_form(id: PageId<AccountId>, operator: Operator) -> R
     }
 }
 
-/// Kick or forget a room, as the form's `action` says
+/// Change a room or its phones, as the form's `action` says
 ///
-/// The form needs `csrf`. Without `confirmed=yes`, it only asks.
+/// The form needs `csrf`. Without `confirmed=yes`, a destructive action only asks.
 #[utoipa::path(
     post,
     path = "/admin/console/rooms/{room_id}",
@@ -179,27 +180,51 @@ async fn ask_of_account<'a>(
     Ok(Some(Confirm { view, verb, target, consequence, macs }))
 }
 
-async fn on_room(Operator { admin, view, .. }: &Operator, id: RoomId) -> Outcome {
-    let action = view.form.text("action");
-    let ask = |verb, what, consequence| {
-        Ok(view.render(&Confirm { view, verb, target: format!("{what} {id}"), consequence, macs: 0 }))
-    };
-    match (&*action, is_confirmed(view)) {
-        ("kick", false) => {
-            ask("Kick", "everyone from the room", "Its sockets close. The pin stays, so they can come back.")
-        }
-        ("forget", false) => {
-            ask("Forget", "the room", "This erases its pin and closes its sockets. Any Mac can then take its id.")
-        }
-        ("kick", true) => {
-            let kicked = rooms::kick(admin.clone(), Path(id.clone()), Query(rooms::Kick::default())).await;
-            kicked.and(done(&format!("/admin/console/rooms/{id}"), "kick"))
-        }
-        ("forget", true) => {
-            rooms::forget_room(admin.clone(), Path(id)).await.and(done("/admin/console/rooms", "forget"))
-        }
-        _ => Err(no_such_action()),
+async fn on_room(operator @ Operator { view, .. }: &Operator, id: RoomId) -> Outcome {
+    let (admin, form, action) = (operator.admin.clone(), &view.form, view.form.text("action"));
+    if !is_confirmed(view)
+        && let Some(question) = ask_of_room(operator, &id, &action).await?
+    {
+        return Ok(view.render(&question));
     }
+    let (room, phone) = (Path(id.clone()), || form.required("id").map(|phone| Path((id.clone(), phone))));
+    let name = Body(DeviceName { name: Some(form.text("name")) });
+    match &*action {
+        "name" if form.text("id").is_empty() => _ = phones::name_room(admin, room, name).await?,
+        "name" => _ = phones::name_phone(admin, phone()?, name).await?,
+        "block" => _ = phones::block_phone(admin, phone()?).await?,
+        "unblock" => _ = phones::unblock_phone(admin, phone()?).await?,
+        "kick" => _ = rooms::kick(admin, room, Query(rooms::Kick::default())).await?,
+        "forget" => return rooms::forget_room(admin, room).await.and(done("/admin/console/rooms", &action)),
+        _ => return Err(no_such_action()),
+    }
+    done(&format!("/admin/console/rooms/{id}"), &action)
+}
+
+async fn ask_of_room<'a>(operator: &'a Operator, id: &RoomId, action: &str) -> Result<Option<Confirm<'a>>, ApiError> {
+    let (view, room) = (&operator.view, rooms::read(operator.app(), id).await?);
+    let phone = || {
+        let fingerprint = view.form.required("id")?;
+        let name = room.phone(fingerprint).and_then(|phone| rooms::text_of(&phone.name));
+        Ok::<_, ApiError>(format!("the phone {} in ", name.unwrap_or(fingerprint.to_string())))
+    };
+    let (verb, what, consequence) = match action {
+        "block" => (
+            "Block",
+            phone()?,
+            "Its socket closes, and it cannot join again. The room's other phones stay, and a new one needs a pairing code.",
+        ),
+        "unblock" => ("Unblock", phone()?, "It still knows the room's secret, so it can join again at once."),
+        "kick" => ("Kick", "everyone from ".to_owned(), "Its sockets close. The pin stays, so they can come back."),
+        "forget" => (
+            "Forget",
+            String::new(),
+            "This erases its pin and its blocks, and closes its sockets. Any Mac can then take its id.",
+        ),
+        _ => return Ok(None),
+    };
+    let target = format!("{what}the room {}", rooms::text_of(&room.name).unwrap_or(id.to_string()));
+    Ok(Some(Confirm { view, verb, target, consequence, macs: 0 }))
 }
 
 fn is_confirmed(view: &View) -> bool {

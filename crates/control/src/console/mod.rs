@@ -3,6 +3,7 @@
 pub mod accounts;
 pub mod actions;
 mod chart;
+pub mod history;
 pub mod overview;
 pub mod rooms;
 mod session;
@@ -14,7 +15,7 @@ use crate::html;
 use axum::http::StatusCode;
 use axum::response::Response;
 use session::Session;
-use tofu_relay_relay::audit;
+use tofu_relay_store::history::AuditEvent;
 use tofu_relay_store::spent;
 use visit::{HOME, Operator, SIGN_OUT, Visit};
 
@@ -23,8 +24,8 @@ use visit::{HOME, Operator, SIGN_OUT, Visit};
 pub async fn sign_in_to_console(Visit { client, view, headers, key, .. }: Visit) -> Response {
     let next = Some(view.form.text("next")).filter(|next| is_own_page(next)).unwrap_or(HOME.to_owned());
     match Admin::by_token(client, &view.form.text("token")) {
-        Ok(Admin(client)) => {
-            audit!("console_sign_in", address = %client.address);
+        Ok(ref admin @ Admin(ref client)) => {
+            admin.audit([AuditEvent::new("console_sign_in")]).await;
             session::set(html::redirect(&next), Some(&Session::begin(&key, client.app.relay.now())), &headers)
         }
         Err(mut error) => {
@@ -38,14 +39,16 @@ pub async fn sign_in_to_console(Visit { client, view, headers, key, .. }: Visit)
 
 /// End the session on every node
 #[utoipa::path(post, path = SIGN_OUT, request_body(content_type = "application/x-www-form-urlencoded"))]
-pub async fn sign_out_of_console(Operator { admin: Admin(client), session, headers, .. }: Operator) -> Response {
-    let is_recorded = client.app.relay.store().run(&spent::spend(session.id(), Session::MEMORY)).await.is_ok();
-    audit!("console_sign_out", address = %client.address);
+pub async fn sign_out_of_console(Operator { admin, session, headers, .. }: Operator) -> Response {
+    let is_recorded = admin.0.app.relay.store().run(&spent::spend(session.id(), Session::MEMORY)).await.is_ok();
+    admin.audit([AuditEvent::new("console_sign_out")]).await;
     let notice = if is_recorded { "signed-out" } else { "signed-out-here" };
     session::set(html::redirect(&format!("{HOME}?done={notice}")), None, &headers)
 }
 
 fn is_own_page(path: &str) -> bool {
     path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-_".contains(&byte))
-        && ["/admin/console/accounts", "/admin/console/rooms"].iter().any(|page| path.starts_with(page))
+        && ["/admin/console/accounts", "/admin/console/rooms", "/admin/console/history"]
+            .iter()
+            .any(|page| path.starts_with(page))
 }

@@ -3,15 +3,15 @@
 use super::view::{View, count, short_time};
 use super::visit::Operator;
 use crate::admin;
-use crate::admin_api;
+use crate::admin_api::{self, HistoryEntry};
 use crate::app::App;
-use crate::refusals;
+use crate::{narration, refusals};
 use askama::Template;
 use axum::response::Response;
 use std::time::{Duration, SystemTime};
-use tofu_relay_protocol::RoomId;
 use tofu_relay_relay::{Status, Tiers, rfc3339};
-use tofu_relay_store::{AccountId, Timestamp};
+use tofu_relay_store::Timestamp;
+use tofu_relay_store::history::Recorded;
 use tofu_relay_tls::server::Tls;
 use tokio::time::timeout;
 
@@ -34,7 +34,7 @@ struct Overview<'a> {
     /// Each one's name and redirect address.
     providers: Vec<(&'a str, String)>,
     concerns: Vec<String>,
-    refusals: Vec<((String, AccountId), Option<RoomId>)>,
+    refusals: Vec<HistoryEntry>,
 }
 
 /// The overview or, without a session, the sign-in form
@@ -49,7 +49,8 @@ pub async fn show_overview(operator: Operator) -> Response {
     let providers = (app.sign_in.iter())
         .flat_map(|sign_in| sign_in.providers.iter().map(|provider| (&*provider.name, sign_in.redirect_url(provider))));
     let providers = providers.collect();
-    let concerns = concerns(app, &status).await;
+    let refusals = status.refusals.iter().take(MOST_REFUSALS).cloned().map(Recorded::now).collect();
+    let (concerns, refusals) = tokio::join!(concerns(app, &status), narration::of_now(app, refusals));
     view.render(&Overview {
         view,
         own_id: status.id.to_string(),
@@ -60,7 +61,7 @@ pub async fn show_overview(operator: Operator) -> Response {
         certificate,
         providers,
         concerns,
-        refusals: status.refusals.into_iter().take(MOST_REFUSALS).collect(),
+        refusals,
         nodes,
     })
 }
@@ -92,6 +93,8 @@ async fn concerns(app: &App, status: &Status) -> Vec<String> {
     ];
     concerns.extend(conditions.into_iter().filter(|(holds, _)| *holds).map(|(_, concern)| concern.to_owned()));
     concerns.extend(status.missing_tiers.iter().map(|tier| Tiers::missing(tier)));
+    concerns
+        .extend(app.webhook.iter().filter_map(|it| it.trouble()).map(|cause| format!("The webhook failed: {cause}")));
     for provider in app.providers() {
         concerns
             .extend(provider.trouble().map(|cause| format!("The last sign-in with {} failed: {cause}", provider.name)));

@@ -1,9 +1,12 @@
 //! The console's list of rooms, and the page of one room.
 
+use super::history::RECENT;
 use super::view::{View, short_time};
 use super::visit::{Operator, PageId};
+use crate::admin::accounts;
+use crate::admin::history::{self, Search};
 use crate::admin::rooms::{self, RoomFilter};
-use crate::admin_api::RoomDetails;
+use crate::admin_api::{HistoryEntry, RoomDetails};
 use crate::app::CALLS_AT_ONCE;
 use crate::extract::{Path, Query};
 use crate::refusals;
@@ -23,7 +26,9 @@ struct List<'a> {
     view: &'a View,
     rooms: Vec<RoomDetails>,
     search: String,
-    owner: Option<AccountId>,
+    status: String,
+    /// With its name.
+    owner: Option<(AccountId, String)>,
     is_first_page: bool,
     next: Option<String>,
 }
@@ -33,23 +38,30 @@ struct List<'a> {
 struct Details<'a> {
     view: &'a View,
     details: RoomDetails,
+    history: Vec<HistoryEntry>,
 }
 
 /// Rooms
 ///
-/// The query may have `search`, `user_id` and `after`.
+/// The query may have `search`, `user_id`, `status` and `after`.
 #[utoipa::path(get, path = "/admin/console/rooms")]
 pub async fn show_rooms_page(operator: Operator) -> Response {
     let page = list(&operator).await;
     operator.show(page)
 }
 
-/// One room
+/// One room, with its devices and history
 #[utoipa::path(get, path = "/admin/console/rooms/{room_id}")]
 pub async fn show_room_page(id: PageId<RoomId>, operator: Operator) -> Response {
-    let details = async { rooms::show_room(operator.admin.clone(), id?).await }.await;
-    let page = details.map(|details| operator.view.render(&Details { view: &operator.view, details: details.0 }));
+    let page = async { details(&operator, id?.0).await }.await;
     operator.show(page)
+}
+
+async fn details(Operator { admin, view, .. }: &Operator, id: RoomId) -> Result<Response, ApiError> {
+    let details = rooms::show_room(admin.clone(), Path(id.clone())).await?.0;
+    let recent = Search { limit: Some(RECENT), ..Search::default() };
+    let history = history::show_room_history(admin.clone(), Path(id), Query(recent)).await?.0.list.history;
+    Ok(view.render(&Details { view, details, history }))
 }
 
 async fn list(Operator { admin, view, .. }: &Operator) -> Result<Response, ApiError> {
@@ -57,8 +69,12 @@ async fn list(Operator { admin, view, .. }: &Operator) -> Result<Response, ApiEr
     let (search, owner, after) = (query.text("search"), query.optional("user_id")?, query.optional("after")?);
     let is_first_page = after.is_none();
     let (ids, next) = if search.is_empty() {
-        let page =
-            rooms::list_rooms(admin.clone(), Query(RoomFilter { user_id: owner, after, limit: Some(ROWS) })).await?.0;
+        let page = rooms::list_rooms(
+            admin.clone(),
+            Query(RoomFilter { user_id: owner, status: query.optional("status")?, after, limit: Some(ROWS) }),
+        )
+        .await?
+        .0;
         (page.list.rooms.into_iter().map(|room| room.room_id).collect(), page.next)
     } else {
         (Vec::from_iter(search.parse().ok()), None)
@@ -70,5 +86,10 @@ async fn list(Operator { admin, view, .. }: &Operator) -> Result<Response, ApiEr
         }
     };
     let found: Vec<_> = stream::iter(ids).map(read).buffered(CALLS_AT_ONCE).try_collect().await?;
-    Ok(view.render(&List { view, rooms: found.into_iter().flatten().collect(), search, owner, is_first_page, next }))
+    let owner = match owner {
+        Some(id) => Some((id, accounts::read(&admin.0.app, id).await?.name)),
+        None => None,
+    };
+    let (rooms, status) = (found.into_iter().flatten().collect(), query.text("status"));
+    Ok(view.render(&List { view, rooms, search, status, owner, is_first_page, next }))
 }

@@ -23,6 +23,9 @@ const NOTICES: &[(&str, &str)] = &[
     ("label", "The label is set."),
     ("revoke", "The key is revoked."),
     ("revoke-all", "All keys are revoked."),
+    ("block", "The phone is blocked. A new phone now needs a pairing code."),
+    ("unblock", "The phone is unblocked."),
+    ("name", "The name is set."),
     ("kick", "The room's sockets are closed."),
     ("forget", "The room is forgotten."),
     ("signed-out", "You are signed out."),
@@ -44,6 +47,15 @@ impl Form {
     /// Without blanks around it, and empty if it is missing.
     pub fn text(&self, name: &str) -> String {
         field::<String>(&self.0, name).ok().flatten().unwrap_or_default().trim().to_owned()
+    }
+
+    /// The query for another page of the same list. Without `after`, it is the first.
+    pub fn at_page(&self, after: Option<&str>) -> String {
+        let kept = form_urlencoded::parse(&self.0).filter(|(name, _)| name != "after" && name != "done");
+        form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(kept)
+            .extend_pairs(after.map(|it| ("after", it)))
+            .finish()
     }
 
     pub fn optional<T: FromStr<Err: Display>>(&self, name: &str) -> Result<Option<T>, ApiError> {

@@ -13,12 +13,13 @@ use axum::response::Response;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 use tofu_relay_relay::KeyFault;
+use tofu_relay_relay::Party;
 use tofu_relay_relay::http::ApiError;
 use tofu_relay_relay::http::headers::{cookies, fetch_site};
 use tofu_relay_relay::http::request::parameter;
 use tofu_relay_relay::network_of;
-use tofu_relay_relay::{Party, audit};
 use tofu_relay_store::families::Receipt;
+use tofu_relay_store::history::AuditEvent;
 use tofu_relay_store::{AccountId, SignInCode, Store, identities, spent};
 
 /// An address that is over its limit waits this long with each permit, which paces what the provider gets.
@@ -189,7 +190,8 @@ impl<'a> Visit<'a> {
         let email = emails.first().map(String::as_str);
         let (id, is_new) = identities::enrol(store, identity, person.name(), email, &sign_in.tier).await?;
         if is_new {
-            audit!("account_created", account = %id, identity_id = %identity.id(), %address);
+            let event = AuditEvent { identity_id: Some(identity.id()), ..AuditEvent::of("account_created", id) };
+            app.relay.audit().record(store, &[event.at(*address)]).await;
         }
         Ok(id)
     }

@@ -10,6 +10,7 @@ mod provider;
 mod registration;
 
 pub use allow::Allow;
+pub(crate) use client::is_loopback;
 pub use client::{ProviderClient, ProviderUrl};
 pub(crate) use flow::Flow;
 pub(crate) use person::Person;

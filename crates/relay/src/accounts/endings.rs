@@ -3,7 +3,7 @@
 use super::fault::KeyFault;
 use parking_lot::{Mutex, RwLock};
 use std::collections::{HashMap, HashSet};
-use tofu_relay_protocol::Digest;
+use tofu_relay_protocol::{Digest, Fingerprint, RoomId};
 use tofu_relay_store::endings::{Entry, Event, LIFE};
 use tofu_relay_store::identities::shorten;
 use tofu_relay_store::{AccountId, FamilyId, Timestamp};
@@ -14,7 +14,7 @@ const MAX_REVOCATIONS: usize = 1024;
 
 #[derive(Default)]
 pub struct Endings {
-    journal: RwLock<HashMap<AccountId, History>>,
+    journal: RwLock<HashMap<AccountId, AccountJournal>>,
     suspects: Mutex<Option<Suspects>>,
     is_stale: Notify,
 }
@@ -26,16 +26,17 @@ pub struct Suspects {
 }
 
 #[derive(Default)]
-struct History(HashMap<Event, Timestamp>);
+struct AccountJournal(HashMap<Event, Timestamp>);
 
-impl History {
-    fn holds(&self, event: Event) -> bool {
+impl AccountJournal {
+    fn holds(&self, event: &Event) -> bool {
         let undone = match event {
             Event::Suspended | Event::Barred(_) => self.0.get(&Event::Restored),
-            Event::Unlinked(identity) => self.0.get(&Event::Linked(identity)),
+            Event::Unlinked(identity) => self.0.get(&Event::Linked(*identity)),
+            Event::Blocked(room, phone) => self.0.get(&Event::Unblocked(room.clone(), *phone)),
             _ => None,
         };
-        self.0.get(&event) > undone
+        self.0.get(event) > undone
     }
 
     fn revocations(&self) -> impl Iterator<Item = (Timestamp, FamilyId)> {
@@ -48,22 +49,22 @@ impl History {
 impl Endings {
     /// Dates events after all that the account has had, whatever the clock says.
     pub fn date(&self, account: AccountId, events: &[Event], now: Timestamp) -> Vec<Entry> {
-        let last = self.journal.read().get(&account).and_then(|history| history.0.values().max().copied());
+        let last = self.journal.read().get(&account).and_then(|own| own.0.values().max().copied());
         let at = last.map_or(now, |last| now.max(Timestamp(last.0 + 1)));
-        events.iter().map(|event| Entry { account, event: *event, at }).collect()
+        events.iter().map(|event| Entry { account, event: event.clone(), at }).collect()
     }
 
     /// Gives the revocations that had to make room.
     pub fn add(&self, entries: &[Entry]) -> Vec<Entry> {
         let (mut journal, mut dropped) = (self.journal.write(), Vec::new());
-        for &Entry { account, event, at } in entries {
-            let history = journal.entry(account).or_default();
-            history.0.entry(event).and_modify(|known| *known = at.max(*known)).or_insert(at);
-            if history.0.len() > MAX_REVOCATIONS
-                && history.revocations().count() > MAX_REVOCATIONS
-                && let Some((at, oldest)) = history.revocations().min()
+        for Entry { account, event, at } in entries.iter().cloned() {
+            let own = journal.entry(account).or_default();
+            own.0.entry(event).and_modify(|known| *known = at.max(*known)).or_insert(at);
+            if own.0.len() > MAX_REVOCATIONS
+                && own.revocations().count() > MAX_REVOCATIONS
+                && let Some((at, oldest)) = own.revocations().min()
             {
-                history.0.remove(&Event::Revoked(oldest));
+                own.0.remove(&Event::Revoked(oldest));
                 dropped.push(Entry { account, event: Event::Revoked(oldest), at });
             }
         }
@@ -73,29 +74,39 @@ impl Endings {
     /// Forgets what is too old, and gives the rest.
     pub fn recent(&self, now: Timestamp) -> Vec<Entry> {
         let mut entries = Vec::new();
-        self.journal.write().retain(|&account, history| {
-            history.0.retain(|_, at| *at + LIFE > now);
-            entries.extend(history.0.iter().map(|(&event, &at)| Entry { account, event, at }));
-            !history.0.is_empty()
+        self.journal.write().retain(|&account, own| {
+            own.0.retain(|_, at| *at + LIFE > now);
+            entries.extend(own.0.iter().map(|(event, &at)| Entry { account, event: event.clone(), at }));
+            !own.0.is_empty()
         });
         entries
     }
 
     /// Whether this has happened, and has not been undone.
-    pub fn holds(&self, account: AccountId, event: Event) -> bool {
-        self.journal.read().get(&account).is_some_and(|history| history.holds(event))
+    pub fn holds(&self, account: AccountId, event: &Event) -> bool {
+        self.journal.read().get(&account).is_some_and(|own| own.holds(event))
     }
 
     /// The accounts whose owner was known by one of these when they were suspended.
     pub fn barring(&self, digests: &[Digest]) -> Vec<AccountId> {
         let bars = Vec::from_iter(digests.iter().copied().map(shorten).map(Event::Barred));
-        let is_barring =
-            |history: &History| history.holds(Event::Suspended) && bars.iter().any(|it| history.holds(*it));
-        self.journal.read().iter().filter(|(_, history)| is_barring(history)).map(|(id, _)| *id).collect()
+        let is_barring = |own: &AccountJournal| own.holds(&Event::Suspended) && bars.iter().any(|it| own.holds(it));
+        self.journal.read().iter().filter(|(_, own)| is_barring(own)).map(|(id, _)| *id).collect()
     }
 
     pub fn revoked(&self, account: AccountId) -> Vec<FamilyId> {
-        self.journal.read().get(&account).into_iter().flat_map(History::revocations).map(|(_, it)| it).collect()
+        self.journal.read().get(&account).into_iter().flat_map(AccountJournal::revocations).map(|(_, it)| it).collect()
+    }
+
+    /// The phones that are blocked in the account's rooms, each with the time of its block.
+    pub fn blocks(&self, account: AccountId) -> Vec<(RoomId, Fingerprint, Timestamp)> {
+        let journal = self.journal.read();
+        let Some(own) = journal.get(&account) else { return Vec::new() };
+        let block = |(event, at): (&Event, &Timestamp)| match event {
+            Event::Blocked(room, phone) if own.holds(event) => Some((room.clone(), *phone, *at)),
+            _ => None,
+        };
+        own.0.iter().filter_map(block).collect()
     }
 
     /// Judges a credential that the store has accepted, and has the store mended if it should not have.
@@ -113,12 +124,12 @@ impl Endings {
             (Event::Suspended, KeyFault::Suspended(account)),
         ];
         let journal = self.journal.read();
-        faults.into_iter().find(|(event, _)| journal.get(&account).is_some_and(|it| it.holds(*event))).map(|it| it.1)
+        faults.into_iter().find(|(event, _)| journal.get(&account).is_some_and(|it| it.holds(event))).map(|it| it.1)
     }
 
     /// The store may have lost what happened from that time on, or been given a backup's data.
     pub fn suspect_since(&self, since: Timestamp) {
-        let is_recent = |history: &History| history.0.values().any(|at| *at >= since);
+        let is_recent = |own: &AccountJournal| own.0.values().any(|at| *at >= since);
         let accounts = Vec::from_iter(self.journal.read().iter().filter(|(_, it)| is_recent(it)).map(|(id, _)| *id));
         self.suspect(accounts, since);
     }
@@ -160,7 +171,7 @@ mod tests {
             happen(&here, account, event);
             there.add(&here.recent(NOW));
             there.add(&before);
-            assert_eq!(there.holds(account, Event::Suspended), is_suspended);
+            assert_eq!(there.holds(account, &Event::Suspended), is_suspended);
         }
     }
 
@@ -176,9 +187,9 @@ mod tests {
         let family = |number: usize| Event::Revoked(format!("{number:08x}").parse().unwrap());
         let dropped = Vec::from_iter((0..MAX_REVOCATIONS).flat_map(|number| happen(&endings, busy, family(number))));
         assert!(
-            matches!(dropped[..], [Entry { account, event, .. }] if account == busy && event == Event::Revoked(first))
+            matches!(&dropped[..], [Entry { account, event, .. }] if *account == busy && *event == Event::Revoked(first))
         );
-        assert!(endings.holds(quiet, Event::Revoked(first)) && endings.holds(busy, Event::Suspended));
+        assert!(endings.holds(quiet, &Event::Revoked(first)) && endings.holds(busy, &Event::Suspended));
         assert!(endings.recent(Timestamp::MAX).is_empty());
     }
 }

@@ -4,7 +4,6 @@ use super::error::ApiError;
 use crate::accounts::{FAILURE_BURST, KeyFault, KeyHolder};
 use crate::capacity::{Lane, network_of};
 use crate::node::Node;
-use crate::repeats::Repeatable;
 use crate::telemetry::metrics;
 use hyper::StatusCode;
 use std::net::IpAddr;
@@ -13,6 +12,7 @@ use tofu_relay_protocol::{Digest, RoomId};
 use tofu_relay_store::AccountId;
 use tofu_relay_store::accounts::KeyStatus;
 use tofu_relay_store::families::{CredentialCheck, Kind};
+use tofu_relay_store::history::AuditEvent;
 
 #[derive(Clone, Copy)]
 pub struct Attempt<'a> {
@@ -96,10 +96,14 @@ impl<'a> Attempt<'a> {
         metrics().refusals.count(reason);
         let is_excused = is_known && failures.count_for_credential(self.address, self.digest(), now);
         if failures.count_for_address(self.address, now) && (is_excused || !is_known) {
-            self.node.repeats.log(Repeatable::refusal(self.room, account, Some(self.address), reason));
+            let refusal = AuditEvent::refusal(reason, account, self.address);
+            match self.room {
+                Some(room) => self.node.audit.log_once(&refusal.in_room(room)),
+                None => self.node.refuse_request(refusal),
+            };
             return Ok(Counted::WithinLimit);
         }
-        self.node.repeats.log(Repeatable::refusal(None, None, Some(network_of(self.address)), "too_many_failures"));
+        self.node.audit.log_once(&AuditEvent::refusal("too_many_failures", None, network_of(self.address)));
         is_excused.then_some(Counted::Excused).ok_or_else(|| {
             let message =
                 format!("This address has had its {FAILURE_BURST} refused credentials, and gets one more each second");

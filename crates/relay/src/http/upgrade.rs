@@ -9,7 +9,6 @@ use crate::capacity::{Lane, MAX_UNSEATED, Party, Refused, SocketPermit};
 use crate::config::AuthMode;
 use crate::mailbox::{Arrival, Command};
 use crate::node::Node;
-use crate::repeats::Repeatable;
 use crate::socket::{Transport, WebSocket};
 use crate::telemetry::metrics;
 use axum::extract::Request;
@@ -21,7 +20,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use tofu_relay_protocol::{Role, RoomId};
 use tofu_relay_store::families::Kind;
-use tofu_relay_store::{AccountId, ApiKey, accounts, inspect, rooms};
+use tofu_relay_store::history::AuditEvent;
+use tofu_relay_store::{AccountId, ApiKey, inspect};
 use tracing::Instrument;
 use tracing::field::Empty;
 
@@ -101,20 +101,21 @@ async fn admit(
     address: IpAddr,
 ) -> Result<Option<AuthenticatedKey>, ApiError> {
     let (is_mac, takes_guests) = (role == Some(Role::Mac), node.config.auth != AuthMode::Required);
+    let refusal = |reason, account| AuditEvent::refusal(reason, account, address).in_room(room);
     match node.authenticator.identify(bearer, is_mac.then_some(room), address, Lane::Upgrade).await {
         Ok(holder)
             if holder.other_rooms.is_some_and(|held| held >= node.config.tiers.get(&holder.account.tier).rooms) =>
         {
             metrics().refusals.count("room_limit");
-            node.repeats.log(Repeatable::refusal(Some(room), Some(holder.id), Some(address), "room_limit"));
-            note_refusal(node, holder.id, room, "room_limit").await;
+            node.audit.log_once(&refusal("room_limit", Some(holder.id)));
+            keep(node, holder.id, refusal("room_limit", Some(holder.id))).await;
             Err(ApiError::new(StatusCode::FORBIDDEN, "ROOM_LIMIT", "This account is at its room limit"))
         }
         Ok(holder) => {
             let key = node.meters.open(holder);
             if key.meter.credits_left() == 0 {
                 // The socket opens all the same, to be told so.
-                note_refusal(node, key.meter.id, room, "quota").await;
+                keep(node, key.meter.id, refusal("quota", Some(key.meter.id))).await;
             }
             Ok(Some(key))
         }
@@ -132,9 +133,10 @@ async fn admit(
             let attempt = Attempt::new(node, address, Kind::Key, bearer.unwrap_or_default()).for_room(room);
             if let (Counted::WithinLimit, Some(reason)) = (attempt.count_fault(fault)?, attempt.reason(fault)) {
                 match fault.account() {
-                    Some(account) => note_refusal(node, account, room, reason).await,
+                    Some(account) => keep(node, account, refusal(reason, Some(account))).await,
                     None if !is_mac && fault != KeyFault::AccountDeleted => {
-                        note_keyless_phone(node, room, reason).await
+                        node.keyless_phones.warn(room, reason);
+                        keep_keyless(node, AuditEvent { role: Some(Role::Ios), ..refusal(reason, None) }).await
                     }
                     None => {}
                 }
@@ -149,15 +151,13 @@ async fn admit_keyless(node: &Node, room: &RoomId, address: IpAddr) -> Result<Op
     if has_turn { Ok(None) } else { Err(KeyFault::StoreUnavailable.into()) }
 }
 
-/// Only for the operator's eyes, so a failure changes nothing.
-async fn note_refusal(node: &Node, account: AccountId, room: &RoomId, reason: &str) {
-    let store = node.windows.store(Lane::Request, Party::Account(account));
-    let _ = Box::pin(store.run(&accounts::note_refusal(account, room, reason))).await;
+/// The room may not exist, so the refusal goes into the account's history.
+async fn keep(node: &Node, account: AccountId, refusal: AuditEvent) {
+    node.audit.keep(&node.windows.store(Lane::Request, Party::Account(account)), &[refusal]).await;
 }
 
-async fn note_keyless_phone(node: &Node, room: &RoomId, reason: &'static str) {
-    node.keyless_phones.warn(room, reason);
+async fn keep_keyless(node: &Node, refusal: AuditEvent) {
     if let Some(_permit) = node.keyless_phones.try_store_call() {
-        let _ = Box::pin(node.store.run(&rooms::note_warning(room, reason))).await;
+        node.audit.keep(&node.store, &[refusal]).await;
     }
 }

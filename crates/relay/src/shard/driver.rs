@@ -1,6 +1,7 @@
 //! The I/O driver: the switchboard's [`Outside`], made of real sockets, the store and pub/sub.
 
 use super::client::Client;
+use super::decision::Asker;
 use super::store_calls;
 use crate::accounts::AuthenticatedKey;
 use crate::capacity::Party;
@@ -15,7 +16,7 @@ use std::sync::Arc;
 use std::task::Context;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Close, RoomId};
-use tofu_relay_store::{AccountId, NodeId, SocketId, Timestamp};
+use tofu_relay_store::{AccountId, Address, NodeId, SocketId, Timestamp};
 use tofu_relay_switchboard::envelope::{self, Segment};
 use tofu_relay_switchboard::message::{self, Message};
 use tofu_relay_switchboard::{Note, Outside, StoreCall, WINDOW_BYTES};
@@ -216,9 +217,14 @@ impl Outside for Driver {
         let client = call.asker.and_then(|(socket, _)| self.clients.get_mut(&socket));
         let account = call.asker.and_then(|(_, account)| account);
         let party = client.as_ref().map(|client| client.permit.party()).or(account.map(Party::Account));
-        let has_place = client.and_then(|client| client.key.as_mut()).is_some_and(AuthenticatedKey::has_place);
+        let asker = Asker {
+            party: party.unwrap_or(Party::Node),
+            address: client.as_ref().map(|client| Address(client.address)),
+            key_id: client.as_ref().and_then(|client| client.key.as_ref()).map(AuthenticatedKey::family),
+            has_place: client.and_then(|client| client.key.as_mut()).is_some_and(AuthenticatedKey::has_place),
+        };
         tokio::spawn(async move {
-            let answer = store_calls::make(&node, party.unwrap_or(Party::Node), has_place, &call).await;
+            let answer = store_calls::make(&node, asker, &call).await;
             mailbox.post(Command::Answer(call.room, answer));
         });
     }
@@ -244,7 +250,7 @@ impl Outside for Driver {
         }
     }
 
-    fn note(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note<'_>) {
+    fn note(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note) {
         self.record(room, socket, account, note);
     }
 }

@@ -2,43 +2,37 @@
 
 use super::driver::Driver;
 use crate::accounts::AuthenticatedKey;
-use crate::audit;
 use crate::capacity::Party;
-use crate::repeats::Repeatable;
 use crate::telemetry::metrics;
 use tofu_relay_protocol::{Role, RoomId};
-use tofu_relay_store::{AccountId, SocketId};
+use tofu_relay_store::history::AuditEvent;
+use tofu_relay_store::{AccountId, Address, SocketId};
 use tofu_relay_switchboard::Note;
-use tracing::field::display;
 
 impl Driver {
-    pub fn record(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note<'_>) {
+    pub fn record(&mut self, room: &RoomId, socket: SocketId, account: Option<AccountId>, note: Note) {
         let client = self.clients.get_mut(&socket);
-        let address = client.as_ref().map(|client| client.address);
+        let address = client.as_ref().map(|client| Address(client.address));
+        let event = |name| AuditEvent { account, address, ..AuditEvent::new(name).in_room(room) };
         match (note, client) {
-            (Note::Pinned(key), client) => {
+            (Note::Pinned, client) => {
                 client.and_then(|client| client.key.as_mut()).into_iter().for_each(AuthenticatedKey::forget_place);
                 metrics().pins.add(1, &[]);
-                let (account, address) = (account.map(display), address.map(display));
-                audit!("pin", %room, account, address, fingerprint = %key.fingerprint());
             }
-            (Note::Rotated | Note::Recovered, _) => {
-                metrics().rotations.add(1, &[]);
-                let reason = matches!(note, Note::Recovered).then_some("recovered");
-                audit!("rotation", %room, account = account.map(display), address = address.map(display), reason);
-            }
+            (Note::Rotated, _) => metrics().rotations.add(1, &[]),
             (Note::Parked, client) => {
                 // Closing it for one would freeze the terminal of the Mac's other connection.
                 client.into_iter().for_each(|client| client.socket.discard_large_messages());
-                self.node.repeats.log(Repeatable::parking(room, account, address));
+                self.node.audit.log_once(&event("parking"));
             }
             (Note::Displaced(role), _) => {
                 metrics().replacements.count(role.as_str());
-                self.node.repeats.log(Repeatable::replacement(room, account, address, role));
+                self.node.audit.log_once(&AuditEvent { role: Some(role), ..event("replacement") });
             }
-            (Note::Refused(reason), _) => {
+            (Note::Refused { reason, applicant, owner }, _) => {
                 metrics().refusals.count(reason);
-                self.node.repeats.log(Repeatable::refusal(Some(room), account, address, reason));
+                let (reason, (role, fingerprint)) = (Some(reason.into()), applicant.unzip());
+                self.node.audit.log_once(&AuditEvent { reason, role, fingerprint, owner, ..event("refusal") });
             }
             (Note::Resent, _) => metrics().resends.add(1, &[]),
             (Note::Seated { role, owner }, Some(client)) => {

@@ -1,21 +1,21 @@
 //! A register, with the steps around it that keep its account within its room quota and its cap on pins.
 //! They are separate scripts, because a room and its account have different hash tags.
 
-use super::decision::decide;
-use crate::audit;
+use super::decision::{Asker, decide};
 use crate::capacity::Party;
 use crate::config::AuthMode;
 use crate::node::Node;
 use std::time::Instant;
 use tofu_relay_protocol::Role;
+use tofu_relay_store::history::AuditEvent;
 use tofu_relay_store::rooms::{self, Applicant, Outcome};
-use tofu_relay_store::{AccountId, Store, StoreError, accounts, index, quota};
+use tofu_relay_store::{AccountId, Store, StoreError, index, quota};
 use tofu_relay_switchboard::{Answer, StoreCall};
 
 pub(super) struct Registration<'a> {
     pub node: &'a Node,
     pub store: &'a Store,
-    pub party: Party,
+    pub asker: Asker,
     pub call: &'a StoreCall,
     pub by: Applicant,
     /// Names the register's secret and key.
@@ -23,16 +23,17 @@ pub(super) struct Registration<'a> {
 }
 
 impl Registration<'_> {
-    /// A room that `has_place` in the quota needs no claim, which makes a reconnect one script.
-    pub async fn run(&self, has_place: bool) -> Result<Answer, StoreError> {
-        let (&Self { node, store, call, .. }, room) = (self, &self.call.room);
+    pub async fn run(&self) -> Result<Answer, StoreError> {
+        let (&Self { node, store, asker, call, .. }, room) = (self, &self.call.room);
         let Some(account) = self.by.account else { return self.run_for_guest().await };
 
         let (tier, mut claim) = (node.meters.of(account).tier(), None);
-        if !has_place {
+        if !asker.has_place {
             claim = store.run(&quota::claim(account, room, tier.rooms)).await?;
             if claim.is_none() {
-                let _ = store.run(&accounts::note_refusal(account, room, "room_limit")).await;
+                let (reason, address) = (Some("room_limit".into()), asker.address);
+                let refusal = AuditEvent { reason, address, ..AuditEvent::of("refusal", account) };
+                node.audit.keep(store, &[refusal.in_room(room)]).await;
                 return Ok(Answer::RoomLimit(self.count_refusal().await));
             }
         }
@@ -40,7 +41,7 @@ impl Registration<'_> {
         if is_new {
             store.run(&index::add_room(room)).await?;
         }
-        let decision = decide(node, store, call).await?;
+        let decision = decide(node, store, asker, call).await?;
 
         // From here on, a fault of the store changes no answer. A claim lapses in 15 minutes, and the sweep lists a pin.
         if decision.state.owner() != Some(account) {
@@ -64,14 +65,14 @@ impl Registration<'_> {
     }
 
     async fn run_for_guest(&self) -> Result<Answer, StoreError> {
-        let &Self { node, store, call, party, .. } = self;
+        let &Self { node, store, call, asker, .. } = self;
         if node.config.auth == AuthMode::Open {
             store.run(&index::add_room(&call.room)).await?;
-            return decide(node, store, call).await.map(Answer::Decided);
+            return decide(node, store, asker, call).await.map(Answer::Decided);
         }
         // A stranger may write to the store only as often as a key may fail. Beyond that, it waits the longest.
         let may_write =
-            matches!(party, Party::Address(it) if node.guest_refusals.count_for_address(it, Instant::now()));
+            matches!(asker.party, Party::Address(it) if node.guest_refusals.count_for_address(it, Instant::now()));
         Ok(Answer::Guest(if may_write { self.count_refusal().await } else { u32::MAX }))
     }
 
@@ -84,7 +85,7 @@ impl Registration<'_> {
     async fn forget_surplus(&self, account: AccountId, cap: u64) -> Result<(), StoreError> {
         for room in self.store.run(&quota::surplus(account, cap)).await? {
             if self.node.notifier.forget(self.store, &room, Some(account), true).await? != Outcome::InUse {
-                audit!("pin_evicted", %room, %account);
+                self.node.audit.record(self.store, &[AuditEvent::of("pin_evicted", account).in_room(&room)]).await;
             }
         }
         Ok(())

@@ -1,16 +1,15 @@
 //! Makes a switchboard's call to the store, in a span of its own.
 
-use super::decision::decide;
+use super::decision::{Asker, decide};
 use super::registration::Registration;
-use crate::capacity::{Lane, Party};
+use crate::capacity::Lane;
 use crate::node::Node;
 use tofu_relay_store::StoreError;
 use tofu_relay_store::rooms::{Request, attempt_id};
 use tofu_relay_switchboard::{Answer, StoreCall, Urgency};
 use tracing::{Instrument, Span, info_span};
 
-/// The call waits for a turn of `party`. `has_place` says that a register's room counts toward its quota already.
-pub(super) async fn make(node: &Node, party: Party, has_place: bool, call: &StoreCall) -> Answer {
+pub(super) async fn make(node: &Node, asker: Asker, call: &StoreCall) -> Answer {
     let room = call.room.as_str();
     let span = match call.request {
         // It is only a heartbeat or an upkeep that waits for a reread, so neither waits for a store that is away.
@@ -23,14 +22,14 @@ pub(super) async fn make(node: &Node, party: Party, has_place: bool, call: &Stor
         Request::Unpark { .. } => info_span!("unpark", room),
     };
     let lane = if call.urgency == Urgency::Background { Lane::Reread } else { Lane::Room };
-    let store = node.windows.store(lane, party);
+    let store = node.windows.store(lane, asker.party);
     let answer = async {
         match &call.request {
             Request::Register { by, keys, secret, .. } => {
                 let attempt = &attempt_id(secret, &keys.public_key);
-                Registration { node, store: &store, party, call, by: *by, attempt }.run(has_place).await
+                Registration { node, store: &store, asker, call, by: *by, attempt }.run().await
             }
-            _ => decide(node, &store, call).await.map(Answer::Decided),
+            _ => decide(node, &store, asker, call).await.map(Answer::Decided),
         }
     };
     match answer.instrument(span).await {

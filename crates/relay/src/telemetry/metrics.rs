@@ -17,10 +17,11 @@ use super::log_queue::DROPPED_LINES;
 // Known label values start at zero: Prometheus sees no increase in a series that is born at one.
 const PATHS: [&str; 2] = ["local", "remote"];
 const ROLES: [&str; 2] = ["mac", "ios"];
+const DELIVERIES: [&str; 3] = ["delivered", "retried", "dropped"];
 const UPGRADE_STATUSES: [i64; 8] = [101, 400, 401, 403, 410, 426, 429, 503];
 const CLOSE_CODES: [i64; 17] =
     [1000, 1001, 1002, 1006, 1007, 1008, 1009, 1013, 4000, 4001, 4003, 4004, 4100, 4101, 4102, 4103, 4104];
-const REFUSAL_REASONS: [&str; 36] = [
+const REFUSAL_REASONS: [&str; 38] = [
     "key_missing",
     "key_unknown",
     "key_expired",
@@ -53,6 +54,8 @@ const REFUSAL_REASONS: [&str; 36] = [
     "token_expired",
     "bad_credential",
     "unwanted_phone",
+    "blocked_phone",
+    "unknown_phone",
     "invalid_message",
     "not_in_room",
     "guest",
@@ -111,6 +114,7 @@ pub struct Metrics {
     pub(crate) pairings: Labelled,
     pub(crate) replacements: Labelled,
     pub(crate) refusals: Labelled,
+    webhook_deliveries: Labelled,
     pub(crate) pins: Counter<u64>,
     pub(crate) rotations: Counter<u64>,
     pub(crate) resends: Counter<u64>,
@@ -154,6 +158,7 @@ impl Metrics {
             pairings: make.labelled("pairings", "Times that a Mac and a phone were introduced", "path", PATHS),
             replacements: make.labelled("replacements", "Sockets that lost their seat to a newer one", "role", ROLES),
             refusals: make.labelled("refusals", "Credentials and messages refused", "reason", REFUSAL_REASONS),
+            webhook_deliveries: make.labelled("webhook_deliveries", "Events for the webhook", "outcome", DELIVERIES),
             pins: make.counter("pins", "Rooms pinned on first use"),
             rotations: make.counter("rotations", "Room secrets rotated"),
             resends: make.counter("resends", "Resends to another node"),
@@ -192,6 +197,11 @@ impl Metrics {
         let index = usize::from(path != PATHS[0]);
         self.messages[index].fetch_add(messages, Relaxed);
         self.message_bytes[index].fetch_add(bytes, Relaxed);
+    }
+
+    /// `outcome` is `delivered`, `retried` or `dropped`.
+    pub fn webhook_delivery(&self, outcome: &'static str) {
+        self.webhook_deliveries.count(outcome);
     }
 
     /// Records how long a script took, and whether it was answered.

@@ -6,8 +6,8 @@ local base = require('base')
 local args, now = base.args, base.now
 local M = {}
 
-local OF_OWNER = { key = KEYS[4], auth_failures = 1, memory = 7 * base.DAY }
-local OF_OTHERS = { key = KEYS[5], auth_failures = 3, memory = base.MINUTE }
+local OF_OWNER = { key = KEYS[3], auth_failures = 1, memory = 7 * base.DAY }
+local OF_OTHERS = { key = KEYS[4], auth_failures = 3, memory = base.MINUTE }
 local MAX_ATTEMPTS = 16
 -- The gateway's delay is at its longest from this many in a minute.
 local MAX_TIMES = 9

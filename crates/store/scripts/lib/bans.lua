@@ -34,10 +34,9 @@ function M.count_hang_up(room, hang_up)
     return
   end
   M.set_ban(room, public_key, now + BAN_LIFE)
-  current.note_refusal('ios', 'unwanted_phone')
-  -- The seat gets no reason for leaving, which is how the phone's node can tell.
   if current.occupied(room.ios) and room.ios.keys.public_key == public_key then
-    room.ios.keys, room.ios.at = nil, current.version
+    current.record('refusal', 'ios', room.ios, 'unwanted_phone')
+    current.unseat('ios', 'unwanted_phone', true)
   end
 end
 

@@ -1,12 +1,12 @@
 -- The room in KEYS[1]: loads it, stores what the script makes of it, and names the nodes that must be notified.
+-- KEYS[2] is its history.
 
-local base = require('base')
+local base, history, phones = require('base'), require('history'), require('phones')
 local args, now = base.args, base.now
 local M = {}
 
 local PIN_LIFE = 180 * base.DAY
 local TOMBSTONE_LIFE = base.HOUR
-local REFUSAL_MEMORY = 7 * base.DAY
 
 local record = redis.call('GET', KEYS[1])
 local state = base.unpacked(record) or { erased = 0 }
@@ -15,6 +15,8 @@ local stored_version = state.room and state.room.version or state.erased
 M.version = math.max(now, stored_version + 1, args.known_version + 1)
 -- Whoever changes `state` sets this.
 M.changed = false
+-- The call has run before, so its events are in the history. Only the reply that had them was lost.
+M.is_resend = false
 local reply = {}
 
 function M.occupied(seat)
@@ -67,20 +69,41 @@ function M.store_and_notify()
 end
 
 function M.finish(outcome)
-  reply.outcome = M.changed and not M.store_and_notify() and 'unlogged' or outcome
+  reply.outcome = outcome
+  if M.changed and not M.store_and_notify() then reply.outcome, reply.events = 'unlogged', nil end
+  if reply.events and args.keeps_history and not M.is_resend then
+    for _, entry in ipairs(reply.events) do history.append(KEYS[2], entry) end
+  end
   return cmsgpack.pack(reply) .. (record or cmsgpack.pack(state))
 end
 
--- Keeps the reason in KEYS[2] for the operator.
-function M.note_refusal(role, reason)
-  local refusal = { role = role, reason = reason, account = args.account, at = now }
-  redis.call('SET', KEYS[2], cmsgpack.pack(refusal), 'PX', base.millis(REFUSAL_MEMORY))
+-- For the history and the audit log, if the script's change is stored. `who` is a seat, or the caller's arguments.
+function M.record(event, role, who, reason)
+  local events = reply.events or {}
+  reply.events, events[#events + 1] = events, {
+    event = event, at = now + #events, role = role, reason = reason, owner = state.room.owner,
+    account = who.account, address = who.address, fingerprint = who.fingerprint, key_id = who.key_id,
+  }
 end
 
 -- Disturbs neither seat.
 function M.refuse(role, reason)
-  M.note_refusal(role, reason)
+  M.record('refusal', role, args, reason)
   return M.finish(reason)
+end
+
+-- Empties a seat that is held. An empty seat without a reason is how a phone's node can tell that it is not wanted.
+function M.unseat(role, reason, is_unwanted)
+  local seat = state.room[role]
+  seat.keys, seat.left, seat.at, M.changed = nil, not is_unwanted and reason or nil, M.version, true
+  local phone = role == 'ios' and phones.find(state.room, seat.fingerprint)
+  if phone then phone.last_seen = now end
+  M.record('left', role, seat, reason)
+end
+
+function M.unseat_if_blocked(room)
+  local phone = M.occupied(room.ios) and phones.find(room, room.ios.fingerprint)
+  if phone and phone.blocked then M.unseat('ios', 'blocked_phone', true) end
 end
 
 M.PIN_LIFE, M.state, M.stored_version, M.reply = PIN_LIFE, state, stored_version, reply

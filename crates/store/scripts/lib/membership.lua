@@ -16,12 +16,12 @@ function M.store(leases)
 end
 
 function M.note_loss(leases)
-  leases.lost_at, leases.swept_at = now, leases.swept_at and 0
+  leases.lost_at, leases.last_sweep = now, leases.last_sweep and 0
 end
 
 -- The last sweep lies in the future if the store's clock has been set back.
 function M.is_sweep_due(leases)
-  return math.abs(now - (leases.swept_at or 0)) > base.DAY
+  return math.abs(now - (leases.last_sweep or 0)) > base.DAY
 end
 
 function M.extend_grace_period(leases, loss)

@@ -1,7 +1,7 @@
 -- Restores whatever the caller knows of the room (ARGV[2]) and the store has lost.
 -- Each part carries the version that last changed it, and the later one wins. `RoomState::covers` mirrors this.
 
-local base, current, rotation = require('base'), require('current'), require('rotation')
+local base, current, phones, rotation = require('base'), require('current'), require('phones'), require('rotation')
 local args, state, reply = base.args, current.state, current.reply
 local M = {}
 
@@ -40,6 +40,8 @@ local function restore_parts(room, known)
   if known.token and known.token.used and known.token.digest == room.token.digest and not room.token.used then
     put_back('token', { digest = known.token.digest, expires = room.token.expires, used = true, at = room.token.at })
   end
+  if phones.merge(room, known) then reply.restored = true end
+  if reply.restored then current.unseat_if_blocked(room) end
   room.seen = math.max(room.seen, known.seen)
 end
 

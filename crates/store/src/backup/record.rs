@@ -3,7 +3,7 @@
 use crate::accounts::{self, Account, Grant, Usage};
 use crate::families::Credential;
 use crate::identities::{Claims, Identity, MAX_IDENTITIES};
-use crate::{AccountId, FamilyId, Room, Secret, Timestamp, Token};
+use crate::{AccountId, FamilyId, Name, Phone, Room, Secret, Timestamp, Token};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -15,6 +15,8 @@ use utoipa::ToSchema;
 const CLOCK_TOLERANCE: Duration = Duration::from_secs(24 * 3600);
 /// A room remembers 16 attempts, and lists 16 as parked.
 const MAX_REFUSED: usize = 32;
+/// Far more than a room keeps, since merging two lists drops no block.
+const MAX_PHONES: usize = 1024;
 const ATTEMPT_ID_DIGITS: usize = 24;
 /// An account's email, and each of its identities with its addresses.
 const MAX_BARRED: usize = 1 + MAX_IDENTITIES * (1 + Claims::MAX_EMAILS);
@@ -96,6 +98,12 @@ pub struct RoomRecord {
     /// Digests of the secrets and keys that were parked or refused, and must get no `AUTH_FAILED`.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub refused: BTreeSet<String>,
+    /// In a merge, the later name wins.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<Name>,
+    /// In a merge, the later of a block and its end wins.
+    #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
+    pub phones: Box<[Phone]>,
 }
 
 impl Record {
@@ -119,6 +127,7 @@ impl Record {
                 {
                     return Err("the list of refused secrets is malformed".into());
                 }
+                room.check_phones()?;
                 (
                     room.to_room().version.max(room.seen),
                     expires.and_then(|(_, at)| at).max(room.last_used).map(|at| at.0),
@@ -238,15 +247,32 @@ impl AccountRecord {
 
 impl RoomRecord {
     pub(super) fn new(id: RoomId, room: Room, last_used: Option<Timestamp>, refused: BTreeSet<String>) -> Self {
-        let Room { owner, pin: public_key, secret, token, born: pinned, seen, .. } = room;
+        let Room { owner, pin: public_key, secret, token, born: pinned, seen, name, phones, .. } = room;
         let secret = Secret { replaced: None, ..secret };
-        Self { id, owner, public_key, secret, token, pinned, seen, last_used, refused }
+        Self { id, owner, public_key, secret, token, pinned, seen, last_used, refused, name, phones }
+    }
+
+    fn check_phones(&self) -> Result<(), String> {
+        if self.phones.len() > MAX_PHONES {
+            return Err(format!("there are more than {MAX_PHONES} phones"));
+        } else if BTreeSet::from_iter(self.phones.iter().map(|phone| phone.fingerprint)).len() < self.phones.len() {
+            return Err("a phone stands twice".into());
+        }
+        let key_ends = self.phones.iter().filter_map(|phone| phone.key_ends.as_deref());
+        let mut texts = self.names().filter_map(|name| name.text.as_deref()).chain(key_ends);
+        texts.try_for_each(accounts::check_name).map_err(|rule| format!("a name {rule}"))
+    }
+
+    fn names(&self) -> impl Iterator<Item = &Name> {
+        self.phones.iter().flat_map(|phone| &phone.name).chain(&self.name)
     }
 
     /// With empty seats.
     pub(super) fn to_room(&self) -> Room {
-        let Self { owner, public_key: pin, secret, token, pinned: born, seen, .. } = self.clone();
-        let version = born.max(secret.at).max(token.as_ref().map(|token| token.at).unwrap_or_default());
-        Room { version, born, seen, pin, owner, secret, token, mac: None, ios: None, parking: None }
+        let Self { owner, public_key: pin, secret, token, pinned: born, seen, name, phones, .. } = self.clone();
+        let of_phones = phones.iter().flat_map(|it| [it.first_seen, it.last_seen].into_iter().chain(it.block_changed));
+        let times = self.names().map(|name| name.at).chain(of_phones).chain(token.as_ref().map(|token| token.at));
+        let version = times.fold(born.max(secret.at), Timestamp::max);
+        Room { version, born, seen, pin, owner, secret, token, mac: None, ios: None, parking: None, name, phones }
     }
 }

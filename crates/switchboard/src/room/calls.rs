@@ -225,10 +225,10 @@ impl Room {
     fn audit(&self, by: Applicant, request: &Request, decision: &Decision, out: &mut impl Outside) {
         let mut note = |note| out.note(&self.id, by.socket, by.account, note);
         if decision.verdict.recovered {
-            note(Note::Recovered);
+            note(Note::Rotated);
         }
         match request {
-            Request::Register { keys, .. } if decision.verdict.pinned => note(Note::Pinned(&keys.public_key)),
+            Request::Register { .. } if decision.verdict.pinned => note(Note::Pinned),
             Request::Register { .. } if decision.verdict.displaced => note(Note::Displaced(Role::Mac)),
             Request::Join { .. } if decision.verdict.displaced => note(Note::Displaced(Role::Ios)),
             Request::Rotate { .. } if decision.verdict.outcome == Outcome::Done => note(Note::Rotated),
@@ -260,13 +260,14 @@ impl Room {
             return self.begin_check(at, env);
         }
         let is_join = matches!(waiting.request, Request::Join { .. });
+        let refusal = Refusal::by_store(decision, &waiting.request);
         self.members[at].waiting = None;
 
         let out = &mut *env.out;
         if let Some(entry) = parked {
             self.park(at, entry, out);
         }
-        match Refusal::by_store(decision, is_join) {
+        match refusal {
             Some(refusal) => self.refuse(at, refusal, out),
             None if outcome == Outcome::Standby => self.confirm_registration(at, out),
             None if matches!(outcome, Outcome::Seated | Outcome::Replaced) => {

@@ -126,7 +126,7 @@ impl Room {
     }
 
     pub fn is_unrotated(&self) -> bool {
-        self.known.room.as_ref().is_some_and(|room| room.secret.at == room.born)
+        self.known.room.as_ref().is_some_and(|room| !room.is_rotated())
     }
 
     /// Whether one of these nodes has a socket here, seated or parked.
@@ -175,7 +175,7 @@ impl Room {
         out.tell(self.members[at].socket, message.to_json().as_bytes());
     }
 
-    fn note(&self, at: usize, note: Note<'_>, out: &mut impl Outside) {
+    fn note(&self, at: usize, note: Note, out: &mut impl Outside) {
         out.note(&self.id, self.members[at].socket, self.members[at].account, note);
     }
 }

@@ -122,8 +122,10 @@ impl Room {
     pub(super) fn close_unseated<O: Outside>(&mut self, at: usize, role: Role, env: &mut Env<O>) {
         let member = &self.members[at];
         let is_erased = member.seating.as_ref().is_some_and(|seating| self.known.erased >= seating.since);
+        let is_blocked = |phone| self.known.room.as_ref().is_some_and(|room| room.blocks(phone));
         match self.known.seat(role).filter(|seat| member.is_named_in(seat, env.node)) {
             _ if member.departure.is_some() => {}
+            Some(seat) if seat.fingerprint.is_some_and(is_blocked) => self.dismiss(at, Close::BlockedPhone, env.out),
             Some(Seat { keys: None, left: None, .. }) => self.refuse(at, Refusal::UNWANTED_PHONE, env.out),
             Some(_) => self.dismiss(at, Close::SeatLost, env.out),
             None if is_erased => self.dismiss(at, Close::RoomErased, env.out),

@@ -74,7 +74,7 @@ impl Outside for Driver {
     fn deliver(&mut self, _: SocketId, _: &[u8]) {}
     fn resume(&mut self, _: SocketId) {}
     fn publish(&mut self, _: NodeId, _: Segment<&[u8]>) {}
-    fn note(&mut self, _: &RoomId, _: SocketId, _: Option<AccountId>, _: Note<'_>) {}
+    fn note(&mut self, _: &RoomId, _: SocketId, _: Option<AccountId>, _: Note) {}
 }
 
 struct Scene {

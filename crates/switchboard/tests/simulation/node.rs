@@ -132,7 +132,7 @@ impl Outside for Surroundings {
         self.outputs.push(Output::Publish(to, batch));
     }
 
-    fn note(&mut self, _: &RoomId, socket: SocketId, _: Option<AccountId>, note: Note<'_>) {
+    fn note(&mut self, _: &RoomId, socket: SocketId, _: Option<AccountId>, note: Note) {
         // A phone that sits down alone is told nothing.
         self.clients[socket.0 as usize].is_seated |= matches!(note, Note::Seated { .. });
         self.clients[socket.0 as usize].is_parked |= matches!(note, Note::Parked);

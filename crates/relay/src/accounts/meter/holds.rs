@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::RoomId;
-use tofu_relay_store::Timestamp;
+use tofu_relay_store::{FamilyId, Timestamp};
 
 /// A younger place in the quota may be the claim of a register that is about to be refused, and to give it back.
 const SETTLED_AFTER: Duration = Duration::from_secs(5);
@@ -87,6 +87,10 @@ impl AuthenticatedKey {
     /// The room was pinned anew, so the place that the upgrade found may have gone with the old pin.
     pub fn forget_place(&mut self) {
         self.place = None;
+    }
+
+    pub fn family(&self) -> FamilyId {
+        self.key.key.family
     }
 
     /// Its key was revoked or has expired, or its account was suspended or deleted.

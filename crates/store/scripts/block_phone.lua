@@ -1,0 +1,25 @@
+#!lua flags=allow-oom
+-- Blocks a phone and takes its seat away, or unblocks it. With `seen`, it need not be on the room's list any more.
+
+local base, current, phones = require('base'), require('current'), require('phones')
+local args = base.args
+
+local MAX_BLOCKS = 64
+
+local room = current.state.room
+if not room then return current.finish('room_not_found') end
+
+local phone, blocks = phones.find(room, args.fingerprint)
+if not phone and not args.seen then
+  return current.finish('unknown_phone')
+elseif args.blocked == (phone and phone.blocked or false) then
+  return current.finish('done')
+elseif args.blocked and blocks >= MAX_BLOCKS then
+  return current.finish('too_many_blocks')
+end
+
+local unlisted = { fingerprint = args.fingerprint, first_seen = args.seen, last_seen = args.seen, blocked = true }
+phone = phone or phones.add(room, unlisted)
+phone.blocked, phone.block_changed, current.changed = args.blocked or nil, current.version, true
+current.unseat_if_blocked(room)
+return current.finish('done')
