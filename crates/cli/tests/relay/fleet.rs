@@ -87,7 +87,8 @@ async fn a_stall_has_only_what_was_just_written_reread() {
     let before = rereads(relay.a()).await;
 
     redis.pause();
-    relay.wait_for_readiness(503).await;
+    // A node is unready as soon as its subscription is silent, but only a call that fails has it reread.
+    wait_for_log(relay.a(), "lost the store").await;
     redis.resume();
     eventually("the new room is reread", || async { scripts(relay.a(), &["sync_room"]).await > 0 }).await;
     let polls = scripts(relay.a(), &["read_changes"]).await;
