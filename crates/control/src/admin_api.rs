@@ -76,14 +76,6 @@ pub struct AccountDetails {
     pub advice: String,
 }
 
-impl AccountDetails {
-    /// What the room of the last refusal is called.
-    pub fn refused_room(&self) -> Option<&str> {
-        let id = &self.last_refusal.as_ref()?.room_id;
-        Some(self.rooms.iter().find(|room| room.room_id == *id).map_or(id.as_str(), Room::title))
-    }
-}
-
 /// The quotas of the account's tier.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Limits {
@@ -384,8 +376,8 @@ pub struct LastRefusal {
     pub role: Option<Role>,
     pub user_id: Option<AccountId>,
     pub address: Option<Address>,
-    /// Of the key that it presented.
-    pub fingerprint: Option<Fingerprint>,
+    /// Who was refused and why, for a person.
+    pub text: String,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]

@@ -5,6 +5,7 @@
 mod account_api;
 mod admin;
 pub mod admin_api;
+mod alerts;
 mod app;
 mod config;
 mod console;
@@ -38,6 +39,6 @@ pub async fn start(config: Config, listeners: Listeners, store: Store) -> Result
     let mut app = None;
     let routes = |handle| routes::all(app.insert(app::App::new(handle, admin_token, sign_in, webhook)).clone());
     let mut gateway = Gateway::start(relay, listeners, store, routes).await?;
-    gateway.spawn(webhook::keep_delivering(app.expect("a gateway that starts has made its routes")));
+    gateway.spawn(alerts::keep_sending(app.expect("a gateway that starts has made its routes")));
     Ok(gateway)
 }

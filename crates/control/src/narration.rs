@@ -1,6 +1,5 @@
 //! Puts events into words, with names in place of ids. The history and the webhook both show them.
 
-use crate::admin::rooms::text_of;
 use crate::admin_api::{HistoryEntry, Names};
 use crate::app::App;
 use std::collections::{BTreeMap, BTreeSet};
@@ -8,7 +7,7 @@ use std::time::Duration;
 use tofu_relay_protocol::Role;
 use tofu_relay_relay::rfc3339;
 use tofu_relay_store::history::{AuditEvent, Recorded};
-use tofu_relay_store::{AccountId, StoreError, accounts, index, inspect};
+use tofu_relay_store::{AccountId, Phone, Room, StoreError, accounts, index, inspect};
 
 const NAMES_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -27,8 +26,8 @@ pub async fn entries(app: &App, recorded: Vec<Recorded>) -> Result<Vec<HistoryEn
         let room = room.filter(|room| room.owner == owner.or(*account) || owner.or(*account).is_none());
         let phone = room.zip(*fingerprint).and_then(|(room, fingerprint)| room.phone(fingerprint));
         let names = Names {
-            room_name: room.and_then(|room| text_of(&room.name)),
-            phone_name: phone.and_then(|phone| text_of(&phone.name)),
+            room_name: room.and_then(Room::name),
+            phone_name: phone.and_then(Phone::name),
             account_name: account.and_then(|id| people[&id].clone()),
             owner_name: owner.and_then(|id| people[&id].clone()),
         };
@@ -45,7 +44,7 @@ pub async fn of_now(app: &App, recorded: Vec<Recorded>) -> Vec<HistoryEntry> {
 }
 
 fn entry(Recorded { at, first_at, email, event, .. }: Recorded, names: Names) -> HistoryEntry {
-    let (text, first_at) = (sentence(&event, &names), first_at.map(rfc3339));
+    let (text, first_at) = (sentence(&event, &names).unwrap_or_default(), first_at.map(rfc3339));
     HistoryEntry { at: rfc3339(at), first_at, text, event, names, email, blocked: None }
 }
 
@@ -60,12 +59,15 @@ pub async fn name_and_email(app: &App, id: AccountId) -> Result<Option<[Option<S
     Ok(Some(deletion.map_or([None, None], |it| [it.name, it.email])))
 }
 
-/// It has the names as they are given, and no other text of a user's.
-pub fn sentence(event: &AuditEvent, names: &Names) -> String {
+/// It has the names as they are given, and no other text of a user's. `None` if no history has such an event.
+pub fn sentence(event: &AuditEvent, names: &Names) -> Option<String> {
     let AuditEvent { account, owner, role, .. } = *event;
     let person =
         |id: Option<AccountId>, name: &Option<String>| name.clone().or(id.map(|id| format!("the account {id}")));
-    let whose = person(owner, &names.owner_name).or_else(|| person(account, &names.account_name));
+    let whose = person(owner, &names.owner_name).or_else(|| {
+        // Whoever is refused need not own the room.
+        person(account, &names.account_name).filter(|_| event.event != "refusal")
+    });
     let (who, of_whom) = (whose.clone().unwrap_or_default(), whose.map(|it| format!(" of {it}")).unwrap_or_default());
     let room = match (&names.room_name, &event.room_id) {
         (Some(name), Some(id)) => format!("the room “{name}” ({id}){of_whom}"),
@@ -88,6 +90,7 @@ pub fn sentence(event: &AuditEvent, names: &Names) -> String {
         "registered" => format!("The Mac connected to {room}"),
         "rotation" if reason == "pairing_code" => format!("The Mac made a pairing code for {room}"),
         "rotation" => format!("The Mac changed the secret of {room}"),
+        "parking" if reason.is_empty() => format!("A Mac that kept being refused for {room} was parked"),
         "parking" => format!("Two connections of the Mac kept taking its seat in {room}, so one was parked"),
         "refusal" => {
             let client = match role {
@@ -96,9 +99,10 @@ pub fn sentence(event: &AuditEvent, names: &Names) -> String {
                 Some(Role::Mac) => "A Mac".to_owned(),
                 None => "A client".to_owned(),
             };
-            let other = person(account, &names.account_name).filter(|_| owner.is_some() && account != owner);
+            let other = person(account, &names.account_name).filter(|_| account != owner);
             let other = other.map(|it| format!(" of {it}")).unwrap_or_default();
-            format!("{client}{other} was refused for {room}: {}", cause(reason))
+            let place = if event.room_id.is_some() { format!(" for {room}") } else { String::new() };
+            format!("{client}{other} was refused{place}: {}", cause(reason))
         }
         "pin_evicted" => format!("The relay erased {room}, which had too many pins"),
         "room_released" => format!("The owner took {room} out of the room quota"),
@@ -132,9 +136,9 @@ pub fn sentence(event: &AuditEvent, names: &Names) -> String {
         "import" => format!("An admin imported {} records", text(&event.records)),
         "overwritten" => format!("An admin's import overwrote the {}", text(&event.record)),
         "import_finished" => "An admin finished an import".to_owned(),
-        other => other.to_owned(),
+        _ => return None,
     };
-    sentence + "."
+    Some(sentence + ".")
 }
 
 fn text(value: &Option<impl ToString>) -> String {
@@ -147,6 +151,7 @@ fn parting(reason: &str) -> &'static str {
         "node_lost" => ", when its node was lost",
         "replaced" => ", when a newer connection took its seat",
         "blocked_phone" => ", when it was blocked",
+        "unknown_phone" => ", when a lost block was put back",
         "unwanted_phone" => ", when the Mac kept hanging up on it",
         "room_erased" => ", when that was erased",
         _ => "",
@@ -164,6 +169,13 @@ fn cause(reason: &str) -> &str {
         "blocked_phone" => "it is blocked",
         "unknown_phone" => "it has the room's secret, but is new to a room that has a block",
         "unwanted_phone" => "the Mac keeps hanging up on it",
-        other => other,
+        "key_missing" | "key_unknown" => "it has no key of this relay",
+        "key_expired" => "its key has expired",
+        "key_revoked" => "its key was revoked",
+        "account_suspended" => "the account is suspended",
+        "not_allowed" => "--allow does not admit its owner",
+        "room_limit" => "the account is at its room quota",
+        "quota" => "the account has spent its credits",
+        code => code,
     }
 }

@@ -15,8 +15,9 @@ use tofu_relay_store::endings::{self, Entry, Event};
 use tofu_relay_store::families::{self, Receipt};
 use tofu_relay_store::history::AuditEvent;
 use tofu_relay_store::identities::{self, Identity};
+use tofu_relay_store::phones::Block;
 use tofu_relay_store::rooms::Outcome;
-use tofu_relay_store::{AccountId, Address, FamilyId, Room, StoreError, Timestamp, index, inspect, quota};
+use tofu_relay_store::{AccountId, Address, FamilyId, RoomState, StoreError, Timestamp, index, inspect, quota};
 use tokio::time::sleep;
 
 const SHORTEST_MENDING_INTERVAL: Duration = Duration::from_secs(1);
@@ -154,7 +155,12 @@ impl Access {
             let Suspects { accounts, since } = self.endings.next_suspects().await;
             let (mut suspects, mut outcome) = (Vec::from_iter(accounts), self.sync_journal(since).await);
             while let (Ok(()), Some(id)) = (&outcome, suspects.last()) {
-                outcome = self.mend(*id).await.inspect(|()| _ = suspects.pop());
+                let id = *id;
+                outcome = self.mend(id).await.inspect(|()| _ = suspects.pop());
+                // A room may be on a primary that is away, which must not keep the other accounts from being mended.
+                if !matches!(self.mend_blocks(id).await, Ok(()) | Err(StoreError::Script { .. })) {
+                    self.endings.suspect([id], self.cluster.now());
+                }
             }
             if outcome.is_err() {
                 self.endings.suspect(suspects, since);
@@ -169,7 +175,6 @@ impl Access {
         if account.deleted {
             return self.forget_rooms(id, None).await.map(drop);
         }
-        self.mend_blocks(id).await?;
         let has = |event| self.endings.holds(id, &event);
         let lacks_suspension = || account.suspended.is_none() && has(Event::Suspended);
         let unlinked = || Vec::from_iter(account.identities.iter().filter(|it| has(Event::Unlinked(it.id()))));
@@ -198,17 +203,22 @@ impl Access {
     /// A node that has a socket in the room puts a block back sooner. This is for the rooms that have none.
     async fn mend_blocks(&self, id: AccountId) -> Result<(), StoreError> {
         for (room, phone, at) in self.endings.blocks(id) {
-            let stored = self.background.run(&inspect::room(&room)).await?.and_then(|state| state.room);
-            // A block lasts as long as its pin.
-            let lacks_it = |it: Room| self.cluster.to_lease_time(&room, it.born) <= at && !it.blocks(phone);
-            if !stored.is_some_and(lacks_it) {
+            let Some(RoomState { erased, room: Some(stored) }) = self.background.run(&inspect::room(&room)).await?
+            else {
+                continue;
+            };
+            let is_later = |time| self.cluster.to_lease_time(&room, time) > at;
+            // A block ends with its pin, unless that was lost and its Mac has made it again.
+            let has_ended = is_later(stored.born) && (is_later(erased) || !is_later(self.cluster.lost_at(&room)));
+            if has_ended || stored.blocks(phone) {
                 continue;
             }
             // Whoever has just unblocked it wrote to the journal first.
             self.read_journal(at).await?;
             if self.endings.holds(id, &Event::Blocked(room.clone(), phone)) {
                 tracing::warn!(%room, %phone, "the store had lost a block; blocking that phone again");
-                self.notifier.set_blocked(&room, phone, true, Some(at)).await?;
+                let since = self.cluster.room_time(&room, Instant::now()) - self.cluster.now().since(at);
+                self.notifier.block(&room, phone, Block::Restore(since)).await?;
                 self.snapshots.ask();
             }
         }

@@ -1,10 +1,10 @@
 //! Tells of each event in up to three places: a log line under the target `audit`, a history in the store, and a listener.
 
-use crate::repeats::Repeats;
+use crate::repeats::{Floods, Repeats};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_store::history::{self, AuditEvent, Of};
-use tofu_relay_store::{Store, StoreError, inspect};
+use tofu_relay_store::{Store, StoreError};
 
 const REPEATS_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -15,11 +15,17 @@ pub struct Audit {
     pub(crate) keeps_history: bool,
     listener: Arc<AuditListener>,
     pub(crate) repeats: Repeats,
+    floods: Floods,
 }
 
 impl Audit {
     pub(crate) fn new(history_retention: Duration, listener: Arc<AuditListener>) -> Self {
-        Self { keeps_history: !history_retention.is_zero(), listener, repeats: Repeats::default() }
+        Self {
+            keeps_history: !history_retention.is_zero(),
+            listener,
+            repeats: Repeats::default(),
+            floods: Floods::default(),
+        }
     }
 
     /// Logs events of one account or room, and adds them to its history.
@@ -32,6 +38,28 @@ impl Audit {
     pub fn log(&self, event: &AuditEvent) {
         write_line(event);
         (self.listener)(event);
+    }
+
+    /// For an event of a room's script. Each visit is logged, unless a client makes them in a loop.
+    pub(crate) fn log_of_room(self: &Arc<Self>, store: &Store, event: AuditEvent) {
+        if event.event == "refusal" {
+            self.log_refusal(store, event);
+        } else if event.event == "parking" || self.floods.is_flood(&event) {
+            self.log_once(&event);
+        } else {
+            self.log(&event);
+        }
+    }
+
+    /// The first of its kind lately also goes into the client's own history, unless that has it through the client's own
+    /// room. Nobody waits for that. Says whether it is the first.
+    pub(crate) fn log_refusal(self: &Arc<Self>, store: &Store, refusal: AuditEvent) -> bool {
+        let is_first = self.log_once(&refusal);
+        if is_first && refusal.account.is_some() && refusal.account != refusal.owner {
+            let (audit, store) = (self.clone(), store.clone());
+            tokio::spawn(async move { audit.keep(&store, &[refusal]).await });
+        }
+        is_first
     }
 
     /// For an event that a client can cause in a loop. Says whether it is the first of its kind lately.
@@ -66,10 +94,8 @@ async fn add_to_history(store: &Store, events: &[AuditEvent]) -> Result<(), Stor
     let Some(call) = history::record(events) else { return Ok(()) };
     let owner = events[0].account;
     // An account could otherwise leave any number of histories behind, by pinning rooms and erasing them.
-    for room in store.run(&call).await? {
-        if store.run(&inspect::room(&room)).await?.is_none_or(|state| state.owner() != owner) {
-            store.run(&history::erase(&Of::Room(room), owner)).await?;
-        }
+    for (room, age) in store.run(&call).await? {
+        store.run(&history::erase(&Of::Room(room), Duration::from_micros(age), owner)).await?;
     }
     Ok(())
 }

@@ -75,7 +75,7 @@ impl Handle {
     /// Counts and audits a refusal that no rate limit covers. Says whether it is the first of its kind lately.
     pub fn refused(&self, reason: &'static str, account: Option<AccountId>, address: IpAddr) -> bool {
         metrics().refusals.count(reason);
-        self.0.refuse_request(AuditEvent::refusal(reason, account, address))
+        self.0.refuse_request(reason, account, address)
     }
 
     /// For a client's calls, each of which waits for a turn of its party.

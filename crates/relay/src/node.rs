@@ -10,6 +10,7 @@ use crate::keyless::KeylessPhones;
 use crate::mailbox::{Command, Shards};
 use crate::notifier::Notifier;
 use crate::store_health::StoreHealth;
+use std::net::IpAddr;
 use std::sync::Arc;
 use tofu_relay_store::history::AuditEvent;
 use tofu_relay_store::{AccountId, Store};
@@ -92,15 +93,10 @@ impl Node {
         }
     }
 
-    /// Logs the refusal of a request that names no room. The first of its kind lately also goes into its account's history,
-    /// for which nobody waits. Says whether it is the first.
-    pub fn refuse_request(&self, refusal: AuditEvent) -> bool {
-        let is_first = self.audit.log_once(&refusal);
-        if let Some(account) = refusal.account.filter(|_| is_first) {
-            let (audit, store) = (self.audit.clone(), self.windows.store(Lane::Request, Party::Account(account)));
-            tokio::spawn(async move { audit.keep(&store, &[refusal]).await });
-        }
-        is_first
+    /// Audits the refusal of a request that names no room. Says whether it is the first of its kind lately.
+    pub fn refuse_request(&self, reason: &'static str, account: Option<AccountId>, address: IpAddr) -> bool {
+        let store = self.windows.store(Lane::Request, Party::of(account, address));
+        self.audit.log_refusal(&store, AuditEvent::refusal(reason, account, address))
     }
 
     /// Has the account's sockets closed, as far as their keys or its credits have ended.

@@ -11,11 +11,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tofu_relay_protocol::{Fingerprint, Role, RoomId};
 use tofu_relay_store::endings::Entry;
-use tofu_relay_store::history::AuditEvent;
+use tofu_relay_store::phones::{self, Block};
 use tofu_relay_store::rooms::{self, Caller, Leave, Logged, Outcome, Reply, Request, Verdict};
-use tofu_relay_store::{
-    AccountId, Call, NodeId, RoomState, SocketId, Store, StoreError, Timestamp, changes, index, membership, phones,
-};
+use tofu_relay_store::{AccountId, Call, NodeId, RoomState, SocketId, Store, StoreError, changes, index, membership};
 use tofu_relay_switchboard::message::Change;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
@@ -104,16 +102,8 @@ impl Notifier {
         self.change_room(&self.store, room, Caller::OUTSIDER, |caller| leave.call(room, caller)).await.map(drop)
     }
 
-    /// Blocks a phone or unblocks it. One that the room's list lacks needs the time when it was `seen`.
-    pub async fn set_blocked(
-        &self,
-        room: &RoomId,
-        phone: Fingerprint,
-        blocked: bool,
-        seen: Option<Timestamp>,
-    ) -> Result<Reply, StoreError> {
-        let call = |caller: &Caller<'_>| phones::set_blocked(room, phone, blocked, seen, caller);
-        self.change_room(&self.store, room, Caller::OUTSIDER, call).await
+    pub async fn block(&self, room: &RoomId, phone: Fingerprint, change: Block) -> Result<Reply, StoreError> {
+        self.change_room(&self.store, room, Caller::OUTSIDER, |caller| phones::block(room, phone, change, caller)).await
     }
 
     /// Sets or removes the name of a phone or, without one, of the room.
@@ -156,11 +146,9 @@ impl Notifier {
             let caller = Caller { logged: Some(&logged), keeps_history: self.audit.keeps_history, ..caller };
             let (mut verdict, state) = store.run(&call(&caller)).await?;
             if verdict.outcome != Outcome::Unlogged {
-                // What a client can cause in a loop is logged with its count, when the switchboard acts on it.
-                let is_counted = |it: &AuditEvent| it.event == "refusal" || it.event == "parking";
-                for event in mem::take(&mut verdict.events).into_iter().filter(|it| !is_counted(it)) {
-                    self.audit.log(&event.in_room(room));
-                }
+                mem::take(&mut verdict.events)
+                    .into_iter()
+                    .for_each(|it| self.audit.log_of_room(store, it.in_room(room)));
                 self.announce_room(room, &verdict, &state);
                 return Ok((verdict, state));
             }

@@ -2,6 +2,7 @@
 
 use parking_lot::Mutex;
 use std::collections::{BTreeMap, HashMap};
+use std::hash::{BuildHasher, RandomState};
 use std::mem;
 use std::time::{Duration, Instant};
 use tofu_relay_store::history::AuditEvent;
@@ -9,6 +10,30 @@ use tofu_relay_store::history::AuditEvent;
 const WINDOW: Duration = Duration::from_secs(60);
 /// Beyond this many different events, a new one is logged each time.
 const MOST_EVENTS: usize = 4096;
+
+/// Of one kind in one room, within a window. No person reconnects so often.
+const MOST_BEFORE_FLOOD: u16 = 300;
+/// Rooms share counters, so that the table has one size. Together they allow five million events in a window.
+const FLOOD_COUNTERS: usize = 1 << 14;
+
+/// Tells a loop from the events of a room that are each worth a line.
+#[derive(Default)]
+pub struct Floods {
+    hasher: RandomState,
+    /// When the window began, and the counts since.
+    window: Mutex<Option<(Instant, Vec<u16>)>>,
+}
+
+impl Floods {
+    pub fn is_flood(&self, event: &AuditEvent) -> bool {
+        let (mut window, place) = (self.window.lock(), self.hasher.hash_one((&event.room_id, &event.event)) as usize);
+        window.take_if(|(began, _)| began.elapsed() > WINDOW);
+        let count =
+            &mut window.get_or_insert_with(|| (Instant::now(), vec![0; FLOOD_COUNTERS])).1[place % FLOOD_COUNTERS];
+        *count = count.saturating_add(1);
+        *count > MOST_BEFORE_FLOOD
+    }
+}
 
 #[derive(Default)]
 pub struct Repeats(Mutex<HashMap<AuditEvent, Count>>);
@@ -35,8 +60,11 @@ impl Repeats {
     /// The refusals of the last minute or two that name an account: one for each reason and account, in that order.
     pub fn refusals(&self) -> Vec<AuditEvent> {
         let counts = self.0.lock();
-        let distinct: BTreeMap<_, _> =
-            counts.keys().filter_map(|it| Some(((it.reason.as_ref()?, it.account?), it))).collect();
+        let distinct: BTreeMap<_, _> = counts
+            .keys()
+            .filter(|it| it.event == "refusal")
+            .filter_map(|it| Some(((it.reason.as_ref()?, it.account?), it)))
+            .collect();
         distinct.into_values().cloned().collect()
     }
 
@@ -79,6 +107,12 @@ mod tests {
         assert!(!repeats.count(&event(0, None)));
         assert_eq!(repeats.take_due(now + 2 * WINDOW), [event(0, Some(1))]);
         assert!(repeats.take_due(now + 3 * WINDOW).is_empty() && repeats.0.lock().is_empty());
+    }
+
+    #[test]
+    fn only_hundreds_of_one_rooms_visits_are_a_flood() {
+        let (floods, joined) = (Floods::default(), AuditEvent::new("joined").in_room(&"R".parse().unwrap()));
+        assert_eq!((0..1000).position(|_| floods.is_flood(&joined)), Some(300));
     }
 
     #[test]

@@ -1,5 +1,6 @@
 #!lua flags=allow-oom
 -- Blocks a phone and takes its seat away, or unblocks it. With `seen`, it need not be on the room's list any more.
+-- A block that is put back has the time `since` when it should have held.
 
 local base, current, phones = require('base'), require('current'), require('phones')
 local args = base.args
@@ -20,6 +21,8 @@ end
 
 local unlisted = { fingerprint = args.fingerprint, first_seen = args.seen, last_seen = args.seen, blocked = true }
 phone = phone or phones.add(room, unlisted)
-phone.blocked, phone.block_changed, current.changed = args.blocked or nil, current.version, true
+phone.block_changed = math.max(args.since or current.version, (phone.block_changed or 0) + 1)
+phone.blocked, current.changed = args.blocked or nil, true
+if phone.blocked then phones.drop_strangers(room, phone.block_changed) end
 current.unseat_if_blocked(room)
 return current.finish('done')

@@ -1,6 +1,6 @@
 #!lua flags=allow-oom
 -- Erases a room and its pin. A tombstone keeps a live socket's node from restoring it.
--- The history stays, or a stolen key could erase its own trail.
+-- The history stays, since whoever erases the room may have stolen the key.
 
 local base, current = require('base'), require('current')
 local args, state = base.args, current.state

@@ -10,18 +10,18 @@ if not room then return current.finish('room_not_found') end
 
 local phone, blocks = phones.find(room, args.fingerprint)
 
-local function finish_seated()
+local function finish_seated(is_arrival)
   if phone and phone.first_seen == room.ios.since then
     current.record('new_phone', 'ios', args, phone.paired and 'pairing_code' or 'room_secret')
   end
-  current.record('joined', 'ios', args)
+  if is_arrival then current.record('joined', 'ios', args) end
   return current.finish('seated')
 end
 
 local holds_seat = seats.is_callers(room.ios) and current.occupied(room.ios)
 if holds_seat and room.ios.turn >= args.sequence then
   current.is_resend = true
-  return finish_seated()
+  return finish_seated(not args.rejoin)
 elseif not holds_seat and (args.rejoin or seats.was_callers(room.ios)) then
   return current.finish('replaced')
 elseif now > args.deadline then
@@ -59,8 +59,9 @@ end
 -- Its `at` stays: after a rollback, a later `at` would win over the token that had replaced it.
 if token then token.used = true end
 bans.set_ban(room, args.keys.public_key, nil)
+local is_arrival = not holds_seat or room.ios.fingerprint ~= args.fingerprint
 seats.seat_caller(room, 'ios')
 phone = phone or phones.add(room, { fingerprint = args.fingerprint, first_seen = current.version })
 phone.key_ends, phone.address, phone.last_seen = args.key_ends, args.address, current.version
 phone.paired = phone.paired or is_pairing or nil
-return finish_seated()
+return finish_seated(is_arrival)

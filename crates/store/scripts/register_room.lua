@@ -66,7 +66,6 @@ end
 local old = room.mac
 local run = not reply.recovered and takeovers.next_run(old) or nil
 if takeovers.is_endless(run) then
-  current.record('parking', 'mac', args, 'macs_evict_each_other')
   parking.park(room, true)
   return current.finish('standby')
 end

@@ -1,5 +1,5 @@
 #!lua flags=allow-oom
--- Removes a history's entries that are at least `age` old or, with `owner`, only those from that account's time.
+-- Removes a history's entries that are at least `age` old. With `account`, it takes only those that name that account.
 
 local base = require('base')
 local args = base.args
@@ -13,7 +13,8 @@ if not is_old(tonumber(redis.call('HGET', KEYS[1], 'oldest_at')) or 0) then retu
 local fields, oldest = redis.call('HGETALL', KEYS[1]), nil
 for i = 1, #fields, 2 do
   local entry = string.find(fields[i], '#', 1, true) and base.unpacked(fields[i + 1])
-  if entry and is_old(entry.at) and (not args.owner or entry.owner == args.owner) then
+  local is_meant = entry and (not args.account or entry.owner == args.account or entry.account == args.account)
+  if is_meant and is_old(entry.at) then
     redis.call('HDEL', KEYS[1], fields[i])
   elseif entry then
     oldest = math.min(oldest or entry.at, entry.at)

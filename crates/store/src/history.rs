@@ -132,12 +132,14 @@ impl Of {
 }
 
 /// Adds events to the history of the first one's account or, without that, of its room. `None` if it has neither.
-/// This call must not be sent again. It replies with the erased rooms that the history has just stopped naming.
-pub fn record(events: &[AuditEvent]) -> Option<Call<Vec<RoomId>>> {
+/// This call must not be sent again. It replies with each erasure of a room that the history has dropped to make room,
+/// and that erasure's age in microseconds.
+pub fn record(events: &[AuditEvent]) -> Option<Call<Vec<(RoomId, u64)>>> {
     let first = events.first()?;
     let names = match (first.account, &first.room_id) {
         (Some(id), _) => vec![keys::account(id), keys::account_history(id)],
-        (None, room) => crate::rooms::room_keys(room.as_ref()?),
+        (None, Some(id)) => vec![keys::room(id), keys::room_history(id)],
+        (None, None) => return None,
     };
     // A client can be refused in a loop.
     let script = if first.event == "refusal" {
@@ -156,12 +158,12 @@ pub fn read(of: &Of, troubled_since: Option<Timestamp>) -> Call<Vec<Recorded>> {
     })
 }
 
-/// Erases a history or, with `owner`, what a room's has from that account's time.
-pub fn erase(of: &Of, owner: Option<AccountId>) -> Call<()> {
-    Call::new(script!("trim_events"), vec![of.key()], args!(age: 0, owner))
+/// Erases what is at least this old. With `account`, it takes only the entries that name that account.
+pub fn erase(of: &Of, age: Duration, account: Option<AccountId>) -> Call<()> {
+    Call::new(script!("trim_events"), vec![of.key()], args!(age: age.as_micros() as u64, account))
 }
 
-/// Removes from the history under that key what is at least this old.
+/// [`erase`], for the sweep.
 pub(crate) fn trim(key: String, age: Duration) -> Call<()> {
     Call::new(script!("trim_events", may_sync_later: true), vec![key], args!(age: age.as_micros() as u64))
 }

@@ -236,6 +236,13 @@ impl RoomState {
     }
 }
 
+impl Phone {
+    /// What an admin calls it.
+    pub fn name(&self) -> Option<String> {
+        self.name.as_ref()?.text.clone()
+    }
+}
+
 impl Secret {
     fn is_later_than(&self, other: &Self) -> bool {
         let is_old_pin =
@@ -253,6 +260,11 @@ impl Room {
         }
     }
 
+    /// What an admin calls it.
+    pub fn name(&self) -> Option<String> {
+        self.name.as_ref()?.text.clone()
+    }
+
     /// `None` if it has never joined, or has been dropped from a full list.
     pub fn phone(&self, fingerprint: Fingerprint) -> Option<&Phone> {
         self.phones.iter().find(|phone| phone.fingerprint == fingerprint)
@@ -268,6 +280,15 @@ impl Room {
         self.secret.at != self.born
     }
 
+    /// Whether `lib/phones.lua` can have taken this phone off the list on purpose.
+    fn may_have_dropped(&self, old: &Phone) -> bool {
+        let has_made_room =
+            self.phones.len() >= MAX_UNBLOCKED_PHONES && self.phones.iter().any(|it| it.first_seen > old.first_seen);
+        let is_stranger =
+            !old.paired && self.phones.iter().any(|it| it.blocked && it.block_changed < Some(old.first_seen));
+        !old.blocked && (has_made_room || is_stranger)
+    }
+
     fn has_identity_of(&self, other: &Self) -> bool {
         self.pin == other.pin && self.owner.zip(other.owner).is_none_or(|(ours, theirs)| ours == theirs)
     }
@@ -277,10 +298,9 @@ impl Room {
         let token_at = |room: &Self| room.token.as_ref().map(|token| token.at);
         let parking_at = |room: &Self| room.parking.as_ref().map(|parking| parking.at);
         let named_at = |name: &Option<Name>| name.as_ref().map(|name| name.at);
-        let is_full = || self.phones.iter().filter(|phone| !phone.blocked).count() >= MAX_UNBLOCKED_PHONES;
         let covers_phone = |old: &Phone| match self.phone(old.fingerprint) {
             Some(new) => new.block_changed >= old.block_changed && named_at(&new.name) >= named_at(&old.name),
-            None => !old.blocked && is_full(),
+            None => self.may_have_dropped(old),
         };
         let tokens = self.token.as_ref().zip(old.token.as_ref());
         let token_unspent_again = tokens.is_some_and(|(new, old)| new.digest == old.digest && old.used && !new.used);

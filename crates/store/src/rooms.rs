@@ -178,7 +178,7 @@ impl Caller<'_> {
         logged: None,
         address: None,
         key_id: None,
-        keeps_history: true,
+        keeps_history: false,
     };
 }
 
@@ -284,7 +284,7 @@ impl Request {
                 .with("deadline", &caller.deadline)
                 .with("may_be_unsure", &caller.may_be_unsure)
         };
-        // With `allow-oom`, a full store still takes what does not make it grow.
+        // With `allow-oom`, a full store still takes all but a new room or seat.
         let (script, keys, args) = match self {
             Self::Register { by, keys, secret, token } => (
                 script!("register_room"),

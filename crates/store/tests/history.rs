@@ -4,10 +4,11 @@ use std::time::Duration;
 use tofu_relay_protocol::{Digest, Fingerprint, KeyText, PeerKeys, RoomId};
 use tofu_relay_store::engine::Sandbox;
 use tofu_relay_store::history::{self, AuditEvent, Of, Recorded};
+use tofu_relay_store::phones::Block;
 use tofu_relay_store::rooms::{self, Applicant, Caller, Joiner, Outcome, Reply, Request, TokenOffer};
 use tofu_relay_store::{AccountId, Address, Call, NodeId, RoomState, SocketId, Timestamp, inspect, phones};
 
-const CALLER: Caller<'_> = Caller { node: NodeId(1), ..Caller::OUTSIDER };
+const CALLER: Caller<'_> = Caller { node: NodeId(1), keeps_history: true, ..Caller::OUTSIDER };
 
 struct Fixture {
     store: Sandbox,
@@ -62,7 +63,10 @@ impl Fixture {
     }
 
     fn block(&mut self, key: &str, blocked: bool) -> Reply {
-        self.run(|room| phones::set_blocked(room, fingerprint(key), blocked, Some(Timestamp(1)), &CALLER))
+        self.run(|room| {
+            let change = if blocked { Block::Set { seen: Some(Timestamp(1)) } } else { Block::Lift };
+            phones::block(room, fingerprint(key), change, &CALLER)
+        })
     }
 
     fn state(&mut self) -> RoomState {
@@ -149,13 +153,15 @@ fn a_block_that_is_put_back_wins_over_later_joins_and_names_and_empties_the_seat
     let known = fixture.block("lost", true).1;
     (rolled_back.store, rolled_back.now) = (Sandbox::new(), fixture.now);
     rolled_back.run(|room| Request::Sync.call(room, &Caller { known: Some(&before), ..CALLER }));
-    assert_eq!(rolled_back.join("lost", "secret"), Outcome::Seated);
+    assert_eq!(["lost", "invented"].map(|key| rolled_back.join(key, "secret")), [Outcome::Seated; 2]);
+    let with_stranger = rolled_back.state();
     rolled_back.run(|room| phones::set_name(room, Some(fingerprint("lost")), Some("Old phone"), &CALLER));
     assert!(!rolled_back.state().covers(&known));
 
     let (verdict, after) = rolled_back.run(|room| Request::Sync.call(room, &Caller { known: Some(&known), ..CALLER }));
     assert!(verdict.restored && after.covers(&known) && after.room.as_ref().unwrap().phones[0].name.is_some());
-    assert!(after.room.unwrap().ios.unwrap().keys.is_none());
+    assert!(after.covers(&with_stranger) && after.room.unwrap().ios.unwrap().keys.is_none());
+    assert_eq!(rolled_back.join("invented", "secret"), Outcome::UnknownPhone);
 }
 
 #[test]
@@ -166,6 +172,24 @@ fn a_node_that_is_only_behind_puts_back_no_phone_that_a_full_list_has_dropped() 
     (0..16).for_each(|n| assert_eq!(fixture.join(&n.to_string(), "secret"), Outcome::Seated));
     let (verdict, after) = fixture.run(|room| Request::Sync.call(room, &Caller { known: Some(&behind), ..CALLER }));
     assert!(!verdict.restored && after.covers(&behind));
+
+    fixture.block("15", true);
+    fixture.run(|room| Request::Sync.call(room, &Caller { known: Some(&behind), ..CALLER }));
+    assert_eq!(fixture.join("first", "secret"), Outcome::UnknownPhone);
+}
+
+#[test]
+fn a_phone_whose_pairing_was_rolled_back_is_put_back_on_a_full_list() {
+    let mut fixture = Fixture::pinned();
+    (0..16).for_each(|n| assert_eq!(fixture.join(&n.to_string(), "secret"), Outcome::Seated));
+    let before = fixture.block("lost", true).1;
+    fixture.join("new", "token");
+    let known = fixture.state();
+    fixture.store = Sandbox::new();
+    for known in [&before, &known] {
+        fixture.run(|room| Request::Sync.call(room, &Caller { known: Some(known), ..CALLER }));
+    }
+    assert_eq!(fixture.join("new", "secret"), Outcome::Seated);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use super::envelope::Segment;
 use super::message::Message;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tofu_relay_protocol::{Close, Fingerprint, Role, RoomId};
+use tofu_relay_protocol::{Close, Role, RoomId};
 use tofu_relay_store::rooms::{Caller, Request, Verdict};
 use tofu_relay_store::{AccountId, NodeId, RoomState, SocketId, Timestamp};
 
@@ -189,15 +189,10 @@ pub enum Note {
     Parked,
     /// This socket took the seat from another.
     Displaced(Role),
-    /// A message was refused.
-    Refused {
-        /// As metrics and the audit log give it.
-        reason: &'static str,
-        /// The seat that it asked for and the key that it presented, if it came that far.
-        applicant: Option<(Role, Fingerprint)>,
-        /// The room's owner.
-        owner: Option<AccountId>,
-    },
+    /// A message was refused, for the reason that metrics and the audit log give.
+    Refused(&'static str),
+    /// Likewise, by the room's script, whose reply had the event for the audit log.
+    RefusedByRoom(&'static str),
     /// This socket was sent `peer_joined`.
     Paired(Role, Path),
     /// This socket was sent `peer_disconnected`.

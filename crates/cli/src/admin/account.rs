@@ -222,7 +222,7 @@ fn details(details: &AccountDetails) -> String {
         ("Status", describe::status(account)),
         ("Macs", macs(details)),
         ("Phones", phones(details)),
-        ("Last refusal", describe::refusal(details.last_refusal.as_ref(), details.refused_room(), &details.advice)),
+        ("Last refusal", describe::refusal(details.last_refusal.as_ref(), &details.advice)),
         ("What to do", describe::lines(details.advice.lines().map(printable))),
         ("Email", cell(&account.email)),
         ("Identities", identity_lines(account)),

@@ -3,7 +3,6 @@
 use crate::output::{cell, fields};
 use tofu_relay_control::admin_api::{Account, LastRefusal, NewKey, Phone, Room, Usage, Warning};
 use tofu_relay_control::{mac_steps, refusals};
-use tofu_relay_protocol::Role;
 
 pub fn name(account: &Account) -> String {
     if account.deleted { "(deleted)".to_owned() } else { cell(&account.name) }
@@ -64,26 +63,11 @@ pub fn phone(phone: &Phone) -> String {
 }
 
 /// The facts, and under them what they mean, unless the `advice` says that.
-pub fn refusal(refusal: Option<&LastRefusal>, room: Option<&str>, advice: &str) -> String {
-    let Some(LastRefusal { reason, at, role, user_id, address, .. }) = refusal else {
-        return "none in the last 7 days".to_owned();
+pub fn refusal(refusal: Option<&LastRefusal>, advice: &str) -> String {
+    let Some(LastRefusal { reason, at, address, text, .. }) = refusal else {
+        return "none is recorded for the last 7 days".to_owned();
     };
-    let device = match role {
-        Some(Role::Mac) => "a Mac",
-        Some(Role::Ios) => "a phone",
-        None => "a client",
-    };
-    let signed_in = match user_id {
-        None => " without an account".to_owned(),
-        Some(id) => format!(" of the account {id}"),
-    };
-    let facts = format!(
-        "{} at {}: {device}{signed_in}, from {}, for the room {}",
-        cell(reason),
-        cell(at),
-        cell(address),
-        cell(&room)
-    );
+    let facts = format!("{} at {}, from {}\n\t{}", cell(reason), cell(at), cell(address), cell(text));
     if advice == refusals::meaning(reason) { facts } else { format!("{facts}\n\t{}", meaning(reason)) }
 }
 

@@ -122,7 +122,7 @@ fn revoke(
     with_macs: bool,
     confirmation: &Confirmation,
 ) -> Result<Outcome> {
-    let (Keys { keys }, title) = (relay.get(&(found.path() + "/keys"))?, &found.title);
+    let (Keys { keys }, title) = (relay.get(&(found.path() + "/keys?with_rooms=false"))?, &found.title);
     let others = match keys.iter().find(|key| key.key_id == key_id).map(|key| key.macs) {
         Some(count @ 1..) if with_macs => format!(" It also revokes {} that signed in with it.", macs(count)),
         Some(count @ 1..) => format!(" It leaves {} that signed in with it.", macs(count)),

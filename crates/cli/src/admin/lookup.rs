@@ -1,12 +1,11 @@
 //! Finds an account by its id, email or name.
 
-use super::client::{Refused, Relay};
+use super::client::Relay;
 use super::describe;
 use super::paging::{Paging, parameter};
 use crate::output::cell;
 use anyhow::{Result, bail};
 use clap::Args;
-use reqwest::StatusCode;
 use tofu_relay_control::admin_api::{Account, Accounts};
 use tofu_relay_store::AccountId;
 
@@ -41,10 +40,9 @@ impl Who {
 
 pub fn find(relay: &Relay, wanted: &str) -> Result<Found> {
     if let Ok(id) = wanted.parse::<AccountId>() {
-        match relay.get(&format!("/admin/accounts/{id}")) {
-            // It may be a name that only looks like an id.
-            Err(error) if error.downcast_ref().is_some_and(|it: &Refused| it.status == StatusCode::NOT_FOUND) => {}
-            account => return Ok(Found::new(&account?)),
+        // It may be a name that only looks like an id.
+        if let Some(account) = relay.get::<Accounts>(&format!("/admin/accounts?user_id={id}"))?.accounts.first() {
+            return Ok(Found::new(account));
         }
     }
     let path = format!("/admin/accounts?{}", parameter("name_or_email", Some(wanted)));

@@ -78,7 +78,10 @@ pub enum Command {
 const COLUMNS: &[Column<Room>] = &[
     ("ROOM", |room| cell(&room.room_id)),
     ("NAME", |room| cell(&room.name)),
-    ("OWNER", |room| room.owner_name.as_ref().map_or(cell(&room.user_id), cell)),
+    ("OWNER", |room| match &room.owner_name {
+        Some(name) => format!("{} ({})", cell(name), cell(&room.user_id)),
+        None => cell(&room.user_id),
+    }),
     ("PINNED KEY", |room| cell(&room.fingerprint)),
     ("MAC", |room| cell(&room.mac_connected)),
     ("PHONE", |room| cell(&room.ios_connected)),
@@ -118,9 +121,11 @@ impl Action for Command {
                 Outcome::new(reply, |_: &Done| format!("The phone {fingerprint} is not blocked now.\n"))
             }
             Self::EraseHistory { room, confirmation } => {
-                confirmation.ask(format!("This erases the history of the room {room} for good."))?;
+                confirmation.ask(format!("This erases who has been in the room {room} for good."))?;
                 let reply = relay.call(Method::DELETE, &format!("/admin/rooms/{room}/history"))?;
-                Outcome::new(reply, |_: &Done| format!("Erased the history of the room {room}.\n"))
+                Outcome::new(reply, |_: &Done| {
+                    format!("Erased who has been in the room {room}. What admins did stays in its owner's history.\n")
+                })
             }
             Self::Kick { room, role, confirmation } => {
                 let sockets = role.map_or("both sockets".to_owned(), |role| format!("the {role} socket"));
@@ -165,7 +170,7 @@ fn details(details: &RoomDetails) -> String {
         ("Mac", describe::lines([seat(seats.mac.as_ref()), describe::mac(room)].into_iter())),
         ("Phone", seat(seats.ios.as_ref())),
         ("Known phones", describe::lines(room.phones.iter().map(phone))),
-        ("Last refusal", describe::refusal(last_refusal.as_ref(), Some(room.title()), "")),
+        ("Last refusal", describe::refusal(last_refusal.as_ref(), "")),
     ];
     let warnings = details.other_warnings().map(|it| ("Warning", describe::warning(it)));
     fields(&Vec::from_iter(facts.into_iter().chain(warnings)))

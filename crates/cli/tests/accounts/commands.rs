@@ -26,7 +26,7 @@ async fn an_account_from_creation_to_deletion(relay: Relay) {
     assert_eq!(issued.get(relay.a(), "/api/rooms").await.json["limit"], 3);
 
     let mut pair = relay.pair(&issued.sign_in(&relay).await).await;
-    relay.run(&["account", "show", &id]).says(&["1 in use (the quota is 3), 1 pinned", "none in the last 7 days"]);
+    relay.run(&["account", "show", &id]).says(&["1 in use (the quota is 3), 1 pinned", "none is recorded"]);
     relay.run(&["key", "issue", &id]).says(&["rdkey_", "only this once"]);
     let keys = relay.admin(Method::GET, &format!("/admin/accounts/{id}/keys"), None).await.json["keys"].take();
     assert_eq!((keys.as_array().unwrap().len(), &keys[1]["signed_in_with"]), (3, &created["key_id"]));
@@ -63,7 +63,7 @@ async fn room_show_says_why_and_kick_keeps_the_pin(relay: Relay) {
     show().says(&[&pair.mac.public_key().fingerprint().to_string(), &user.id, &text(&home["node_id"]), "used, expiry"]);
 
     Mac::for_room(pair.mac.room_id().clone()).register(&user.at(b)).await.unwrap_err();
-    show().says(&["secret_mismatch", "a Mac", "room forget"]);
+    show().says(&["secret_mismatch", "A Mac was refused", "room forget"]);
     assert_eq!(
         relay.admin(Method::GET, &format!("/admin/rooms/{room}"), None).await.json["last_refusal"]["role"],
         "mac"

@@ -11,7 +11,7 @@ on_both_engines!(an_account_says_what_to_do_and_its_keys_say_which_mac_is_theirs
 async fn an_account_says_what_to_do_and_its_keys_say_which_mac_is_theirs(relay: Relay) {
     let ana = relay.account("ana", "default").await;
     let show = || relay.run(&["account", "show", "ana"]);
-    show().says(&["No Mac has connected yet"]);
+    show().says(&["No Mac has a room"]);
     let (desk, laptop, spare) = (ana.sign_in(&relay).await, ana.sign_in(&relay).await, Mac::new());
     let at_desk = spare.register(&desk.at(relay.a())).await.unwrap();
     show().says(&["online, from 127.0.0.1", "termonmac pair"]);
@@ -46,9 +46,25 @@ async fn an_account_says_what_to_do_and_its_keys_say_which_mac_is_theirs(relay: 
     eventually("both Macs are gone", || async { show().stdout.contains("No Mac is online") }).await;
 
     assert!(Mac::for_room(room.parse().unwrap()).register(&laptop.at(relay.a())).await.is_err());
-    show().says(&["secret_mismatch", "for the room Laptop"]);
+    show().says(&["secret_mismatch", "for the room “Laptop”"]);
     relay.run(&["account", "suspend", "ana", "--yes"]).says(&[]);
     show().says(&["account restore"]);
+}
+
+#[tokio::test]
+async fn the_advice_is_not_about_an_impostor_and_an_outsiders_own_history_has_the_refusal() {
+    let relay = Relay::redis();
+    let (ana, bo) = (relay.account("ana", "default").await, relay.account("bo", "default").await);
+    let pair = relay.pair(&ana).await;
+    assert!(pair.mac.register(&bo.at(relay.a())).await.is_err());
+    relay.run(&["account", "show", "ana"]).says(&["A Mac of bo was refused", "Nothing is wrong"]);
+    let sentence = format!("A Mac of bo was refused for the room {}: ", pair.mac.room_id());
+    eventually("the refusal", || async { relay.run(&["account", "show", "bo"]).stdout.contains(&sentence) }).await;
+
+    relay.run(&["account", "rename", "ana", "bo@example.com"]).says(&[]);
+    assert!(!relay.run(&["account", "history", "bo@example.com"]).says(&[&sentence]).stdout.contains("joined"));
+    relay.run(&["account", "erase-history", &bo.id, "--yes"]).says(&[]);
+    assert!(!relay.run(&["account", "history", &ana.id]).says(&["joined"]).stdout.contains("refused"));
 }
 
 async fn lists_filter_by_status(relay: Relay) {

@@ -69,6 +69,7 @@ async fn a_visit_is_in_both_histories_and_the_log(relay: Relay) {
     ] {
         assert_eq!(history(&relay, &format!("{path}?{query}")).await.len(), count, "{query}");
     }
+    relay.run(&["room", "history", room, "--event", "join"]).fails(&["`event`"]);
     relay.run(&["room", "history", room, "--since", "1/2/2027"]).fails(&["`since`", "2027-01-31"]);
     relay.run(&["room", "history", room, "--event", "new_phone"]).says(&["paired with the room “Desk”", "of ana"]);
 }

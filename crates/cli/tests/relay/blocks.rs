@@ -154,3 +154,29 @@ async fn an_older_backup_does_not_undo_a_block() {
     run("import");
     assert_blocked(&relay, &room).await;
 }
+
+#[tokio::test]
+async fn a_block_returns_when_its_mac_pins_a_lost_room_again_but_not_an_erased_one() {
+    let (redis, relay) = Relay::two_nodes(&[]);
+    let room = room_with_two_phones(&relay).await;
+    let (erased, _keeps_the_account) = (room.sibling(), room.sibling().mac(relay.a()).await);
+    drop(erased.mac(relay.a()).await);
+    sit(&relay, &erased, LOST).await;
+    for room in [&room, &erased] {
+        block(&relay, room, LOST).await;
+        let is_left =
+            || async { relay.admin(Method::GET, &format!("/rooms/{}", room.id)).await.json["mac_connected"] == false };
+        eventually("the Mac has left", is_left).await;
+    }
+    redis.command(&["FLUSHALL"]);
+    eventually("the account is back", || async { room.status_of_upgrade(relay.a(), Role::Mac).await == 101 }).await;
+    let is_blocked = async |room| phones(&relay, room).await.iter().any(|it| it["blocked"] == true);
+    drop(erased.mac(relay.a()).await);
+    eventually("the first block", || is_blocked(&erased)).await;
+    relay.admin(Method::DELETE, &format!("/rooms/{}", erased.id)).await;
+
+    let _macs = (erased.mac(relay.a()).await, room.mac(relay.a()).await);
+    eventually("the second block", || is_blocked(&room)).await;
+    room.join(relay.b(), json!({ "public_key": LOST })).await.closed(1008).await;
+    assert!(!is_blocked(&erased).await);
+}

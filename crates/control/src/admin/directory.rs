@@ -4,7 +4,7 @@ use super::accounts::{read, summary};
 use super::paging;
 use super::rooms::{self, Status};
 use super::troubles::Troubles;
-use crate::admin_api::{self, AccountDetails, Accounts, LastRefusal, Limits, Page};
+use crate::admin_api::{AccountDetails, Accounts, LastRefusal, Limits, Page};
 use crate::app::App;
 use crate::extract::{Admin, Client, Path, Query, Reply};
 use crate::refusals;
@@ -19,6 +19,8 @@ use utoipa::{IntoParams, ToSchema};
 #[derive(Default, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct AccountFilter {
+    /// Only this account.
+    pub user_id: Option<AccountId>,
     /// Only the live accounts with this whole name or email, in any case.
     pub name_or_email: Option<String>,
     /// Only the live accounts with this text in their name or email, in any case.
@@ -49,8 +51,10 @@ pub async fn list_accounts(
 ) -> Reply<Page<Accounts>> {
     let (store, limit) = (app.relay.store(), paging::checked(filter.limit)?);
     let reach = paging::reach(limit, filter.search.is_some() || filter.status.is_some());
-    let is_by_name = filter.sort == Some(Sort::Name) && filter.name_or_email.is_none();
-    let entries = if is_by_name {
+    let is_by_name = filter.sort == Some(Sort::Name) && filter.name_or_email.is_none() && filter.user_id.is_none();
+    let entries = if let Some(id) = filter.user_id {
+        vec![id.to_string()]
+    } else if is_by_name {
         store.run(&index::accounts_by_name(filter.after.as_ref(), reach + 1)).await?
     } else {
         let after = filter.after.as_deref().map(str::parse).transpose();
@@ -85,7 +89,7 @@ async fn passes(app: &App, filter: &AccountFilter, id: AccountId, account: &Acco
         Some(Status::Online) => rooms::of_account(app, id).await?.iter().any(|(_, room)| rooms::is_online(app, room)),
         Some(Status::Refused) => {
             let rooms = rooms::of_account(app, id).await?;
-            !account.deleted && Troubles::of_account(app, id, &rooms).await?.last_refusal().is_some()
+            !account.deleted && Troubles::of_account(app, id, &rooms).await?.has_refusal()
         }
     })
 }
@@ -102,7 +106,7 @@ pub async fn show_account(Admin(Client { ref app, .. }): Admin, Path(id): Path<A
         limits: Limits { credits: tier.credits, rooms: tier.rooms, sessions: tier.sessions },
         rooms_in_use,
         pins,
-        last_refusal: Troubles::of_account(app, id, &rooms).await?.last_refusal(),
+        last_refusal: Troubles::of_account(app, id, &rooms).await?.last_refusal(app).await?,
         rooms: rooms.iter().map(|(id, room)| rooms::summary(app, id, room, Some(&account))).collect(),
         advice: String::new(),
     };
@@ -113,9 +117,9 @@ pub async fn show_account(Admin(Client { ref app, .. }): Admin, Path(id): Path<A
 /// The first thing that stands between this account's phone and its Mac.
 fn advice(details: &AccountDetails) -> &'static str {
     let AccountDetails { account, rooms, last_refusal, .. } = details;
-    let online = Vec::from_iter(rooms.iter().filter(|room| room.mac_connected));
-    let unresolved = last_refusal.as_ref().filter(|refusal| !rooms.iter().any(|room| has_got_in(room, refusal)));
-    match unresolved {
+    let (online, usage) = (Vec::from_iter(rooms.iter().filter(|room| room.mac_connected)), &account.usage);
+    let has_credits = usage.limit == 0 || usage.remaining > 0 || usage.extra_quota.iter().any(|it| it.remaining > 0);
+    match last_refusal.as_ref().filter(|refusal| still_matters(details, refusal)) {
         _ if account.deleted => "The account is deleted. `account history` says who it was.",
         _ if account.suspended_at.is_some() => {
             "The account is suspended. After `account restore`, its Macs come back by themselves."
@@ -126,8 +130,9 @@ fn advice(details: &AccountDetails) -> &'static str {
         _ if account.not_allowed => {
             "`--allow` does not admit the account's owner. Add them, or have them sign in again."
         }
+        _ if !has_credits => "The account has spent its credits. See `account grant` and `account set-tier`.",
         Some(refusal) => refusals::meaning(&refusal.reason),
-        None if rooms.is_empty() => "No Mac has connected yet. The relay's front page has the steps for the Mac.",
+        None if rooms.is_empty() => "No Mac has a room. The relay's front page has the steps for the Mac.",
         None if online.is_empty() => {
             "No Mac is online. Wake it, check its network, and run `termonmac service restart` on it."
         }
@@ -138,15 +143,19 @@ fn advice(details: &AccountDetails) -> &'static str {
     }
 }
 
-/// Whether the client that was refused has had its seat since. Times in RFC 3339 sort as text.
-fn has_got_in(room: &admin_api::Room, refusal: &LastRefusal) -> bool {
-    let is_later = |seen: &String| *seen >= refusal.at;
-    room.room_id == refusal.room_id
-        && match (refusal.role, refusal.fingerprint) {
-            (Some(Role::Ios), Some(key)) => {
-                room.phones.iter().any(|it| it.fingerprint == key && !it.blocked && is_later(&it.last_seen_at))
-            }
-            (Some(Role::Ios), None) => room.ios_connected,
-            _ => room.mac.as_ref().is_some_and(|mac| is_later(&mac.seated_at)),
-        }
+/// Whether the one who was refused may be the owner, and still shut out. Times in RFC 3339 sort as text.
+fn still_matters(details: &AccountDetails, refusal: &LastRefusal) -> bool {
+    let (rooms, room) = (&details.rooms, details.rooms.iter().find(|room| room.room_id == refusal.room_id));
+    match (refusal.reason.as_str(), refusal.role) {
+        ("blocked_phone" | "quota" | "account_suspended", _) => false,
+        ("room_limit", _) => details.rooms_in_use >= details.limits.rooms as usize,
+        (_, Some(Role::Ios)) => room.is_some_and(|room| {
+            room.mac_connected && !room.phones.iter().any(|it| it.connected || it.last_seen_at > refusal.at)
+        }),
+        // A Mac that is refused its room makes another.
+        _ => !rooms.iter().any(|it| {
+            let is_in_use = it.mac_connected && room.is_none_or(|room| room.room_id == it.room_id);
+            is_in_use || it.mac.as_ref().is_some_and(|mac| mac.seated_at > refusal.at)
+        }),
+    }
 }

@@ -1,13 +1,13 @@
 //! Searching and erasing the history of a room or a person.
 
+use super::recorded::{is_about, read};
 use super::{accounts, paging, rooms};
 use crate::account_api::rooms::read as read_room;
-use crate::admin_api::{Done, History, Page};
-use crate::app::{App, CALLS_AT_ONCE};
+use crate::admin_api::{Done, History, Names, Page};
+use crate::app::App;
 use crate::extract::{Admin, Client, Path, Query, Reply};
 use crate::narration;
 use axum::Json;
-use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Deserialize;
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -107,14 +107,15 @@ pub async fn erase_account_history(
 ) -> Reply<Done> {
     accounts::read(app, id).await?;
     let (store, own) = (app.relay.store(), Of::Account(id));
-    for room in rooms_named(app, id, &store.run(&history::read(&own, None)).await?).await? {
-        store.run(&history::erase(&room, Some(id))).await?;
+    let entries = store.run(&history::read(&own, None)).await?;
+    for room in rooms_named(app, id, &entries).await? {
+        store.run(&history::erase(&room, Duration::ZERO, Some(id))).await?;
     }
     if let Some(Recorded { name: Some(name), email, .. }) = index::former_name(store, id).await? {
         store.run(&index::remove_deleted_account(id, &name, email.as_deref())).await?;
     }
     // Last, because it names the rooms that a second try must find.
-    store.run(&history::erase(&own, None)).await?;
+    store.run(&history::erase(&own, Duration::ZERO, None)).await?;
     admin.audit([AuditEvent::of("history_erased", id)]).await;
     Ok(Json(Done { ok: true }))
 }
@@ -130,28 +131,9 @@ pub async fn erase_room_history(
     if room.is_none() && store.run(&history::read(&own, None)).await?.is_empty() {
         return Err(rooms::no_such_room());
     }
-    store.run(&history::erase(&own, None)).await?;
+    store.run(&history::erase(&own, Duration::ZERO, None)).await?;
     admin.audit([rooms::event("history_erased", &id, room.and_then(|room| room.owner))]).await;
     Ok(Json(Done { ok: true }))
-}
-
-/// What these histories have that has not expired, in no order.
-pub async fn read(app: &App, sources: Vec<Of>, troubled_since: Option<Timestamp>) -> Result<Vec<Recorded>, StoreError> {
-    let (now, retention) = (app.relay.now(), app.relay.config().history_retention);
-    let read_one = |source: Of| async move {
-        let mut entries = app.relay.store().run(&history::read(&source, troubled_since)).await?;
-        entries.retain(|it| now.since(it.at) < retention);
-        if let Of::Room(id) = source {
-            entries.iter_mut().for_each(|it| it.event.room_id = Some(id.clone()));
-        }
-        Ok(entries)
-    };
-    stream::iter(sources).map(read_one).buffered(CALLS_AT_ONCE).try_concat().await
-}
-
-/// A room may have had other owners.
-pub fn is_about(entry: &Recorded, account: AccountId) -> bool {
-    entry.event.owner.or(entry.event.account) == Some(account)
 }
 
 async fn of_account(app: &App, id: AccountId) -> Result<Vec<Recorded>, StoreError> {
@@ -161,38 +143,44 @@ async fn of_account(app: &App, id: AccountId) -> Result<Vec<Recorded>, StoreErro
     Ok(entries)
 }
 
-/// The account's rooms, and the erased ones that its `own` history names.
-async fn rooms_named(app: &App, id: AccountId, own: &[Recorded]) -> Result<Vec<Of>, StoreError> {
-    let erasures =
-        own.iter().map(|it| &it.event).filter(|it| it.event == "room_forgotten" || it.event == "pin_evicted");
-    let mut rooms = BTreeSet::from_iter(erasures.filter_map(|it| it.room_id.clone()));
+/// The account's rooms, and those that these entries name.
+async fn rooms_named(app: &App, id: AccountId, entries: &[Recorded]) -> Result<Vec<Of>, StoreError> {
+    let mut rooms = BTreeSet::from_iter(entries.iter().filter_map(|it| it.event.room_id.clone()));
     rooms.extend(rooms::latest_of(app, id).await?);
     Ok(rooms.into_iter().map(Of::Room).collect())
 }
 
+/// Anyone can call themselves anything at a provider, so an id comes before an email, and an email before a name.
 async fn accounts_called(app: &App, text: &str) -> Result<BTreeSet<AccountId>, StoreError> {
-    let (store, wanted, mut found) = (app.relay.store(), text.to_lowercase(), BTreeSet::new());
-    if text.is_empty() {
-        return Ok(found);
-    }
+    let (store, wanted, mut found) = (app.relay.store(), text.to_lowercase(), [const { BTreeSet::new() }; 3]);
     let mut ids = store.run(&index::accounts_called(text, None, MOST_NAMESAKES)).await?;
     ids.extend(store.run(&index::deleted_accounts_called(text, MOST_NAMESAKES)).await?);
     ids.extend(text.parse::<AccountId>());
     for id in ids {
-        let names = narration::name_and_email(app, id).await?;
-        if names.is_some_and(|names| {
-            id.to_string() == wanted || names.iter().flatten().any(|it| it.to_lowercase() == wanted)
-        }) {
-            found.insert(id);
+        let Some([name, email]) = narration::name_and_email(app, id).await? else { continue };
+        let is_wanted = |it: &Option<String>| it.as_ref().is_some_and(|it| it.to_lowercase() == wanted);
+        if let Some(rank) = [Some(id.to_string()), email, name].iter().position(is_wanted) {
+            found[rank].insert(id);
         }
     }
-    Ok(found)
+    Ok(found.into_iter().find(|ids| !ids.is_empty()).unwrap_or_default())
 }
 
 async fn page(app: &App, mut entries: Vec<Recorded>, search: Search) -> Reply<Page<History>> {
     let limit = paging::checked(search.limit)?;
     let since = search.since.map_or(Ok(Timestamp::default()), |text| span("since", &text).map(|(start, _)| start))?;
     let until = search.until.map_or(Ok(Timestamp::MAX), |text| span("until", &text).map(|(_, end)| end))?;
+    let is_unknown = |name: &String| {
+        narration::sentence(&AuditEvent { event: name.clone().into(), ..AuditEvent::default() }, &Names::default())
+            .is_none()
+    };
+    if search.event.as_ref().is_some_and(is_unknown) {
+        return Err(ApiError::bad_request(
+            "The parameter `event` must name an event, such as joined, new_phone or refusal",
+        ));
+    } else if since >= until {
+        return Err(ApiError::bad_request("The parameter `since` is later than `until`"));
+    }
     entries.retain(|it| {
         let is_in_span = it.at >= since && it.first_at.unwrap_or(it.at) < until;
         is_in_span

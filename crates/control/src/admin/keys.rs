@@ -31,6 +31,18 @@ pub struct Revocation {
     pub with_macs: Option<bool>,
 }
 
+#[derive(Default, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Listing {
+    /// Without them, the list needs only the account's own part of the store.
+    #[param(default = true)]
+    pub with_rooms: Option<bool>,
+}
+
+impl Listing {
+    pub const BRIEF: Self = Self { with_rooms: Some(false) };
+}
+
 /// Issue a key
 #[utoipa::path(post, path = "/admin/accounts/{user_id}/keys", request_body = Option<Label>,
     responses((status = 201, body = NewKey), (status = 409, description = "`TOO_MANY_KEYS`", body = Error)))]
@@ -52,8 +64,12 @@ pub async fn issue_key(
 /// An account's keys, the oldest first
 ///
 /// Each entry is a token family: a key keeps its id through every refresh.
-#[utoipa::path(get, path = "/admin/accounts/{user_id}/keys", responses((status = 200, body = Keys)))]
-pub async fn list_keys(Admin(Client { ref app, .. }): Admin, Path(id): Path<AccountId>) -> Reply<Keys> {
+#[utoipa::path(get, path = "/admin/accounts/{user_id}/keys", params(Listing), responses((status = 200, body = Keys)))]
+pub async fn list_keys(
+    Admin(Client { ref app, .. }): Admin,
+    Path(id): Path<AccountId>,
+    Query(Listing { with_rooms }): Query<Listing>,
+) -> Reply<Keys> {
     let account = read(app, id).await?;
     let mut credentials =
         if account.deleted { Vec::new() } else { app.relay.store().run(&families::credentials(id)).await? };
@@ -64,7 +80,8 @@ pub async fn list_keys(Admin(Client { ref app, .. }): Admin, Path(id): Path<Acco
     let mut keys = Vec::from_iter(families.into_iter().map(|family| summary(&account, family, app.relay.now())));
     let macs = count_macs(&keys);
     keys.iter_mut().for_each(|key| key.macs = macs.get(&key.key_id).copied().unwrap_or(0));
-    for (room_id, room) in rooms::of_account(app, id).await? {
+    let rooms = if with_rooms.unwrap_or(true) { rooms::of_account(app, id).await? } else { Vec::new() };
+    for (room_id, room) in rooms {
         let holder = room.mac.as_ref().and_then(|seat| seat.key_id);
         if let Some(key) = keys.iter_mut().find(|key| Some(key.key_id) == holder) {
             key.rooms.push(rooms::summary(app, &room_id, &room, Some(&account)));
@@ -109,7 +126,8 @@ pub async fn revoke_key(
     admin.audit(revocations(id, &[&[key_id], &revocation.ended[..]].concat())).await;
     app.relay.access().record_revoked(id, &revocation.revoked).await?;
     app.relay.access().save().await?;
-    let macs_signed_in = count_macs(&list_keys(admin, Path(id)).await?.keys).remove(&key_id).unwrap_or(0);
+    let macs_signed_in =
+        count_macs(&list_keys(admin, Path(id), Query(Listing::BRIEF)).await?.keys).remove(&key_id).unwrap_or(0);
     Ok(Json(KeyRevoked { user_id: id, key_id, macs_revoked: revocation.ended.len(), macs_signed_in }))
 }
 

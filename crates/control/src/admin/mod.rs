@@ -8,6 +8,7 @@ pub mod identities;
 pub mod keys;
 pub mod paging;
 pub mod phones;
+mod recorded;
 pub mod rooms;
 mod troubles;
 

@@ -1,7 +1,7 @@
 //! Blocking a room's phones, and naming them and the room.
 
 use super::accounts::optional_name;
-use super::history;
+use super::recorded;
 use super::rooms::{event, no_such_room, read};
 use crate::admin_api::{Done, Error};
 use crate::extract::{Admin, Body, Client, Path, Reply};
@@ -12,6 +12,7 @@ use tofu_relay_protocol::{Fingerprint, Role, RoomId};
 use tofu_relay_relay::http::ApiError;
 use tofu_relay_store::endings::Event;
 use tofu_relay_store::history::{AuditEvent, Of};
+use tofu_relay_store::phones::Block;
 use tofu_relay_store::rooms::Outcome;
 use utoipa::ToSchema;
 
@@ -34,12 +35,12 @@ pub async fn block_phone(
     let mut seen = None;
     if read(app, &id).await?.phone(phone).is_none() {
         // Other phones may have pushed it off the room's list.
-        let entries = history::read(app, vec![Of::Room(id.clone())], None).await?;
+        let entries = recorded::read(app, vec![Of::Room(id.clone())], None).await?;
         let of_phone =
             entries.iter().filter(|it| it.event.role == Some(Role::Ios) && it.event.fingerprint == Some(phone));
         seen = of_phone.map(|it| it.at).max();
     }
-    let (verdict, state) = app.relay.notifier().set_blocked(&id, phone, true, seen).await?;
+    let (verdict, state) = app.relay.notifier().block(&id, phone, Block::Set { seen }).await?;
     check(verdict.outcome)?;
     admin.audit([AuditEvent { fingerprint: Some(phone), ..event("phone_blocked", &id, state.owner()) }]).await;
     if let Some(owner) = state.owner() {
@@ -59,7 +60,7 @@ pub async fn unblock_phone(
     if let Some(owner) = owner {
         app.relay.access().record(owner, &[Event::Unblocked(id.clone(), phone)]).await?;
     }
-    check(app.relay.notifier().set_blocked(&id, phone, false, None).await?.0.outcome)?;
+    check(app.relay.notifier().block(&id, phone, Block::Lift).await?.0.outcome)?;
     admin.audit([AuditEvent { fingerprint: Some(phone), ..event("phone_unblocked", &id, owner) }]).await;
     app.relay.access().save().await?;
     Ok(Json(Done { ok: true }))

@@ -18,7 +18,7 @@ use tofu_relay_relay::http::ApiError;
 use tofu_relay_relay::rfc3339;
 use tofu_relay_store::accounts::Account;
 use tofu_relay_store::history::AuditEvent;
-use tofu_relay_store::{AccountId, Name, Room, StoreError, index, inspect, quota};
+use tofu_relay_store::{AccountId, Room, StoreError, index, inspect, quota};
 use utoipa::{IntoParams, ToSchema};
 
 /// How many of one account's rooms are read for its page, its keys or its history. The default tier keeps 320.
@@ -77,7 +77,7 @@ pub async fn list_rooms(Admin(Client { ref app, .. }): Admin, Query(filter): Que
         let passes = match filter.status {
             None => true,
             Some(Status::Online) => is_online(app, &room),
-            Some(Status::Refused) => Troubles::of_room(app, &id, &room).await?.last_refusal().is_some(),
+            Some(Status::Refused) => Troubles::of_room(app, &id, &room).await?.has_refusal(),
             Some(Status::Suspended) => owner.as_ref().is_some_and(|owner| owner.suspended.is_some()),
         };
         Ok(passes.then(|| summary(app, &id, &room, owner.as_ref())))
@@ -130,7 +130,7 @@ pub async fn show_room(Admin(Client { ref app, .. }): Admin, Path(id): Path<Room
         secret_set_at: rfc3339(room.secret.at),
         pairing_token: pairing_token(app, &room),
         seats: Seats { mac: seat(app, &room, Role::Mac), ios: seat(app, &room, Role::Ios) },
-        last_refusal: troubles.last_refusal(),
+        last_refusal: troubles.last_refusal(app).await?,
         warnings: troubles.warnings(),
     }))
 }
@@ -178,14 +178,10 @@ pub fn no_such_room() -> ApiError {
     ApiError::not_found("No Mac has pinned this room. If one is being turned away before that, its account shows why")
 }
 
-pub fn text_of(name: &Option<Name>) -> Option<String> {
-    name.as_ref()?.text.clone()
-}
-
 pub fn summary(app: &App, id: &RoomId, room: &Room, owner: Option<&Account>) -> admin_api::Room {
     admin_api::Room {
         room_id: id.clone(),
-        name: text_of(&room.name),
+        name: room.name(),
         user_id: room.owner,
         owner_name: owner.filter(|owner| !owner.deleted).map(|owner| owner.name.clone()),
         fingerprint: room.pin.fingerprint(),
@@ -209,7 +205,7 @@ fn phones(app: &App, room: &Room) -> Vec<Phone> {
         let connected = seated == Some(phone.fingerprint);
         Phone {
             fingerprint: phone.fingerprint,
-            name: text_of(&phone.name),
+            name: phone.name(),
             key_ends: phone.key_ends.map(Into::into),
             address: phone.address,
             first_seen_at: rfc3339(phone.first_seen),

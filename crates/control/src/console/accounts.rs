@@ -7,13 +7,13 @@ use super::visit::{Operator, PageId};
 use crate::account_api::usage;
 use crate::admin::directory::{self, AccountFilter, Sort};
 use crate::admin::history::{self, Search};
+use crate::admin::rooms::Status;
 use crate::admin::{accounts, keys};
 use crate::admin_api::{Account, AccountDetails, HistoryEntry, Key, KeyStatus};
 use crate::extract::{Admin, Path, Query};
 use crate::refusals;
 use crate::sign_in::Provider;
 use askama::Template;
-use axum::http::StatusCode;
 use axum::response::Response;
 use tofu_relay_relay::http::ApiError;
 use tofu_relay_store::AccountId;
@@ -67,9 +67,15 @@ async fn list(operator @ Operator { admin, view, .. }: &Operator) -> Result<Resp
     let (app, query) = (operator.app(), &view.query);
     let (search, status, after) = (query.text("search"), query.optional("status")?, query.optional::<String>("after")?);
     let (is_first_page, part) = (after.is_none(), Some(search.clone()).filter(|text| !text.is_empty()));
-    let exact = if part.is_some() && status.is_none() { exact_matches(admin, &search).await? } else { Vec::new() };
-    let filter =
-        AccountFilter { search: part, status, sort: Some(Sort::Name), after, limit: Some(ROWS), name_or_email: None };
+    let exact = if part.is_some() { exact_matches(admin, &search, status).await? } else { Vec::new() };
+    let filter = AccountFilter {
+        search: part,
+        status,
+        sort: Some(Sort::Name),
+        after,
+        limit: Some(ROWS),
+        ..AccountFilter::default()
+    };
     let page = directory::list_accounts(admin.clone(), Query(filter)).await?.0;
     let (mut accounts, next) = (page.list.accounts, page.next);
     accounts.retain(|account| exact.iter().all(|first| first.user_id != account.user_id));
@@ -82,17 +88,15 @@ async fn list(operator @ Operator { admin, view, .. }: &Operator) -> Result<Resp
 }
 
 /// They go on the first page, since a part of a name is looked for in only so many accounts at a time.
-async fn exact_matches(admin: &Admin, search: &str) -> Result<Vec<Account>, ApiError> {
-    if let Ok(id) = search.parse() {
-        match directory::show_account(admin.clone(), Path(id)).await {
-            // It may be a name that only looks like an id.
-            Err(ApiError { status: StatusCode::NOT_FOUND, .. }) => {}
-            found => return Ok(Vec::from_iter(Some(found?.0.account).filter(|account| !account.deleted))),
-        }
+async fn exact_matches(admin: &Admin, search: &str, status: Option<Status>) -> Result<Vec<Account>, ApiError> {
+    let base = || AccountFilter { status, limit: Some(ROWS), ..AccountFilter::default() };
+    let by_id = search.parse().ok().map(|id| AccountFilter { user_id: Some(id), ..base() });
+    let mut found = Vec::new();
+    for filter in by_id.into_iter().chain([AccountFilter { name_or_email: Some(search.to_owned()), ..base() }]) {
+        found.extend(directory::list_accounts(admin.clone(), Query(filter)).await?.0.list.accounts);
     }
-    let filter =
-        AccountFilter { name_or_email: Some(search.to_owned()), limit: Some(ROWS), ..AccountFilter::default() };
-    Ok(directory::list_accounts(admin.clone(), Query(filter)).await?.0.list.accounts)
+    found.retain(|account| !account.deleted);
+    Ok(found)
 }
 
 async fn details(operator @ Operator { admin, view, .. }: &Operator, id: AccountId) -> Result<Response, ApiError> {
@@ -101,7 +105,7 @@ async fn details(operator @ Operator { admin, view, .. }: &Operator, id: Account
     let details = directory::show_account(admin.clone(), Path(id)).await?.0;
     let recent = Search { limit: Some(RECENT), ..Search::default() };
     let history = history::show_account_history(admin.clone(), Path(id), Query(recent)).await?.0.list.history;
-    let mut keys = keys::list_keys(admin.clone(), Path(id)).await?.0.keys;
+    let mut keys = keys::list_keys(admin.clone(), Path(id), Query(keys::Listing::default())).await?.0.keys;
     keys.reverse();
     keys.sort_by_key(|key| key.revoked_at.is_some());
     let chart = Chart::new(&usage::windows(app, app.relay.store(), id, &account).await?, app.relay.now());

@@ -17,7 +17,7 @@ use axum::Json;
 use axum::response::Response;
 use tofu_relay_protocol::RoomId;
 use tofu_relay_relay::http::ApiError;
-use tofu_relay_store::AccountId;
+use tofu_relay_store::{AccountId, Phone};
 
 /// The next page, or what was wrong with the form.
 type Outcome = Result<Response, ApiError>;
@@ -174,8 +174,11 @@ async fn ask_of_account<'a>(
         _ => return Ok(None),
     };
     let target = what + &accounts::read(app, id).await?.name;
-    let keys =
-        if action == "revoke" { keys::list_keys(operator.admin.clone(), Path(id)).await?.0.keys } else { Vec::new() };
+    let keys = if action == "revoke" {
+        keys::list_keys(operator.admin.clone(), Path(id), Query(keys::Listing::BRIEF)).await?.0.keys
+    } else {
+        Vec::new()
+    };
     let macs = keys.iter().find(|key| key.key_id.to_string() == part).map_or(0, |key| key.macs);
     Ok(Some(Confirm { view, verb, target, consequence, macs }))
 }
@@ -205,7 +208,7 @@ async fn ask_of_room<'a>(operator: &'a Operator, id: &RoomId, action: &str) -> R
     let (view, room) = (&operator.view, rooms::read(operator.app(), id).await?);
     let phone = || {
         let fingerprint = view.form.required("id")?;
-        let name = room.phone(fingerprint).and_then(|phone| rooms::text_of(&phone.name));
+        let name = room.phone(fingerprint).and_then(Phone::name);
         Ok::<_, ApiError>(format!("the phone {} in ", name.unwrap_or(fingerprint.to_string())))
     };
     let (verb, what, consequence) = match action {
@@ -223,7 +226,7 @@ async fn ask_of_room<'a>(operator: &'a Operator, id: &RoomId, action: &str) -> R
         ),
         _ => return Ok(None),
     };
-    let target = format!("{what}the room {}", rooms::text_of(&room.name).unwrap_or(id.to_string()));
+    let target = format!("{what}the room {}", room.name().unwrap_or(id.to_string()));
     Ok(Some(Confirm { view, verb, target, consequence, macs: 0 }))
 }
 

@@ -86,10 +86,12 @@ async fn list(Operator { admin, view, .. }: &Operator) -> Result<Response, ApiEr
         }
     };
     let found: Vec<_> = stream::iter(ids).map(read).buffered(CALLS_AT_ONCE).try_collect().await?;
-    let owner = match owner {
+    // An id names one room, whatever the filters were.
+    let owner = match owner.filter(|_| search.is_empty()) {
         Some(id) => Some((id, accounts::read(&admin.0.app, id).await?.name)),
         None => None,
     };
-    let (rooms, status) = (found.into_iter().flatten().collect(), query.text("status"));
+    let (rooms, status) =
+        (found.into_iter().flatten().collect(), if search.is_empty() { query.text("status") } else { String::new() });
     Ok(view.render(&List { view, rooms, search, status, owner, is_first_page, next }))
 }

@@ -5,14 +5,10 @@ mod receiver;
 
 pub use receiver::{WebhookSecret, WebhookUrl};
 
-use crate::admin_api::{HistoryEntry, Names};
-use crate::app::App;
-use crate::narration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use queue::{Queue, Sender};
 use receiver::{Failure, Receiver};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use tofu_relay_relay::telemetry::metrics;
@@ -79,14 +75,25 @@ impl Webhook {
         }
     }
 
-    fn take_next(&self) -> Option<Recorded> {
-        let mut queue = self.queue.lock();
-        self.is_delivering.store(queue.len() > 0, Relaxed);
-        queue.pop()
+    /// The event whose turn it is, for [`deliver`](Self::deliver).
+    pub(crate) async fn next(&self) -> Recorded {
+        loop {
+            if let Some(recorded) = self.queue.lock().pop().inspect(|_| self.is_delivering.store(true, Relaxed)) {
+                return recorded;
+            }
+            self.has_events.notified().await;
+        }
+    }
+
+    /// Returns when the next event may go.
+    pub(crate) async fn deliver(&self, body: Bytes) {
+        metrics().webhook_delivery(self.post_until_taken(body).await);
+        self.is_delivering.store(false, Relaxed);
+        sleep(INTERVAL).await;
     }
 
     /// Returns the outcome for the metric.
-    async fn deliver(&self, body: Bytes) -> &'static str {
+    async fn post_until_taken(&self, body: Bytes) -> &'static str {
         let id = format!("msg_{:032x}", rand::random::<u128>());
         for tried in 1..=TRIES {
             let Err(Failure { cause, retry_after }) = self.receiver.post(&id, body.clone()).await else {
@@ -103,67 +110,5 @@ impl Webhook {
             sleep((INTERVAL * (1 << (tried - 1))).max(least).min(LONGEST_PAUSE)).await;
         }
         "dropped"
-    }
-}
-
-/// It returns only if there is no webhook.
-pub(crate) async fn keep_delivering(app: Arc<App>) {
-    let Some(webhook) = &app.webhook else { return };
-    loop {
-        let Some(recorded) = webhook.take_next() else {
-            webhook.has_events.notified().await;
-            continue;
-        };
-        let entry = for_chat(narration::of_now(&app, vec![recorded]).await.remove(0));
-        let body = serde_json::to_vec(&entry).expect("an entry has only string keys");
-        metrics().webhook_delivery(webhook.deliver(body.into()).await);
-        webhook.is_delivering.store(false, Relaxed);
-        sleep(INTERVAL).await;
-    }
-}
-
-/// Only its `text` changes. That stands alone in a chat, so it also has the address, and what to do about a new phone.
-fn for_chat(entry: HistoryEntry) -> HistoryEntry {
-    let (HistoryEntry { event, names, .. }, plain) =
-        (&entry, |name: &Option<String>| name.as_deref().map(without_markup));
-    let names = Names {
-        room_name: plain(&names.room_name),
-        phone_name: plain(&names.phone_name),
-        account_name: plain(&names.account_name),
-        owner_name: plain(&names.owner_name),
-    };
-    let mut text = narration::sentence(event, &names);
-    text.extend(event.address.map(|address| format!(" That came from {address}.")));
-    if let ("new_phone", Some(room), Some(phone)) = (&*event.event, &event.room_id, event.fingerprint) {
-        text += &format!(" If it is not the owner's, run: tofu-relay room block {room} {phone}");
-    }
-    HistoryEntry { text, ..entry }
-}
-
-/// Each chat has its own escapes, and shows the others' as they are. So a sign that could begin a mention, a link or
-/// formatting in any of them gives way to its full-width twin, and a dot within a word to a dot that makes no host name.
-fn without_markup(name: &str) -> String {
-    let next = name.chars().skip(1).chain([' ']);
-    let twin = |(sign, next): (char, char)| match sign {
-        '<' | '>' | '&' | '@' | '#' | '*' | '_' | '~' | '`' | '[' | ']' | '|' | '\\' | ':' | '/' => {
-            char::from_u32(u32::from(sign) + 0xfee0).unwrap_or(' ')
-        }
-        '.' | '。' | '．' | '｡' if !next.is_whitespace() => '·',
-        _ => sign,
-    };
-    name.chars().zip(next).map(twin).collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_name_can_mention_nobody_and_link_nowhere() {
-        assert_eq!(without_markup("Zoë O'Neil, Jr. (山田)"), "Zoë O'Neil, Jr. (山田)");
-        assert_eq!(
-            without_markup("<!channel> @all [x](https://a.example)"),
-            "＜!channel＞ ＠all ［x］(https：／／a·example)"
-        );
     }
 }

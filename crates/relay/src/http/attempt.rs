@@ -96,10 +96,11 @@ impl<'a> Attempt<'a> {
         metrics().refusals.count(reason);
         let is_excused = is_known && failures.count_for_credential(self.address, self.digest(), now);
         if failures.count_for_address(self.address, now) && (is_excused || !is_known) {
-            let refusal = AuditEvent::refusal(reason, account, self.address);
             match self.room {
-                Some(room) => self.node.audit.log_once(&refusal.in_room(room)),
-                None => self.node.refuse_request(refusal),
+                Some(room) => {
+                    self.node.audit.log_once(&AuditEvent::refusal(reason, account, self.address).in_room(room))
+                }
+                None => self.node.refuse_request(reason, account, self.address),
             };
             return Ok(Counted::WithinLimit);
         }

@@ -23,17 +23,16 @@ impl Driver {
             (Note::Parked, client) => {
                 // Closing it for one would freeze the terminal of the Mac's other connection.
                 client.into_iter().for_each(|client| client.socket.discard_large_messages());
-                self.node.audit.log_once(&event("parking"));
             }
             (Note::Displaced(role), _) => {
                 metrics().replacements.count(role.as_str());
                 self.node.audit.log_once(&AuditEvent { role: Some(role), ..event("replacement") });
             }
-            (Note::Refused { reason, applicant, owner }, _) => {
+            (Note::Refused(reason), _) => {
                 metrics().refusals.count(reason);
-                let (reason, (role, fingerprint)) = (Some(reason.into()), applicant.unzip());
-                self.node.audit.log_once(&AuditEvent { reason, role, fingerprint, owner, ..event("refusal") });
+                self.node.audit.log_once(&AuditEvent { reason: Some(reason.into()), ..event("refusal") });
             }
+            (Note::RefusedByRoom(reason), _) => metrics().refusals.count(reason),
             (Note::Resent, _) => metrics().resends.add(1, &[]),
             (Note::Seated { role, owner }, Some(client)) => {
                 if let (None, Some(owner)) = (&client.payer, owner) {

@@ -141,12 +141,7 @@ impl Shard {
             (Close::QuotaExceeded, Some(payer)) => {
                 let (room, account, quota) =
                     (client.room.clone(), payer.id, payer.quota(self.driver.node.cluster.now()));
-                self.driver.note(
-                    &room,
-                    socket,
-                    Some(account),
-                    Note::Refused { reason: "quota", applicant: None, owner: None },
-                );
+                self.driver.note(&room, socket, Some(account), Note::Refused("quota"));
                 self.driver.tell(socket, ServerMessage::QuotaExceeded(quota).to_json().as_bytes());
             }
             _ => {}

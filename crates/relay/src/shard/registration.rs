@@ -49,6 +49,10 @@ impl Registration<'_> {
         } else if let (Some(claim), None) = (claim, decision.state.holder(Role::Mac)) {
             let _ = store.run(&quota::unclaim(account, room, claim.last_used)).await;
         } else if decision.verdict.pinned {
+            // The store may have lost an earlier pin, and a block with it.
+            if node.endings.blocks(account).iter().any(|(blocked_in, ..)| blocked_in == room) {
+                node.endings.suspect([account], node.cluster.now());
+            }
             // The room may have been erased since its claim, or the account deleted.
             if !is_new {
                 let _ = store.run(&index::add_room(room)).await;

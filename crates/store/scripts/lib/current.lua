@@ -71,10 +71,12 @@ end
 function M.finish(outcome)
   reply.outcome = outcome
   if M.changed and not M.store_and_notify() then reply.outcome, reply.events = 'unlogged', nil end
+  -- First, because the history merges repeated refusals, and a node counts those by itself.
+  local verdict = cmsgpack.pack(reply)
   if reply.events and args.keeps_history and not M.is_resend then
     for _, entry in ipairs(reply.events) do history.append(KEYS[2], entry) end
   end
-  return cmsgpack.pack(reply) .. (record or cmsgpack.pack(state))
+  return verdict .. (record or cmsgpack.pack(state))
 end
 
 -- For the history and the audit log, if the script's change is stored. `who` is a seat, or the caller's arguments.
@@ -102,8 +104,13 @@ function M.unseat(role, reason, is_unwanted)
 end
 
 function M.unseat_if_blocked(room)
-  local phone = M.occupied(room.ios) and phones.find(room, room.ios.fingerprint)
-  if phone and phone.blocked then M.unseat('ios', 'blocked_phone', true) end
+  if not M.occupied(room.ios) then return end
+  local phone, blocks = phones.find(room, room.ios.fingerprint)
+  if phone and phone.blocked then
+    M.unseat('ios', 'blocked_phone', true)
+  elseif not phone and blocks > 0 then
+    M.unseat('ios', 'unknown_phone', true)
+  end
 end
 
 M.PIN_LIFE, M.state, M.stored_version, M.reply = PIN_LIFE, state, stored_version, reply

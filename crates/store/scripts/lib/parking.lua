@@ -42,6 +42,7 @@ function M.park(room, standby)
     end
   end
   M.store(room, entries, standby and args.attempt)
+  current.record('parking', 'mac', args, standby and 'macs_evict_each_other')
   reply.parked = true
 end
 

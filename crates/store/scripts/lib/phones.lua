@@ -31,15 +31,30 @@ function M.add(room, new)
   return new
 end
 
+-- Drops the phones that came by the secret after that time, which they can have done only while a block was lost.
+function M.drop_strangers(room, blocked_since)
+  for place = #room.phones, 1, -1 do
+    local phone = room.phones[place]
+    if not phone.paired and not phone.blocked and phone.first_seen > blocked_since then
+      table.remove(room.phones, place)
+    end
+  end
+end
+
 -- Gives `room` the phones that only `other` has, and its later blocks and names. Returns whether there were any.
 function M.merge(room, other)
-  local took = false
+  local took, dropped_before = false, 0
   local function take_name(into, from)
     if from.name and (not into.name or from.name.at > into.name.at) then into.name, took = from.name, true end
   end
   take_name(room, other)
+  -- A phone is dropped on purpose only from a full list, and only for a newer one.
+  for _, ours in ipairs(room.phones and #room.phones >= MAX_UNBLOCKED and room.phones or {}) do
+    dropped_before = math.max(dropped_before, ours.first_seen)
+  end
+  local missing = {}
   for _, theirs in ipairs(other.phones or {}) do
-    local ours, blocked = M.find(room, theirs.fingerprint)
+    local ours = M.find(room, theirs.fingerprint)
     if ours then
       take_name(ours, theirs)
       if (theirs.block_changed or 0) > (ours.block_changed or 0) then
@@ -47,11 +62,13 @@ function M.merge(room, other)
       end
       if theirs.last_seen > ours.last_seen then ours.last_seen, ours.address = theirs.last_seen, theirs.address end
       ours.first_seen, ours.paired = math.min(ours.first_seen, theirs.first_seen), ours.paired or theirs.paired
-    elseif theirs.blocked or #(room.phones or {}) - blocked < MAX_UNBLOCKED then
-      -- A full list may have dropped it on purpose.
-      M.add(room, theirs)
-      took = true
+    elseif theirs.blocked or theirs.first_seen >= dropped_before then
+      missing[#missing + 1], took = theirs, true
     end
+  end
+  for _, theirs in ipairs(missing) do M.add(room, theirs) end
+  for _, phone in ipairs({ unpack(room.phones or {}) }) do
+    if phone.blocked then M.drop_strangers(room, phone.block_changed) end
   end
   return took
 end

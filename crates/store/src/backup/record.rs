@@ -257,6 +257,8 @@ impl RoomRecord {
             return Err(format!("there are more than {MAX_PHONES} phones"));
         } else if BTreeSet::from_iter(self.phones.iter().map(|phone| phone.fingerprint)).len() < self.phones.len() {
             return Err("a phone stands twice".into());
+        } else if self.phones.iter().any(|phone| phone.blocked && phone.block_changed.is_none()) {
+            return Err("a blocked phone has no time in `block_changed`".into());
         }
         let key_ends = self.phones.iter().filter_map(|phone| phone.key_ends.as_deref());
         let mut texts = self.names().filter_map(|name| name.text.as_deref()).chain(key_ends);

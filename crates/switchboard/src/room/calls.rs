@@ -260,14 +260,13 @@ impl Room {
             return self.begin_check(at, env);
         }
         let is_join = matches!(waiting.request, Request::Join { .. });
-        let refusal = Refusal::by_store(decision, &waiting.request);
         self.members[at].waiting = None;
 
         let out = &mut *env.out;
         if let Some(entry) = parked {
             self.park(at, entry, out);
         }
-        match refusal {
+        match Refusal::by_store(decision, is_join) {
             Some(refusal) => self.refuse(at, refusal, out),
             None if outcome == Outcome::Standby => self.confirm_registration(at, out),
             None if matches!(outcome, Outcome::Seated | Outcome::Replaced) => {

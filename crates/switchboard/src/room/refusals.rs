@@ -3,8 +3,8 @@
 use super::Room;
 use crate::{Decision, Note, Outside};
 use std::time::{Duration, Instant};
-use tofu_relay_protocol::{Close, ErrorCode, Fingerprint, Role, ServerMessage};
-use tofu_relay_store::rooms::{Outcome, Request};
+use tofu_relay_protocol::{Close, ErrorCode, ServerMessage};
+use tofu_relay_store::rooms::Outcome;
 
 /// A Mac resets its backoff at every upgrade, so only a late answer slows it. After this many refusals in a minute,
 /// each further one takes a second longer.
@@ -17,8 +17,7 @@ const STILL_REFUSED: &str = "This room secret and key are still refused. Run `te
 
 pub(super) struct Refusal {
     /// For the audit log and the metric.
-    reason: &'static str,
-    applicant: Option<(Role, Fingerprint)>,
+    note: Note,
     error: Option<ServerMessage>,
     close: Option<Close>,
     /// How often the store has refused the same register in the last minute, on any node.
@@ -31,15 +30,16 @@ pub(super) struct DelayedRefusal {
 }
 
 impl Refusal {
-    pub const GUEST: Self = Self::closing("guest", Close::GuestMayNotRegister);
-    pub const UNWANTED_PHONE: Self = Self::closing("unwanted_phone", Close::UnwantedPhone);
+    pub const GUEST: Self =
+        Self { note: Note::Refused("guest"), error: None, close: Some(Close::GuestMayNotRegister), times: 0 };
+    pub const UNWANTED_PHONE: Self = Self::of_phone("unwanted_phone", Close::UnwantedPhone);
 
-    const fn closing(reason: &'static str, close: Close) -> Self {
-        Self { reason, applicant: None, error: None, close: Some(close), times: 0 }
+    const fn of_phone(reason: &'static str, close: Close) -> Self {
+        Self { note: Note::RefusedByRoom(reason), error: None, close: Some(close), times: 0 }
     }
 
     pub fn new(reason: &'static str, code: ErrorCode, text: impl Into<String>, close: Option<Close>) -> Self {
-        Self { reason, applicant: None, error: Some(ServerMessage::error(code, text)), close, times: 0 }
+        Self { note: Note::Refused(reason), error: Some(ServerMessage::error(code, text)), close, times: 0 }
     }
 
     pub fn room_limit() -> Self {
@@ -51,18 +51,7 @@ impl Refusal {
     }
 
     /// `None` if the store did not refuse.
-    pub fn by_store(decision: Decision, request: &Request) -> Option<Self> {
-        let (role, key) = match request {
-            Request::Register { keys, .. } => (Role::Mac, &keys.public_key),
-            Request::Rotate { public_key, .. } => (Role::Mac, public_key),
-            Request::Join { keys, .. } => (Role::Ios, &keys.public_key),
-            Request::Leave(_) | Request::Unpark { .. } | Request::Sync => return None,
-        };
-        let refusal = Self::of_verdict(decision, role == Role::Ios)?;
-        Some(Self { applicant: Some((role, key.fingerprint())), ..refusal })
-    }
-
-    fn of_verdict(Decision { verdict, mac_email, ios_email, .. }: Decision, is_join: bool) -> Option<Self> {
+    pub fn by_store(Decision { verdict, mac_email, ios_email, .. }: Decision, is_join: bool) -> Option<Self> {
         let join_refused = Some(Close::JoinRefused);
         let (reason, code, text, close) = match verdict.outcome {
             Outcome::Seated
@@ -77,8 +66,11 @@ impl Refusal {
                 return None;
             }
             Outcome::UnwantedPhone => return Some(Self::UNWANTED_PHONE),
-            Outcome::BlockedPhone => return Some(Self::closing("blocked_phone", Close::BlockedPhone)),
-            Outcome::UnknownPhone => return Some(Self::closing("unknown_phone", Close::UnknownPhone)),
+            Outcome::BlockedPhone => return Some(Self::of_phone("blocked_phone", Close::BlockedPhone)),
+            Outcome::UnknownPhone => return Some(Self::of_phone("unknown_phone", Close::UnknownPhone)),
+            Outcome::RoomNotFound => {
+                return Some(Self::new("room_not_found", ErrorCode::RoomNotFound, "Room not found", None));
+            }
             Outcome::SecretMismatch | Outcome::KeyMismatch if verdict.repeated => {
                 ("still_refused", ErrorCode::StillRefused, STILL_REFUSED, None)
             }
@@ -89,7 +81,6 @@ impl Refusal {
                 let text = "This room is owned by a different account.";
                 ("account_mismatch", ErrorCode::AccountMismatch, text, Some(close))
             }
-            Outcome::RoomNotFound => ("room_not_found", ErrorCode::RoomNotFound, "Room not found", None),
             Outcome::TokenUsed => ("token_used", ErrorCode::AuthFailed, "Pairing token already used", join_refused),
             Outcome::TokenExpired => ("token_expired", ErrorCode::AuthFailed, "Pairing token expired", join_refused),
             Outcome::BadCredential => {
@@ -97,15 +88,14 @@ impl Refusal {
             }
         };
         let error = ServerMessage::Error { code, message: text.into(), mac_email, ios_email };
-        Some(Self { reason, applicant: None, error: Some(error), close, times: verdict.times_refused })
+        Some(Self { note: Note::RefusedByRoom(reason), error: Some(error), close, times: verdict.times_refused })
     }
 }
 
 impl Room {
     /// Only this socket waits, unread. A seated one never does, because a rotation may be behind this message.
     pub(super) fn refuse(&mut self, at: usize, refusal: Refusal, out: &mut impl Outside) {
-        let Refusal { reason, applicant, .. } = refusal;
-        self.note(at, Note::Refused { reason, applicant, owner: self.known.owner() }, out);
+        self.note(at, refusal.note, out);
         let (member, delay) = (&mut self.members[at], delay_of_refusal(refusal.times));
         if delay.is_zero() || member.seating.is_some() {
             return self.send_refusal(at, refusal, out);
