@@ -12,7 +12,7 @@ fn main() -> io::Result<()> {
             let source = fs::read_to_string(entry.path())?;
             let (shebang, body) = source.split_once('\n').expect("a script begins with #!lua");
             let mut libraries = String::new();
-            let body = resolve(body, &mut libraries)?;
+            let body = resolve(body, &mut libraries, false)?;
             fs::write(Path::new(&out).join(entry.file_name()), format!("{}\n{libraries}{body}", shebang.trim_end()))?;
         }
     }
@@ -20,13 +20,18 @@ fn main() -> io::Result<()> {
 }
 
 /// Replaces each `require('NAME')` with a local, and adds its definition to `libraries` unless it is there.
-fn resolve(source: &str, libraries: &mut String) -> io::Result<String> {
+///
+/// Redis builds a script's libraries anew for every call. So one that is required only in an indented line, or by such a
+/// library, is put in that place instead, and costs nothing until the line runs. It must keep no state.
+fn resolve(source: &str, libraries: &mut String, is_lazy: bool) -> io::Result<String> {
     let Some((before, rest)) = source.split_once("require('") else { return Ok(source.to_owned()) };
     let (name, after) = rest.split_once("')").expect("a require names one library");
-    let definition = format!("local lib_{name} = ");
+    let (mut library, definition) = (format!("lib_{name}"), format!("local lib_{name} = "));
+    let is_indented = before.rsplit_once('\n').is_some_and(|(_, line)| line.starts_with(' '));
     if !libraries.contains(&definition) {
-        let body = resolve(&fs::read_to_string(format!("scripts/lib/{name}.lua"))?, libraries)?;
-        *libraries += &format!("{definition}(function()\n{body}end)()\n");
+        let body = resolve(&fs::read_to_string(format!("scripts/lib/{name}.lua"))?, libraries, is_lazy || is_indented)?;
+        let value = format!("(function()\n{body}end)()");
+        if is_lazy || is_indented { library = value } else { *libraries += &format!("{definition}{value}\n") }
     }
-    Ok(format!("{before}lib_{name}{}", resolve(after, libraries)?))
+    Ok(format!("{before}{library}{}", resolve(after, libraries, is_lazy)?))
 }

@@ -10,7 +10,7 @@ local MAX_BLOCKS = 64
 local room = current.state.room
 if not room then return current.finish('room_not_found') end
 
-local phone, blocks = phones.find(room, args.fingerprint)
+local phone, blocks = current.phone(room, args.fingerprint)
 if not phone and not args.seen then
   return current.finish('unknown_phone')
 elseif args.blocked == (phone and phone.blocked or false) then
@@ -24,5 +24,5 @@ phone = phone or phones.add(room, unlisted)
 phone.block_changed = math.max(args.since or current.version, (phone.block_changed or 0) + 1)
 phone.blocked, current.changed = args.blocked or nil, true
 if phone.blocked then phones.drop_strangers(room, phone.block_changed) end
-current.unseat_if_blocked(room)
+phones.unseat_if_blocked(room)
 return current.finish('done')

@@ -8,7 +8,7 @@ local args, account = base.args, accounts.account
 
 if account and not account.deleted and args.event then
   args.event.at, args.event.name, args.event.email = base.now, account.name, account.email
-  history.append(KEYS[4], args.event)
+  history.append(KEYS[4], args.event, cmsgpack.pack(args.event))
 end
 
 if account then

@@ -41,7 +41,7 @@ current.version = math.max(current.version, theirs.version + 1)
 local result = {}
 if room and not found then
   result.effect = merge(room, theirs) and 'updated' or 'unchanged'
-  current.unseat_if_blocked(room)
+  phones.unseat_if_blocked(room)
 else
   result.effect = found and 'overwritten' or 'added'
   if found == 'other_owner' then merge(theirs, room) end

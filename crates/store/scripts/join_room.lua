@@ -1,14 +1,14 @@
 #!lua
 -- Decides whether a phone may take its seat, by the room's secret or by its single-use pairing token.
 
-local base, bans, current, phones = require('base'), require('bans'), require('current'), require('phones')
-local restore, rotation, seats = require('restore'), require('rotation'), require('seats')
+local base, current = require('base'), require('current')
+local restore, seats = require('restore'), require('seats')
 local args, now = base.args, base.now
 
 local room = restore.load()
 if not room then return current.finish('room_not_found') end
 
-local phone, blocks = phones.find(room, args.fingerprint)
+local phone, blocks = current.phone(room, args.fingerprint)
 
 local function finish_seated(is_arrival)
   if phone and phone.first_seen == room.ios.since then
@@ -33,14 +33,14 @@ local is_pairing = token and not token.used and token.expires > now
 -- Before the credential is judged, so that such a phone never gets AUTH_FAILED.
 if phone and phone.blocked then
   return current.refuse('ios', 'blocked_phone')
-elseif bans.is_banned(room, args.keys.public_key) and not is_pairing then
-  return current.refuse('ios', 'unwanted_phone')
+elseif room.bans and not is_pairing then
+  if require('bans').is_banned(room, args.keys.public_key) then return current.refuse('ios', 'unwanted_phone') end
 end
 
 if not args.proven and room.secret.digest ~= args.secret then
   if not token then
     local looks_genuine = not args.account or not room.owner or room.owner == args.account
-    if looks_genuine and args.may_be_unsure then return rotation.unsure(room) end
+    if looks_genuine and args.may_be_unsure then return require('rotation').unsure(room) end
     return current.refuse('ios', 'bad_credential')
   elseif token.used then
     return current.refuse('ios', 'token_used')
@@ -58,10 +58,15 @@ end
 
 -- Its `at` stays: after a rollback, a later `at` would win over the token that had replaced it.
 if token then token.used = true end
-bans.set_ban(room, args.keys.public_key, nil)
+if room.bans then
+  local bans = require('bans')
+  bans.set_ban(room, args.keys.public_key, nil)
+end
 local is_arrival = not holds_seat or room.ios.fingerprint ~= args.fingerprint
 seats.seat_caller(room, 'ios')
-phone = phone or phones.add(room, { fingerprint = args.fingerprint, first_seen = current.version })
+if not phone then
+  phone = require('phones').add(room, { fingerprint = args.fingerprint, first_seen = current.version })
+end
 phone.key_ends, phone.address, phone.last_seen = args.key_ends, args.address, current.version
 phone.paired = phone.paired or is_pairing or nil
 return finish_seated(is_arrival)

@@ -1,7 +1,7 @@
 #!lua flags=allow-oom
 -- Empties seats, but only of the sockets named: an old socket's leave must never empty its successor's seat.
 
-local base, bans, current = require('base'), require('bans'), require('current')
+local base, current = require('base'), require('current')
 local restore, rotation = require('restore'), require('rotation')
 local args, now = base.args, base.now
 
@@ -12,7 +12,7 @@ local function empty(seat, leave)
     current.unseat(leave.role, leave.reason)
     if leave.role == 'mac' then
       room.seen = now
-      if leave.hang_up then bans.count_hang_up(room, leave.hang_up) end
+      if leave.hang_up then require('bans').count_hang_up(room, leave.hang_up) end
       seat.unread = rotation.is_awaited(room) or nil
     end
   end

@@ -4,10 +4,10 @@
 local args = require('base').args
 
 if args.troubled_since and (tonumber(redis.call('HGET', KEYS[1], 'troubled_at')) or 0) < args.troubled_since then
-  return ''
+  return {}
 end
 local fields, entries = redis.call('HGETALL', KEYS[1]), {}
 for i = 1, #fields, 2 do
   if string.find(fields[i], '#', 1, true) then entries[#entries + 1] = fields[i + 1] end
 end
-return table.concat(entries)
+return entries

@@ -2,9 +2,8 @@
 -- Trust on first use: decides whether a Mac may take its seat.
 -- KEYS: room, history, the owner's attempts, the caller's attempts.
 
-local base, attempts, current = require('base'), require('attempts'), require('current')
-local pairing_token, parking, restore = require('pairing_token'), require('parking'), require('restore')
-local rotation, seats, takeovers = require('rotation'), require('seats'), require('takeovers')
+local base, current, restore = require('base'), require('current'), require('restore')
+local rotation, seats = require('rotation'), require('seats')
 local args, now, state, reply = base.args, base.now, current.state, current.reply
 
 local room = restore.load()
@@ -13,7 +12,7 @@ local function finish_seated()
   if room.born == room.mac.since then
     current.record('pin', 'mac', args)
   elseif room.secret.at == room.mac.since then
-    current.record('rotation', 'mac', room.mac, 'recovered')
+    current.record('rotation', 'mac', args, 'recovered')
   end
   current.record('registered', 'mac', room.mac)
   return current.finish('seated')
@@ -24,22 +23,25 @@ if room and seats.was_callers(room.mac) then
 elseif room and seats.is_callers(room.mac) then
   current.is_resend = true
   return finish_seated()
-elseif parking.find(room, function(entry) return entry.standby and seats.is_callers(entry) end) then
-  -- A resend too.
-  reply.parked = true
-  return current.finish('standby')
-elseif now > args.deadline then
-  return current.finish('late')
 end
+for _, entry in ipairs(current.parked(room)) do
+  if entry.standby and seats.is_callers(entry) then
+    -- A resend too.
+    reply.parked = true
+    return current.finish('standby')
+  end
+end
+if now > args.deadline then return current.finish('late') end
 
 local is_owner = room and args.account and room.owner == args.account
 
 -- A secret that was parked or refused is that of a connection which does not learn of rotations.
 local function is_known_attempt()
-  return parking.was_parked(room, args.attempt) or attempts.has_had_auth_failed(args.attempt)
+  return require('parking').was_parked(room, args.attempt) or require('attempts').has_had_auth_failed(args.attempt)
 end
 
 local function refuse_mac(reason)
+  local attempts, parking = require('attempts'), require('parking')
   local has_room = room.owner == args.account
   if has_room and parking.was_parked(room, args.attempt) then attempts.rule_out_auth_failed(args.attempt) end
   reply.times_refused, reply.repeated = attempts.count(has_room)
@@ -63,18 +65,25 @@ elseif room.pin ~= args.keys.public_key then
   return refuse_mac('key_mismatch')
 end
 
-local old = room.mac
-local run = not reply.recovered and takeovers.next_run(old) or nil
-if takeovers.is_endless(run) then
-  parking.park(room, true)
-  return current.finish('standby')
+local old, run = room.mac, nil
+if current.occupied(old) and not reply.recovered then
+  local takeovers = require('takeovers')
+  run = takeovers.next_run(old)
+  if takeovers.is_endless(run) then
+    local parking = require('parking')
+    parking.park(room, true)
+    return current.finish('standby')
+  end
 end
 
-if pairing_token.is_new(room, args.token) then
-  pairing_token.store(room, args.token)
-elseif args.token and args.token.expires then
-  room.token.expires, room.token.at = args.token.expires, current.version
-elseif not args.token and room.token and not room.token.used then
+if args.token then
+  local pairing_token = require('pairing_token')
+  if pairing_token.is_new(room, args.token) then
+    pairing_token.store(room, args.token)
+  elseif args.token.expires then
+    room.token.expires, room.token.at = args.token.expires, current.version
+  end
+elseif room.token and not room.token.used then
   -- A spent token opens nothing, and stays so that it is known if it is offered again.
   room.token = { at = current.version }
 end

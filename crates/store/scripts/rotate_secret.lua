@@ -24,5 +24,5 @@ else
   current.changed = true
 end
 
-current.record('rotation', 'mac', room.mac, room.secret.at ~= room.mac.at and 'pairing_code' or nil)
+current.record('rotation', 'mac', args, room.secret.at ~= room.mac.at and 'pairing_code' or nil)
 return current.finish('done')

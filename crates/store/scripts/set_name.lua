@@ -1,14 +1,14 @@
 #!lua
 -- Names a room or, with `fingerprint`, one of its phones. Without `text`, it takes the name away.
 
-local base, current, phones = require('base'), require('current'), require('phones')
+local base, current = require('base'), require('current')
 local args = base.args
 
 local room = current.state.room
 if not room then return current.finish('room_not_found') end
 
 local named = room
-if args.fingerprint then named = phones.find(room, args.fingerprint) end
+if args.fingerprint then named = current.phone(room, args.fingerprint) end
 if not named then return current.finish('unknown_phone') end
 
 named.name, current.changed = { text = args.text, at = current.version }, true

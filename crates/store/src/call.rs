@@ -2,6 +2,7 @@
 
 use crate::StoreError;
 use crate::engine::{Engine, Sandbox, Script};
+use rmp_serde::decode::{Deserializer, Error, ReadRefReader};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -58,7 +59,7 @@ pub struct Call<Reply> {
     keys: Vec<String>,
     args: Vec<u8>,
     extra: Vec<u8>,
-    read: fn(&[u8]) -> Result<Reply, rmp_serde::decode::Error>,
+    read: fn(&[u8]) -> Result<Reply, Error>,
 }
 
 impl<Reply: DeserializeOwned> Call<Reply> {
@@ -72,7 +73,7 @@ impl<Reply> Call<Reply> {
         script: &'static Script,
         keys: Vec<String>,
         args: Args,
-        read: fn(&[u8]) -> Result<Reply, rmp_serde::decode::Error>,
+        read: fn(&[u8]) -> Result<Reply, Error>,
     ) -> Self {
         Self { script, keys, args: args.0, extra: Vec::new(), read }
     }
@@ -107,9 +108,20 @@ impl<Reply> Call<Reply> {
     }
 }
 
-/// Two values, one after the other. Scripts append a stored record as it is, rather than pack it again.
-pub(crate) fn unpack_pair<A: DeserializeOwned, B: DeserializeOwned>(
-    mut bytes: &[u8],
-) -> Result<(A, B), rmp_serde::decode::Error> {
-    Ok((rmp_serde::from_read(&mut bytes)?, rmp_serde::from_slice(bytes)?))
+/// Reads values that follow one another. Scripts append a stored record as it is, rather than pack it again.
+pub(crate) struct Sequence<'a>(Deserializer<ReadRefReader<'a, [u8]>>);
+
+impl<'a> Sequence<'a> {
+    pub(crate) fn new(bytes: &'a [u8]) -> Self {
+        Self(Deserializer::from_read_ref(bytes))
+    }
+
+    pub(crate) fn next<T: DeserializeOwned>(&mut self) -> Result<T, Error> {
+        T::deserialize(&mut self.0)
+    }
+
+    pub(crate) fn rest<T: DeserializeOwned>(mut self) -> Result<Vec<T>, Error> {
+        let is_end = |item: &Result<T, Error>| matches!(item, Err(Error::InvalidMarkerRead(_)));
+        std::iter::repeat_with(|| self.next()).take_while(|item| !is_end(item)).collect()
+    }
 }

@@ -3,6 +3,7 @@
 //! A room's scripts write what happens to its seats into its own history, so that this costs no call. What is done
 //! through the APIs goes into the account's. That also names the account's erased rooms, by which theirs are found.
 
+use crate::call::Sequence;
 use crate::{AccountId, Address, Call, FamilyId, Timestamp, keys};
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
@@ -153,9 +154,7 @@ pub fn record(events: &[AuditEvent]) -> Option<Call<Vec<(RoomId, u64)>>> {
 /// All entries in no order, those that have expired too. A room's may not name it.
 /// With `troubled_since`, it gives none unless a client has been refused or parked since then.
 pub fn read(of: &Of, troubled_since: Option<Timestamp>) -> Call<Vec<Recorded>> {
-    Call::read_by(script!("read_events"), vec![of.key()], args!(troubled_since), |mut bytes| {
-        std::iter::from_fn(|| (!bytes.is_empty()).then(|| rmp_serde::from_read(&mut bytes))).collect()
-    })
+    Call::read_by(script!("read_events"), vec![of.key()], args!(troubled_since), |bytes| Sequence::new(bytes).rest())
 }
 
 /// Erases what is at least this old. With `account`, it takes only the entries that name that account.

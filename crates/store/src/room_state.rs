@@ -128,13 +128,10 @@ pub struct Seat {
     pub sequence: u32,
     /// `None` once the holder has left.
     pub keys: Option<PeerKeys>,
-    /// The holder's account, unless it is a guest.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub account: Option<AccountId>,
-    /// The token family of the holder's key.
+    /// The token family of a Mac's key.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key_id: Option<FamilyId>,
-    /// Where the holder came from.
+    /// Where a Mac came from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub address: Option<Address>,
     /// Of a phone's public key.
@@ -223,7 +220,7 @@ impl RoomState {
     }
 
     /// Whether this state has everything that `known` has, or something later in its place. If not, the store has
-    /// lost data, and any call that brings `known` puts it back (`lib/restore.lua`).
+    /// lost data, and any call that brings `known` puts it back (`lib/merge.lua`).
     pub fn covers(&self, known: &Self) -> bool {
         match (&self.room, &known.room) {
             (Some(new), _) if new.born <= known.erased => false,

@@ -1,6 +1,6 @@
 //! The calls that decide who sits in a room.
 
-use crate::call::{Args, unpack_pair};
+use crate::call::{Args, Sequence};
 use crate::engine::Script;
 use crate::history::AuditEvent;
 use crate::{AccountId, Address, Call, FamilyId, NodeId, RoomState, SocketId, Timestamp, keys};
@@ -259,7 +259,7 @@ pub struct Verdict {
     #[serde(default)]
     pub audience: Vec<NodeId>,
     /// What happened, in order. They do not name the room.
-    #[serde(default)]
+    #[serde(skip)]
     pub events: Vec<AuditEvent>,
 }
 
@@ -365,5 +365,10 @@ pub(crate) fn room_call(script: &'static Script, keys: Vec<String>, args: Args, 
         Some(Logged { nodes, .. }) if !nodes.is_empty() => args.with("logged_for", nodes),
         _ => args,
     };
-    Call::read_by(script, keys, args, unpack_pair).with_extra(&caller.known)
+    let read = |bytes: &[u8]| {
+        let mut parts = Sequence::new(bytes);
+        let (verdict, state): Reply = (parts.next()?, parts.next()?);
+        Ok((Verdict { events: parts.rest()?, ..verdict }, state))
+    };
+    Call::read_by(script, keys, args, read).with_extra(&caller.known)
 }

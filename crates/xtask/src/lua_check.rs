@@ -17,7 +17,7 @@ pub fn run() -> Result<()> {
         let source = read(file)?;
         for library in source.split("require('").skip(1).filter_map(|rest| rest.split('\'').next()) {
             let exports = read(&Path::new(SCRIPTS).join(format!("lib/{library}.lua")))?;
-            for name in fields(&source, library) {
+            for name in fields(&source.replace(&format!("require('{library}')"), library), library) {
                 ensure!(fields(&exports, "M").any(|it| it == name), "{}: {library} has no {name}", file.display());
             }
         }

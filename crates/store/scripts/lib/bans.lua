@@ -35,7 +35,7 @@ function M.count_hang_up(room, hang_up)
   end
   M.set_ban(room, public_key, now + BAN_LIFE)
   if current.occupied(room.ios) and room.ios.keys.public_key == public_key then
-    current.record('refusal', 'ios', room.ios, 'unwanted_phone')
+    current.record('refusal', 'ios', current.phone(room, room.ios.fingerprint) or room.ios, 'unwanted_phone')
     current.unseat('ios', 'unwanted_phone', true)
   end
 end

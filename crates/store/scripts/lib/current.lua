@@ -1,7 +1,7 @@
 -- The room in KEYS[1]: loads it, stores what the script makes of it, and names the nodes that must be notified.
 -- KEYS[2] is its history.
 
-local base, history, phones = require('base'), require('history'), require('phones')
+local base, history = require('base'), require('history')
 local args, now = base.args, base.now
 local M = {}
 
@@ -17,7 +17,7 @@ M.version = math.max(now, stored_version + 1, args.known_version + 1)
 M.changed = false
 -- The call has run before, so its events are in the history. Only the reply that had them was lost.
 M.is_resend = false
-local reply = {}
+local reply, events = {}, {}
 
 function M.occupied(seat)
   return seat ~= nil and seat.keys ~= nil
@@ -25,6 +25,16 @@ end
 
 function M.parked(room)
   return room and room.parking and room.parking.entries or {}
+end
+
+-- The phone with that fingerprint, and how many of the room's phones are blocked.
+function M.phone(room, fingerprint)
+  local found, blocked = nil, 0
+  for _, phone in ipairs(room.phones or {}) do
+    if phone.fingerprint == fingerprint then found = phone end
+    if phone.blocked then blocked = blocked + 1 end
+  end
+  return found, blocked
 end
 
 local recipients = {}
@@ -50,9 +60,11 @@ function M.store_and_notify()
   add_recipients(room)
   -- The caller learns from the reply.
   recipients[args.node] = nil
-  reply.audience = {}
-  for node in pairs(recipients) do table.insert(reply.audience, node) end
-  table.sort(reply.audience)
+  if next(recipients) then
+    reply.audience = {}
+    for node in pairs(recipients) do table.insert(reply.audience, node) end
+    table.sort(reply.audience)
+  end
 
   if args.logged_until and (not room or is_unseated(old_mac, room.mac) or is_unseated(old_ios, room.ios)) then
     for _, node in ipairs(now <= args.logged_until and args.logged_for or {}) do recipients[node] = nil end
@@ -68,21 +80,21 @@ function M.store_and_notify()
   return true
 end
 
+-- The reply is the verdict, the room, and then each event.
 function M.finish(outcome)
+  if M.changed and not M.store_and_notify() then outcome, events = 'unlogged', {} end
   reply.outcome = outcome
-  if M.changed and not M.store_and_notify() then reply.outcome, reply.events = 'unlogged', nil end
-  -- First, because the history merges repeated refusals, and a node counts those by itself.
-  local verdict = cmsgpack.pack(reply)
-  if reply.events and args.keeps_history and not M.is_resend then
-    for _, entry in ipairs(reply.events) do history.append(KEYS[2], entry) end
+  local parts = { cmsgpack.pack(reply), record or cmsgpack.pack(state) }
+  for place, entry in ipairs(events) do
+    parts[2 + place] = cmsgpack.pack(entry)
+    if args.keeps_history and not M.is_resend then history.append(KEYS[2], entry, parts[2 + place]) end
   end
-  return verdict .. (record or cmsgpack.pack(state))
+  return parts
 end
 
--- For the history and the audit log, if the script's change is stored. `who` is a seat, or the caller's arguments.
+-- For the history and the audit log, if the script's change is stored. `who` is a seat, a phone or `args`.
 function M.record(event, role, who, reason)
-  local events = reply.events or {}
-  reply.events, events[#events + 1] = events, {
+  events[#events + 1] = {
     event = event, at = now + #events, role = role, reason = reason, owner = state.room.owner,
     account = who.account, address = who.address, fingerprint = who.fingerprint, key_id = who.key_id,
   }
@@ -98,19 +110,9 @@ end
 function M.unseat(role, reason, is_unwanted)
   local seat = state.room[role]
   seat.keys, seat.left, seat.at, M.changed = nil, not is_unwanted and reason or nil, M.version, true
-  local phone = role == 'ios' and phones.find(state.room, seat.fingerprint)
+  local phone = role == 'ios' and M.phone(state.room, seat.fingerprint)
   if phone then phone.last_seen = now end
-  M.record('left', role, seat, reason)
-end
-
-function M.unseat_if_blocked(room)
-  if not M.occupied(room.ios) then return end
-  local phone, blocks = phones.find(room, room.ios.fingerprint)
-  if phone and phone.blocked then
-    M.unseat('ios', 'blocked_phone', true)
-  elseif not phone and blocks > 0 then
-    M.unseat('ios', 'unknown_phone', true)
-  end
+  M.record('left', role, phone or seat, reason)
 end
 
 M.PIN_LIFE, M.state, M.stored_version, M.reply = PIN_LIFE, state, stored_version, reply

@@ -1,6 +1,6 @@
 -- A history is a hash with a ring of entries for each kind of event, so that no kind pushes another out.
--- The field KIND counts the ring's entries, and KIND#SLOT holds one. `troubled_at` is the time of the latest refusal or
--- parking, and no entry is older than `oldest_at`. Those two spare readers the whole hash.
+-- The field KIND has the ring's latest slot, and KIND#SLOT an entry. `troubled_at` is the time of the latest refusal
+-- or parking, and no entry is older than `oldest_at`. Those two spare readers the whole hash.
 
 local base = require('base')
 local M = {}
@@ -21,21 +21,23 @@ local function ring_of(entry)
   return event .. ' ' .. (entry.by or entry.reason or ''), size
 end
 
--- Returns the entry that had to make room, if it `is_wanted`.
-function M.append(key, entry, is_wanted)
+-- `packed` is the entry as MessagePack. Returns the entry that had to make room, if it `is_wanted`.
+function M.append(key, entry, packed, is_wanted)
   local kind, size = ring_of(entry)
-  local count = tonumber(redis.call('HGET', key, kind)) or 0
+  local latest = redis.call('HGET', key, kind) or '-1'
+  local slot = base.int((latest + 1) % size)
   if entry.event == 'refusal' or entry.event == 'parking' then
     redis.call('HSET', key, 'troubled_at', base.int(entry.at))
-    local last = base.unpacked(redis.call('HGET', key, kind .. '#' .. (count - 1) % size))
+    local last = base.unpacked(redis.call('HGET', key, kind .. '#' .. latest))
     if last and entry.at - last.at < REPEAT_WINDOW and last.address == entry.address and last.owner == entry.owner
       and last.account == entry.account and last.fingerprint == entry.fingerprint and last.room_id == entry.room_id then
-      count, entry.repeats, entry.first_at = count - 1, (last.repeats or 0) + 1, last.first_at or last.at
+      slot, entry.repeats, entry.first_at = latest, (last.repeats or 0) + 1, last.first_at or last.at
+      packed = cmsgpack.pack(entry)
     end
   end
-  local field = kind .. '#' .. count % size
+  local field = kind .. '#' .. slot
   local pushed_out = is_wanted and base.unpacked(redis.call('HGET', key, field))
-  redis.call('HSET', key, kind, base.int(count + 1), field, cmsgpack.pack(entry))
+  redis.call('HSET', key, kind, slot, field, packed)
   return pushed_out
 end
 

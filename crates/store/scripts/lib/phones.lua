@@ -1,25 +1,16 @@
--- The phones that a room knows. It keeps all that are blocked, and a limited number of others.
+-- Changes a room's list of phones. It keeps all that are blocked, and a limited number of others.
 
+local current = require('current')
 local M = {}
 
 -- `Room::covers` has this number too.
 local MAX_UNBLOCKED = 16
 
--- The phone with that fingerprint, and how many of the room's phones are blocked.
-function M.find(room, fingerprint)
-  local found, blocked = nil, 0
-  for _, phone in ipairs(room.phones or {}) do
-    if phone.fingerprint == fingerprint then found = phone end
-    if phone.blocked then blocked = blocked + 1 end
-  end
-  return found, blocked
-end
-
 -- Whoever has the secret can invent any number of keys, so a phone that was paired or named is the last to go.
 function M.add(room, new)
   room.phones = room.phones or {}
   local list = room.phones
-  while not new.blocked and #list - select(2, M.find(room)) >= MAX_UNBLOCKED do
+  while not new.blocked and #list - select(2, current.phone(room)) >= MAX_UNBLOCKED do
     local first, first_rank
     for place, phone in ipairs(list) do
       local rank = (phone.paired or phone.name) and phone.last_seen or phone.last_seen - 2 ^ 53
@@ -54,7 +45,7 @@ function M.merge(room, other)
   end
   local missing = {}
   for _, theirs in ipairs(other.phones or {}) do
-    local ours = M.find(room, theirs.fingerprint)
+    local ours = current.phone(room, theirs.fingerprint)
     if ours then
       take_name(ours, theirs)
       if (theirs.block_changed or 0) > (ours.block_changed or 0) then
@@ -71,6 +62,16 @@ function M.merge(room, other)
     if phone.blocked then M.drop_strangers(room, phone.block_changed) end
   end
   return took
+end
+
+function M.unseat_if_blocked(room)
+  if not current.occupied(room.ios) then return end
+  local phone, blocks = current.phone(room, room.ios.fingerprint)
+  if phone and phone.blocked then
+    current.unseat('ios', 'blocked_phone', true)
+  elseif not phone and blocks > 0 then
+    current.unseat('ios', 'unknown_phone', true)
+  end
 end
 
 return M

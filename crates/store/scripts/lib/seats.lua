@@ -32,16 +32,19 @@ end
 
 function M.seat_caller(room, role)
   local old = room[role]
-  reply.displaced = current.occupied(old) and not M.is_callers(old)
+  reply.displaced = current.occupied(old) and not M.is_callers(old) or nil
   if reply.displaced or (current.occupied(old) and old.fingerprint ~= args.fingerprint) then
     current.unseat(role, 'replaced')
   end
   room[role] = {
     node = args.node, socket = args.socket, turn = args.sequence, keys = args.keys,
     since = current.version, at = current.version, earlier = old and recent_holders(old),
-    account = args.account, address = args.address, key_id = args.key_id,
-    fingerprint = role == 'ios' and args.fingerprint or nil,
   }
+  if role == 'ios' then
+    room.ios.fingerprint = args.fingerprint
+  else
+    room.mac.address, room.mac.key_id = args.address, args.key_id
+  end
   current.changed = true
 end
 

@@ -1,6 +1,6 @@
 -- Notices connections of one Mac that take the seat from each other without end. Each returns after half a second.
 
-local base, current = require('base'), require('current')
+local base = require('base')
 local now = base.now
 local M = {}
 
@@ -11,7 +11,7 @@ local LONGEST_RUN = 10 * base.SECOND
 
 -- The run of takeovers that the caller would continue, if it sat down now. `count` is of those that came in step.
 function M.next_run(seat)
-  if not current.occupied(seat) or seat.silent then return nil end
+  if seat.silent then return nil end
   local run, gap = seat.takeovers, now - seat.since
   if not run or gap > LONGEST_GAP then return { began = now, count = 1 } end
   return { began = run.began, count = gap >= SHORTEST_GAP and run.count + 1 or 1 }

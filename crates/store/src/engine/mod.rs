@@ -116,7 +116,7 @@ impl Engine {
         }
     }
 
-    /// Runs a script at most once, and returns the one string that it returns.
+    /// Runs a script at most once, and returns its string, or its list of strings joined.
     pub async fn run(&self, script: &'static Script, keys: &[String], args: &[&[u8]]) -> Result<Vec<u8>, StoreError> {
         match &self.0 {
             Kind::Embedded(engine) => engine.run(script, keys, args).await,

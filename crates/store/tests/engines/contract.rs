@@ -113,6 +113,7 @@ async fn offers_every_command(engine: &Engine) {
     );
     let seconds: u64 = run(engine, all, &["tr:{all}"], &[]).await.unwrap().parse().unwrap();
     assert!(seconds.abs_diff(std::time::UNIX_EPOCH.elapsed().unwrap().as_secs()) < 60);
+    assert_eq!(run(engine, script("#!lua\nreturn {'a', 'b'}"), &["tr:{all}"], &[]).await.unwrap(), "ab");
 }
 
 async fn reports_a_broken_script(engine: &Engine) {
@@ -120,6 +121,7 @@ async fn reports_a_broken_script(engine: &Engine) {
         "#!lua\nerror('oops')",
         "#!lua\nreturn redis.error_reply('ERR oops')",
         "#!lua\nreturn 1",
+        "#!lua\nreturn {'a', 1}",
         "#!lua\nnot lua",
         "#!lua\nreturn tostring(undefined)",
         "#!lua\nundefined = 1 return ''",

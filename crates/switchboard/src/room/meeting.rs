@@ -88,7 +88,6 @@ mod tests {
             sequence: 1,
             keys: None,
             left: None,
-            account: None,
             key_id: None,
             address: None,
             fingerprint: None,

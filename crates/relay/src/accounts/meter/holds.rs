@@ -1,6 +1,6 @@
 //! What a socket holds of its account's meter: its key and, for a Mac, its room's place in the quota.
 
-use super::{KeyWatch, RENEWAL_INTERVAL, SHORT_WAIT, UsageMeter, renewal_interval};
+use super::{KeyWatch, LEAVE_WAIT, RENEWAL_INTERVAL, UsageMeter, renewal_interval};
 use crate::accounts::{KeyHolder, Tiers};
 use std::mem;
 use std::sync::Arc;
@@ -122,7 +122,7 @@ impl Drop for MacPresence {
         if state.macs.get(&self.room).is_some_and(|latest| Arc::ptr_eq(latest, &self.is_over_quota)) {
             state.macs.remove(&self.room);
             state.left.insert(self.room.clone());
-            state.make_due(SHORT_WAIT);
+            state.make_due(LEAVE_WAIT);
         }
     }
 }

@@ -26,7 +26,9 @@ const ROOM_LIFE: Duration = Duration::from_secs(15 * 60);
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(10 * 60);
 /// A renewal comes up to this much sooner, so that the accounts of one storm do not stay in step.
 const RENEWAL_SPREAD: Duration = Duration::from_secs(2 * 60);
-/// How long a report may wait that a Mac has left, which is not needed if it comes back, or that spends the last credits.
+/// How long a report may wait that a Mac has left. It is not needed if the Mac comes back, so it must outlast a storm.
+const LEAVE_WAIT: Duration = Duration::from_secs(115);
+/// How long a report may wait that spends the last credits.
 const SHORT_WAIT: Duration = Duration::from_secs(55);
 /// When reports queue up, those of accounts that are sending go first, unless another has waited this much longer.
 const SENDERS_LEAD: Duration = Duration::from_secs(30);

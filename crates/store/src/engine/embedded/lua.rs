@@ -139,6 +139,12 @@ fn list(lua: &Lua, items: &[impl AsRef<[u8]>]) -> mlua::Result<Table> {
 fn string_reply(returned: Value) -> mlua::Result<Vec<u8>> {
     let error_reply = match returned {
         Value::String(text) => return Ok(text.as_bytes().to_vec()),
+        Value::Table(table)
+            if table.raw_get::<Value>("err")?.is_nil()
+                && let Some(reply) = joined(&table) =>
+        {
+            return Ok(reply);
+        }
         Value::Table(table) => table.raw_get::<Option<String>>("err")?,
         _ => None,
     };
@@ -148,4 +154,10 @@ fn string_reply(returned: Value) -> mlua::Result<Vec<u8>> {
 /// The cause and the traceback, on one line.
 fn describe(error: &mlua::Error) -> String {
     error.to_string().split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+/// `None` unless it is a list of strings.
+fn joined(parts: &Table) -> Option<Vec<u8>> {
+    let texts = parts.sequence_values::<Value>().map(|part| Some(part.ok()?.as_string()?.as_bytes().to_vec()));
+    texts.collect::<Option<Vec<_>>>().map(|texts| texts.concat())
 }

@@ -67,6 +67,7 @@ impl Redis {
             let command = self.command(script, with_source, keys, args);
             let error = match server.call(&command, asking, deadline).await? {
                 Value::BulkString(reply) => return Ok(reply),
+                Value::Array(ref parts) if let Some(reply) = joined(parts) => return Ok(reply),
                 Value::ServerError(error) => error,
                 _ => return Err(failed("it did not return a string".into())),
             };
@@ -130,4 +131,10 @@ impl Redis {
 
 fn is_cluster_error(detail: &str) -> bool {
     UNAVAILABLE_TEXTS.iter().any(|text| detail.contains(text))
+}
+
+/// A script leaves the joining to its caller, because Redis's Lua hashes every byte of each string that it makes.
+fn joined(parts: &[Value]) -> Option<Vec<u8>> {
+    let texts = parts.iter().map(|part| if let Value::BulkString(text) = part { Some(&text[..]) } else { None });
+    texts.collect::<Option<Vec<_>>>().map(|texts| texts.concat())
 }
